@@ -1,0 +1,107 @@
+//! The C boundary. It checks arguments and holds the process's one collector, but no policy.
+
+mod finalizing;
+pub mod native;
+mod threads;
+
+use crate::mutator::thread::Me;
+use crate::os::print::{Escaped, fatal, say};
+use crate::os::{self, loader};
+use crate::policy::Collector;
+use crate::settings::Settings;
+use std::sync::OnceLock;
+
+static COLLECTOR: OnceLock<&'static Collector> = OnceLock::new();
+
+/// The process's collector, if anything has made it yet.
+#[inline(always)]
+pub(crate) fn existing() -> Option<&'static Collector> {
+    COLLECTOR.get().copied()
+}
+
+/// The collector and the calling thread, which is known to it from here on.
+#[inline(always)]
+pub(crate) fn enter() -> (&'static Collector, Me) {
+    match (existing(), Me::get()) {
+        (Some(collector), Some(me)) => (collector, me),
+        _ => arrive(),
+    }
+}
+
+#[cold]
+#[inline(never)]
+fn arrive() -> (&'static Collector, Me) {
+    os::keeping_errno(|| {
+        let mut first = false;
+        let collector = *COLLECTOR.get_or_init(|| {
+            first = true;
+            loader::learn_thread_layout();
+            Collector::new(read_settings())
+                .unwrap_or_else(|| fatal!("there is no address space for a heap"))
+        });
+        let me = collector.world().register();
+        // From here on `malloc` may be called, even if it is pinfold.
+        if first {
+            collector.runtime.hooks.add(&finalizing::FINALIZING);
+            threads::handle_forks();
+        }
+        threads::adopt(me);
+        (collector, me)
+    })
+}
+
+/// Reads the environment, with one line on standard error for each variable that is refused.
+fn read_settings() -> Settings {
+    let mut settings = Settings::default();
+    os::environment(|name, value| {
+        let text = |bytes| std::str::from_utf8(bytes).unwrap_or("?");
+        if name.starts_with(b"PINFOLD_")
+            && let Err(refusal) = settings.set(text(name), text(value))
+        {
+            say!("ignoring {}={}: {refusal}", Escaped(name), Escaped(value));
+        }
+    });
+    settings
+}
+
+/// What a function of the C interface returns when it fails.
+pub(crate) trait Failure {
+    const VALUE: Self;
+}
+
+impl<T> Failure for *mut T {
+    const VALUE: Self = std::ptr::null_mut();
+}
+
+impl<T> Failure for *const T {
+    const VALUE: Self = std::ptr::null();
+}
+
+impl Failure for i32 {
+    const VALUE: Self = -1;
+}
+
+impl Failure for u64 {
+    const VALUE: Self = 0;
+}
+
+impl Failure for usize {
+    const VALUE: Self = 0;
+}
+
+impl Failure for () {
+    const VALUE: Self = ();
+}
+
+#[cold]
+pub(crate) fn failure<T: Failure>(reason: std::fmt::Arguments) -> T {
+    enter().1.set_error(reason);
+    T::VALUE
+}
+
+/// Leaves a reason for `gc_last_error`, and returns the function's value for failure.
+macro_rules! fail {
+    ($($format:tt)*) => { return $crate::api::failure(format_args!($($format)*)) };
+}
+
+pub(crate) use fail;

@@ -1,0 +1,114 @@
+//! Tagged objects.
+
+use super::types::gc_type;
+use super::{object_at, stores::gc_write_range};
+use crate::api::{enter, fail};
+use crate::heap::block::State;
+use crate::heap::find::Found;
+use crate::heap::object::{Header, Object};
+use crate::heap::types::Type;
+use crate::os::meta::mix;
+use crate::os::{Addr, WORD, cpu};
+use std::ffi::c_void;
+
+#[inline(always)]
+pub(super) fn new_object(of: &Type, length: usize) -> *mut c_void {
+    let (collector, me) = enter();
+    let Some(size) = of.payload(length).filter(|&size| collector.could_hold(size)) else {
+        fail!("out of memory: a \"{of}\" of length {length} is more than the heap can hold");
+    };
+    match collector
+        .allocate(me, size, |critical, spend| critical.new_object(of, length, size, spend))
+    {
+        Some(object) => object.addr().ptr(),
+        None => fail!("out of memory: the heap has no room for a \"{of}\" of {size} bytes"),
+    }
+}
+
+/// Allocates a tagged struct: zeroed, scanned precisely, and free to move. Until it is first
+/// stored anywhere, its fields also take plain stores.
+#[unsafe(no_mangle)]
+pub extern "C" fn gc_new(type_: gc_type) -> *mut c_void {
+    match enter().0.heap().types.lookup(type_) {
+        Some(of) if of.is_array() => fail!("gc_new: \"{of}\" is an array type; use gc_new_array"),
+        Some(of) => new_object(of, 0),
+        None => fail!("gc_new: {type_:#x} is not a type"),
+    }
+}
+
+/// Allocates a tagged array. Its pointers are always stored with `gc_write`.
+#[unsafe(no_mangle)]
+pub extern "C" fn gc_new_array(type_: gc_type, length: usize) -> *mut c_void {
+    match enter().0.heap().types.lookup(type_) {
+        Some(of) if of.is_array() => new_object(of, length),
+        Some(of) => fail!("gc_new_array: \"{of}\" is a struct type; use gc_new"),
+        None => fail!("gc_new_array: {type_:#x} is not a type"),
+    }
+}
+
+/// The length of a tagged array; zero for a tagged struct.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn gc_array_length(array: *const c_void) -> usize {
+    // Callbacks call this in the middle of a collection, so it can only read the header.
+    let tagged = crate::api::existing().is_some_and(|collector| {
+        let (heap, addr) = (collector.heap(), Addr::of(array));
+        heap.tables.state_at(addr).any(State::BUMP)
+            || heap.find_exact(addr).and_then(Found::tagged).is_some()
+    });
+    if !tagged {
+        fail!("gc_array_length: {array:p} is not a tagged object");
+    }
+    let object = Object::at(Addr::of(array));
+    object.length(object.header())
+}
+
+/// Returns a new array of the same type, with the fixed part and as many of the elements as fit.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn gc_resize_array(array: *mut c_void, length: usize) -> *mut c_void {
+    let (collector, me) = enter();
+    let found = object_at(&me.enter(), "gc_resize_array", array).and_then(Found::tagged);
+    let Some(old) = found.filter(|old| old.header().has(Header::ARRAY)) else {
+        fail!("gc_resize_array: {array:p} is not a tagged array");
+    };
+    let of = collector.heap().types.of(old.header());
+    let new = new_object(of, length);
+    if let Some(size) = of.payload(length.min(old.length(old.header()))).filter(|_| !new.is_null())
+    {
+        // SAFETY: both arrays have that many bytes.
+        unsafe { gc_write_range(new, new, array, size) };
+    }
+    new
+}
+
+/// A hash that stays the same for the object's whole life, moved or not.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn gc_hash(object: *mut c_void) -> usize {
+    let (critical, addr) = (enter().1.enter(), Addr::of(object));
+    let (heap, small) = (critical.heap(), Object::at(addr));
+    // An object that has been hashed before needs no search, only a header that fits.
+    let known = heap.tables.state_at(addr).any(State::BUMP)
+        && addr.0 % WORD == 0
+        && heap.tables.starts.get(heap.tables.bit_of(small.start()))
+        && heap.tables.block_of(small.start()) == heap.tables.block_of(addr)
+        && small.header().is_header();
+    match if known { Some(Found::Small(small)) } else { object_at(&critical, "gc_hash", object) } {
+        Some(Found::Small(object)) if object.header().has(Header::HASH_STORED) => {
+            object.hash_slot(object.header()).load()
+        }
+        Some(Found::Small(object)) => {
+            if !object.header().has(Header::HASHED) {
+                object.add_flags(Header::HASHED);
+            }
+            heap.hash_in_place(object)
+        }
+        Some(_) => mix(addr.0 as u64) as usize,
+        None => 0,
+    }
+}
+
+/// Keeps `object` alive and in place up to here, for code that uses it only through pointers that
+/// the collector cannot see: hidden ones, or ones that an optimiser has moved outside the object.
+#[unsafe(no_mangle)]
+pub extern "C" fn gc_keep_alive(object: *const c_void) {
+    cpu::materialize(Addr::of(object));
+}

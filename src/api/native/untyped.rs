@@ -1,0 +1,110 @@
+//! Untyped objects.
+
+use super::object_at;
+use crate::api::{enter, fail};
+use crate::heap::block::Scan;
+use crate::heap::classes::{Class, GRANULE};
+use crate::heap::find::Found;
+use crate::heap::kinds::KindId;
+use crate::mutator::untyped::take_cached;
+use crate::os::Addr;
+use std::ffi::c_void;
+
+/// Null if there is no room, with a reason.
+#[inline(always)]
+pub(crate) fn allocate(kind: KindId, size: usize) -> *mut c_void {
+    match Class::of(size).and_then(|class| take_cached(kind, class)) {
+        Some(addr) => addr.ptr(),
+        None => allocate_aligned(kind, size, GRANULE),
+    }
+}
+
+#[inline(never)]
+pub(crate) fn allocate_aligned(kind: KindId, size: usize, alignment: usize) -> *mut c_void {
+    let (collector, me) = enter();
+    if !alignment.is_power_of_two() {
+        fail!("the alignment {alignment} is not a power of two");
+    }
+    if !collector.could_hold(size.max(alignment)) {
+        fail!("out of memory: {} bytes are more than the heap can hold", size.max(alignment));
+    }
+    match collector
+        .allocate(me, size, |critical, spend| critical.allocate(kind, size, alignment, spend))
+    {
+        Some(addr) => addr.ptr(),
+        None => fail!("out of memory: the heap has no room for {size} bytes"),
+    }
+}
+
+/// Allocates an untyped object: zeroed, 16-aligned, scanned conservatively and never moved.
+/// It takes plain stores.
+#[unsafe(no_mangle)]
+pub extern "C" fn gc_alloc(size: usize) -> *mut c_void {
+    allocate(KindId::WORDS, size)
+}
+
+/// Allocates an untyped object that is never scanned. Like `malloc`'s, it is not zeroed.
+#[unsafe(no_mangle)]
+pub extern "C" fn gc_alloc_atomic(size: usize) -> *mut c_void {
+    allocate(KindId::ATOMIC, size)
+}
+
+/// `gc_alloc` with an alignment, which is a power of two.
+#[unsafe(no_mangle)]
+pub extern "C" fn gc_alloc_aligned(alignment: usize, size: usize) -> *mut c_void {
+    allocate_aligned(KindId::WORDS, size, alignment)
+}
+
+/// `gc_alloc_atomic` with an alignment, which is a power of two.
+#[unsafe(no_mangle)]
+pub extern "C" fn gc_alloc_atomic_aligned(alignment: usize, size: usize) -> *mut c_void {
+    allocate_aligned(KindId::ATOMIC, size, alignment)
+}
+
+/// Returns an untyped object of `size` bytes, of the same sort and with the contents of `object`:
+/// perhaps `object` itself. Nothing is freed, and on failure `object` is unchanged. A null
+/// `object` makes it `gc_alloc`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn gc_realloc(object: *mut c_void, size: usize) -> *mut c_void {
+    if object.is_null() {
+        return gc_alloc(size);
+    }
+    let (collector, me) = enter();
+    let found = object_at(&me.enter(), "gc_realloc", object);
+    let old = match found {
+        Some(Found::Untyped(cell)) => cell,
+        Some(_) => fail!("gc_realloc: {object:p} is tagged; gc_resize_array resizes an array"),
+        None => return std::ptr::null_mut(),
+    };
+    let fits = size <= old.words.bytes() && size >= old.words.bytes() / 2;
+    let new = if fits { object } else { allocate(KindId(old.shape.kind()), size) };
+    if !new.is_null() {
+        let words = collector.heap().tables.cell_at(Addr::of(new)).words;
+        if !fits {
+            words.copy_from(old.words);
+        }
+        if old.shape.scan() != Scan::Nothing {
+            // What lies past the size must be zero if the object grows again.
+            // SAFETY: the object has that many bytes.
+            unsafe {
+                new.byte_add(size)
+                    .write_bytes(0, words.bytes().min(old.words.bytes()).saturating_sub(size))
+            };
+        }
+        me.enter().hand_out(words.start());
+    }
+    new
+}
+
+/// The bytes of an object that the program may use: at least as many as it asked for.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn gc_size(object: *const c_void) -> usize {
+    let critical = enter().1.enter();
+    match object_at(&critical, "gc_size", object) {
+        Some(Found::Untyped(cell)) => cell.words.bytes(),
+        found => found.and_then(Found::tagged).map_or(0, |object| {
+            let header = object.header();
+            critical.heap().types.of(header).payload(object.length(header)).unwrap_or(0)
+        }),
+    }
+}

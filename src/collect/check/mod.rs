@@ -1,0 +1,205 @@
+//! `PINFOLD_CHECK`: each collection is verified against a plain second tracer.
+//!
+//! Before a collection the plain tracer lists all that is reachable, and finds the program's own
+//! mistakes on the way. After tracing, all of that must have survived, with its fields up to date,
+//! and in place if an ambiguous word points at it. Any failure prints one line and aborts.
+
+pub mod plain;
+mod shadow;
+
+pub use shadow::Checker;
+
+use super::cycle::Pause;
+use super::record::Phase;
+use super::roots::{Snapshot, Source};
+use super::tracer::Tracer;
+use crate::heap::Heap;
+use crate::heap::block::State;
+use crate::heap::find::Found;
+use crate::heap::kinds::KindId;
+use crate::heap::object::{Header, Object};
+use crate::heap::pages::Reader;
+use crate::os::Addr;
+use crate::os::meta::{List, Map, Set};
+use crate::os::print::fatal;
+use crate::os::sync::Relaxed;
+use plain::{Edge, Graph, Named, Origin, Parent};
+
+/// What must hold after tracing.
+pub struct Expected {
+    graph: Graph,
+    /// Objects that ambiguous words point at, with one such word.
+    fixed: Map<Object, Edge>,
+    /// Structs that stacks hold, and immutable objects that have been stored.
+    held: Set<Object>,
+    frozen: Set<Object>,
+}
+
+/// The survivors that the shadow is to watch, and whether each is frozen.
+type Survivors = List<(Object, bool)>;
+
+fn check_declaration(heap: &Heap, holder: Object, place: Addr, target: Found) {
+    let Some(child) = target.tagged().filter(|_| heap.declarations.version() > 0) else { return };
+    let (of, offset) = (heap.types.of(holder.header()), place - holder.addr());
+    if !of.is_traced_whole() && !heap.declarations.allows(of, offset, heap.types.of(child.header()))
+    {
+        let (holder, target) = (Named(heap, Found::Small(holder)), Named(heap, target));
+        fatal!(
+            "check: offset {offset} of {holder} points at {target}, a type that was not declared for that field"
+        );
+    }
+}
+
+/// Whether the edge can only be a stale word: its page has not been written since before its
+/// target existed, so a collection that skips the page is right.
+fn is_stale(graph: &Graph, edge: Edge, target: Found, reader: Reader) -> bool {
+    let (heap, Parent::Object(index)) = (graph.heap, edge.parent) else { return false };
+    let Found::Untyped(cell) = graph.reached[index].found else { return false };
+    let new = heap.tables.state_at(target.addr()).any(State::YOUNG | State::FRESH)
+        || matches!(target, Found::Large(..));
+    let place = if edge.place.is_null() { cell.words.start() } else { edge.place };
+    new && !heap.kinds.get(KindId(cell.shape.kind())).external && !heap.is_page_dirty(reader, place)
+}
+
+impl Pause<'_, '_> {
+    /// Reports a private object that something other than its own thread points at.
+    fn escape_check(&mut self) -> impl Fn(&Graph, Edge, Found) + use<> {
+        let (mut owners, mut open) = (Map::<u32, i32>::default(), Set::<Addr>::default());
+        for parked in self.stopped.threads() {
+            owners.insert(parked.thread.id(), parked.thread.tid());
+            open.extend(parked.own.nursery.open.keys());
+        }
+        move |graph, edge, target| {
+            let heap = graph.heap;
+            if !heap.is_private(target.addr()) {
+                return;
+            }
+            let owner =
+                owners.get(&heap.tables.block(heap.tables.block_of(target.addr())).owner.get());
+            let escaped = match edge.parent {
+                // Stale words abound in these, so one there proves nothing.
+                Parent::Root(Source::Locals(_) | Source::Hook) => false,
+                Parent::Root(Source::Precise(tid)) => Some(&tid) != owner,
+                Parent::Root(source) => !source.is_stack(),
+                Parent::Object(index) => {
+                    let holder = graph.reached[index].found.addr();
+                    !heap.is_private(holder) && !open.contains(&holder)
+                }
+            };
+            if escaped {
+                let (origin, name) = (Origin(graph, edge), Named(heap, target));
+                fatal!(
+                    "check: a private pointer escaped without gc_share: {origin} points at {name}"
+                );
+            }
+        }
+    }
+
+    /// Looks for the program's mistakes, and collects nothing.
+    pub fn check_program(&mut self) {
+        let (snapshot, check_escape) = (self.all_roots(), self.escape_check());
+        Graph::trace(self, &snapshot, &mut |graph, edge, target| {
+            target.inspect(|&target| check_escape(graph, edge, target)).is_ok()
+        });
+    }
+
+    /// `skips` is the reader whose clean pages the collection passes over, if it does.
+    pub(super) fn check_before(
+        &mut self,
+        snapshot: &Snapshot,
+        skips: Option<Reader>,
+    ) -> Option<Expected> {
+        let (heap, checker) = (self.heap(), self.runtime.checker.as_ref()?);
+        let ending = matches!(skips, Some(Reader::Marker));
+        let mut frozen = if ending { Set::default() } else { checker.verify() };
+        let (mut fixed, mut held, check_escape) =
+            (Map::default(), Set::default(), self.escape_check());
+        let graph = Graph::trace(self, snapshot, &mut |graph, edge, target| {
+            let target = target.unwrap_or_else(|addr| {
+                fatal!(
+                    "check: {} holds {addr:?}, which is not the start of a live object",
+                    Origin(graph, edge)
+                )
+            });
+            if skips.is_some_and(|reader| is_stale(graph, edge, target, reader)) {
+                return false;
+            }
+            check_escape(graph, edge, target);
+            let Some(object) = target.tagged() else { return true };
+            match edge.parent {
+                Parent::Root(source) if source.is_stack() => _ = held.insert(object),
+                Parent::Object(index) if !edge.ambiguous => {
+                    frozen.extend(object.header().has(Header::IMMUTABLE).then_some(object));
+                    let holder = graph.reached[index].found.tagged();
+                    holder.inspect(|&holder| check_declaration(heap, holder, edge.place, target));
+                }
+                _ => {}
+            }
+            if edge.ambiguous {
+                fixed.insert(object, edge);
+            }
+            true
+        });
+        self.record.end_phase(Phase::Check);
+        Some(Expected { graph, fixed, held, frozen })
+    }
+
+    pub(super) fn check_after(&mut self, tracer: &Tracer, expected: Option<Expected>) -> Survivors {
+        let (heap, mut survivors) = (self.heap(), List::default());
+        let Some(Expected { graph, fixed, held, frozen }) = expected else { return survivors };
+        for reached in graph.reached.iter() {
+            let (addr, origin) = (reached.found.addr(), Origin(&graph, reached.edge));
+            let Some(moved) = tracer.survivor(addr) else {
+                fatal!(
+                    "check: the collector lost {}, which {origin} points at",
+                    Named(heap, reached.found)
+                );
+            };
+            let Some(before) = reached.found.tagged() else { continue };
+            let object = Object::at(moved);
+            let (header, name) = (object.header(), Named(heap, Found::Small(object)));
+            if let Some(&edge) = fixed.get(&before).filter(|_| moved != addr) {
+                fatal!(
+                    "check: the collector moved {name}, though {} points at it",
+                    Origin(&graph, edge)
+                );
+            }
+            let of = heap.types.of(header);
+            of.fields(object, &mut |slot, field| {
+                let target = tracer.format.decode(slot.load(), field);
+                if heap.tables.state_at(target).any(State::MOVING)
+                    && tracer.survivor(target) != Some(target)
+                {
+                    fatal!(
+                        "check: the collector left offset {} of {name} stale",
+                        slot.addr() - moved
+                    );
+                }
+            });
+            let private =
+                heap.tables.state_at(moved).any(State::PRIVATE) && !header.has(Header::PUBLISHED);
+            let exempt =
+                header.has(Header::LEAF) || !header.has(Header::ARRAY) && held.contains(&before);
+            if !private && of.weakness.is_none() && (frozen.contains(&before) || !exempt) {
+                survivors.push((object, frozen.contains(&before)));
+            }
+        }
+        self.record.end_phase(Phase::Check);
+        survivors
+    }
+
+    pub(super) fn check_settled(&mut self, survivors: Survivors) {
+        if let Some(checker) = &self.runtime.checker {
+            survivors.into_iter().for_each(|(object, frozen)| checker.watch(object, frozen));
+            self.record.end_phase(Phase::Check);
+        }
+    }
+
+    /// A marking has ended, and what is white is about to be swept.
+    pub(super) fn forget_dead_in_check(&mut self) {
+        let heap = self.heap();
+        let lives =
+            |object: &Object| !heap.is_white_at(object.addr(), heap.tables.state_at(object.addr()));
+        self.runtime.checker.iter().for_each(|checker| checker.retain(lives));
+    }
+}

@@ -1,0 +1,253 @@
+//! A second tracer, as plain as can be: breadth first, on one thread, changing nothing.
+
+use crate::collect::ambiguous::Each;
+use crate::collect::cycle::Pause;
+use crate::collect::roots::{Snapshot, Source};
+use crate::collect::weak::Dependent;
+use crate::heap::Heap;
+use crate::heap::block::{BLOCK_WORDS, State};
+use crate::heap::find::Found;
+use crate::heap::kinds::KindId;
+use crate::heap::object::Object;
+use crate::heap::types::Weakness;
+use crate::os::meta::{List, Map};
+use crate::os::{Addr, WORD};
+use std::fmt;
+
+#[derive(Clone, Copy)]
+pub enum Parent {
+    Root(Source),
+    /// By its index among the reached objects.
+    Object(usize),
+}
+
+#[derive(Clone, Copy)]
+pub struct Edge {
+    pub parent: Parent,
+    /// Where the pointer lies; null if that is not known.
+    pub place: Addr,
+    pub ambiguous: bool,
+}
+
+#[derive(Clone, Copy)]
+pub struct Reached {
+    pub found: Found,
+    /// The first edge by which it was found, and so the last of a shortest path.
+    pub edge: Edge,
+}
+
+/// Decides whether an edge is followed. Its target is `Err`, with the address, where a precise
+/// pointer into the heap leads to no object.
+pub type Judge<'j> = &'j mut dyn FnMut(&Graph, Edge, Result<Found, Addr>) -> bool;
+
+pub struct Graph {
+    pub heap: &'static Heap,
+    pub reached: List<Reached>,
+    seen: List<u64>,
+    /// By key.
+    waiting: Map<Addr, List<(Dependent, Parent)>>,
+}
+
+/// An object as a message names it.
+pub struct Named<'h>(pub &'h Heap, pub Found);
+
+impl fmt::Display for Named<'_> {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let (addr, size) = (self.1.addr(), self.1.size());
+        match self.1.tagged().filter(|object| object.header().is_header()) {
+            Some(object) => write!(out, "the \"{}\" at {addr:?}", self.0.types.of(object.header())),
+            None if self.1.tagged().is_some() => write!(out, "the object that was at {addr:?}"),
+            None => write!(out, "the untyped object of {size} bytes at {addr:?}"),
+        }
+    }
+}
+
+/// Where an edge begins, as a message names it.
+pub struct Origin<'g>(pub &'g Graph, pub Edge);
+
+impl fmt::Display for Origin<'_> {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let Edge { parent, place, .. } = self.1;
+        match parent {
+            Parent::Root(source) if place.is_null() => write!(out, "{source}"),
+            Parent::Root(source) => write!(out, "{source} at {place:?}"),
+            Parent::Object(index) => {
+                let found = self.0.reached[index].found;
+                if !place.is_null() {
+                    write!(out, "offset {} of ", (place - found.addr()) as isize)?;
+                }
+                Named(self.0.heap, found).fmt(out)
+            }
+        }
+    }
+}
+
+impl Graph {
+    /// All that the roots reach by strong pointers.
+    pub fn trace(pause: &mut Pause, snapshot: &Snapshot, judge: Judge) -> Graph {
+        let (runtime, heap) = (pause.runtime, pause.heap());
+        let seen = (0..heap.pool.extent().end * BLOCK_WORDS).map(|_| 0).collect();
+        let mut graph = Graph { heap, reached: List::default(), seen, waiting: Map::default() };
+        for (source, words, first) in snapshot.runs() {
+            for (index, &word) in words.iter().enumerate() {
+                let edge = Edge {
+                    parent: Parent::Root(source),
+                    place: snapshot.place(first + index),
+                    ambiguous: true,
+                };
+                graph.ambiguous(edge, word, source.is_stack(), judge);
+            }
+        }
+        let (format, exact) = (heap.values.format(), |source, place| Edge {
+            parent: Parent::Root(source),
+            place,
+            ambiguous: false,
+        });
+        let threads: List<_> = pause.stopped.threads().map(|parked| parked.thread).collect();
+        let precise = threads.iter().map(|thread| (thread.tid(), &thread.precise));
+        for (tid, roots) in precise.chain([(0, &runtime.world.roots.orphans)]) {
+            roots.lock().visit(&mut |slot, field| {
+                graph.precise(
+                    exact(Source::Precise(tid), slot.addr()),
+                    format.decode(slot.load(), field),
+                    judge,
+                );
+            });
+        }
+        let mut table = |source, object| {
+            graph.precise(exact(source, Addr::NULL), object, judge);
+            object
+        };
+        runtime.world.handles.lock().update(true, |object| table(Source::Handle, object));
+        runtime.finalizers.lock().update_due(|object| table(Source::Finalizer, object));
+        for head in heap.spans_with(State::SPAN) {
+            if heap.kinds.get(KindId(heap.tables.shape(head).kind())).uncollectable {
+                heap.cells(head, |starts, _| starts)
+                    .for_each(|cell| _ = table(Source::Uncollectable, cell.words.start()));
+            }
+        }
+        for &fiber in snapshot.owned.iter() {
+            graph.depend(pause, fiber, Parent::Root(Source::Fiber), judge);
+        }
+        let mut next = 0;
+        while let Some(&Reached { found, .. }) = graph.reached.get(next) {
+            graph.scan(pause, next, found, judge);
+            for (dependent, parent) in graph.waiting.remove(&found.addr()).into_iter().flatten() {
+                graph.depend(pause, dependent, parent, judge);
+            }
+            next += 1;
+        }
+        graph
+    }
+
+    pub fn has_reached(&self, found: Found) -> bool {
+        let bit = self.heap.bit(found);
+        self.seen[bit / 64] & 1 << (bit % 64) != 0
+    }
+
+    fn follow(&mut self, edge: Edge, found: Found, judge: Judge) {
+        if judge(self, edge, Ok(found)) && !self.has_reached(found) {
+            let bit = self.heap.bit(found);
+            self.seen[bit / 64] |= 1 << (bit % 64);
+            self.reached.push(Reached { found, edge });
+        }
+    }
+
+    fn ambiguous(&mut self, edge: Edge, word: Addr, from_stack: bool, judge: Judge) {
+        let heap = self.heap;
+        let addr = Addr(word.0 & heap.values.format().ambiguous_mask());
+        let counts = |found: &Found| match *found {
+            Found::Untyped(cell) if cell.shape.is_base_only() && !from_stack => {
+                heap.kinds.is_displacement(found.addr(), addr)
+            }
+            _ => true,
+        };
+        let before = (from_stack && heap.counts_past_end(addr)).then(|| heap.find_live(addr - 1));
+        for found in heap.find_live(addr).filter(counts).into_iter().chain(before.flatten()) {
+            self.follow(edge, found, judge);
+        }
+    }
+
+    fn precise(&mut self, edge: Edge, target: Addr, judge: Judge) {
+        let (heap, in_span) = (self.heap, self.heap.tables.state_at(target).any(State::SPAN));
+        match heap.find_live(target) {
+            Some(found) if found.addr() == target || in_span => self.follow(edge, found, judge),
+            // DANGLING
+            None if in_span && heap.find(target).is_none() => {}
+            _ if heap.tables.contains(target) => _ = judge(self, edge, Err(target)),
+            _ => {}
+        }
+    }
+
+    fn scan(&mut self, pause: &Pause, index: usize, found: Found, judge: Judge) {
+        let (heap, parent) = (self.heap, Parent::Object(index));
+        match found {
+            Found::Untyped(cell) if cell.shape.is_ambiguous() => {
+                let kind = KindId(cell.shape.kind());
+                // A custom scan does not say where it found a word.
+                let mut places = heap.kinds.get(kind).custom.is_none().then(|| cell.words.slots());
+                heap.scan_untyped(
+                    kind,
+                    cell.words,
+                    &mut Each(|word| {
+                        let place = places
+                            .as_mut()
+                            .and_then(Iterator::next)
+                            .map_or(Addr::NULL, |slot| slot.addr());
+                        self.ambiguous(
+                            Edge { parent, place, ambiguous: true },
+                            Addr(word),
+                            false,
+                            judge,
+                        );
+                    }),
+                );
+            }
+            Found::Untyped(_) => {}
+            Found::Small(object) | Found::Large(object, _) => {
+                let (of, format) = (heap.types.of(object.header()), heap.values.format());
+                if of.weakness == Some(Weakness::Ephemeron) {
+                    self.depend(pause, Dependent::Ephemeron(object), parent, judge);
+                }
+                of.fields(object, &mut |slot, field| {
+                    let edge = Edge { parent, place: slot.addr(), ambiguous: false };
+                    self.precise(edge, format.decode(slot.load(), field), judge);
+                });
+            }
+        }
+    }
+
+    /// Follows a dependent if its key has been reached, and has it wait if not.
+    fn depend(&mut self, pause: &Pause, dependent: Dependent, parent: Parent, judge: Judge) {
+        let fibers = &pause.runtime.world.fibers;
+        let key = match dependent {
+            Dependent::Ephemeron(object) => Addr(object.field(0).load()),
+            Dependent::Fiber(index) => fibers.at(index).lock().owner,
+        };
+        if self.heap.tables.contains(key)
+            && !self.heap.find(key).is_some_and(|key| self.has_reached(key))
+        {
+            return self.waiting.entry(key).or_default().push((dependent, parent));
+        }
+        match dependent {
+            Dependent::Ephemeron(object) => {
+                let value = Object::field(object, WORD);
+                self.precise(
+                    Edge { parent, place: value.addr(), ambiguous: false },
+                    Addr(value.load()),
+                    judge,
+                );
+            }
+            Dependent::Fiber(index) => {
+                for slot in fibers.at(index).lock().frames().slots() {
+                    self.ambiguous(
+                        Edge { parent, place: slot.addr(), ambiguous: true },
+                        Addr(slot.load()),
+                        true,
+                        judge,
+                    );
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,151 @@
+//! A copy of what the barrier has seen, by which a store that went around it is found.
+//!
+//! After each collection every reachable tagged object is copied here, and `gc_write` stores into
+//! both. A field that differs at the next collection was stored plainly. Only a struct that a
+//! stack held is exempt (HELD). An immutable object is copied when it is first stored, and frozen.
+
+use super::plain::Named;
+use crate::heap::Heap;
+use crate::heap::find::Found;
+use crate::heap::object::{Header, Object};
+use crate::mutator::thread::Critical;
+use crate::os::memory::Region;
+use crate::os::meta::{List, Set};
+use crate::os::print::fatal;
+use crate::os::sync::Mutex;
+use crate::os::{Addr, Slot, WORD, Words};
+
+pub struct Checker {
+    heap: &'static Heap,
+    copy: Region,
+    /// Objects whose pointer fields must match the copy.
+    watched: Mutex<List<Object>>,
+    /// Objects all of which must.
+    frozen: Mutex<Set<Object>>,
+}
+
+impl Checker {
+    pub fn new(heap: &'static Heap) -> Checker {
+        let copy = Region::reserve(heap.tables.memory.size()).filter(|region| region.commit());
+        let copy = copy
+            .unwrap_or_else(|| fatal!("PINFOLD_CHECK needs address space for a copy of the heap"));
+        Checker { heap, copy, watched: Mutex::default(), frozen: Mutex::default() }
+    }
+
+    /// The collector's own, and so no root.
+    pub fn region(&self) -> Region {
+        self.copy
+    }
+
+    fn mirror(&self, words: Words) -> Words {
+        // SAFETY: the copy is as large as the heap, in which `words` lie.
+        unsafe {
+            Words::new(
+                self.copy.start() + (words.start() - self.heap.tables.memory.start()),
+                words.bytes(),
+            )
+        }
+    }
+
+    fn payload(&self, object: Object) -> Words {
+        let header = object.header();
+        let bytes = self.heap.types.of(header).payload(object.length(header)).unwrap_or(0);
+        object.fields(0, bytes.next_multiple_of(WORD))
+    }
+
+    fn name(&self, object: Object) -> Named<'_> {
+        Named(self.heap, Found::Small(object))
+    }
+
+    pub(super) fn watch(&self, object: Object, frozen: bool) {
+        self.mirror(self.payload(object)).copy_from(self.payload(object));
+        match frozen {
+            true => _ = self.frozen.lock().insert(object),
+            false => self.watched.lock().push(object),
+        }
+    }
+
+    pub(super) fn retain(&self, keep: impl Fn(&Object) -> bool) {
+        self.watched.lock().retain(&keep);
+        self.frozen.lock().retain(&keep);
+    }
+
+    /// Notes that the program has stored or shared `word`.
+    pub fn note_stored(&self, word: usize) {
+        let addr = Addr(word & self.heap.values.format().ambiguous_mask()).align_down(WORD);
+        if !self.heap.is_private(addr)
+            && let Some(object) = self.heap.find_exact(addr).and_then(Found::tagged)
+            && object.header().has(Header::IMMUTABLE)
+            && !self.frozen.lock().contains(&object)
+        {
+            self.watch(object, true);
+        }
+    }
+
+    /// Checks words that the barrier has just stored into `holder`, and copies them.
+    pub fn note_write(&self, _critical: &Critical, holder: Addr, written: Words) {
+        let (heap, format) = (self.heap, self.heap.values.format());
+        written.slots().for_each(|slot| self.note_stored(slot.load()));
+        let Some(object) = heap.find(holder).and_then(Found::tagged) else { return };
+        let (of, name) = (heap.types.of(object.header()), self.name(object));
+        for slot in written.slots().filter(|slot| self.payload(object).contains(slot.addr())) {
+            let offset = slot.addr() - object.addr();
+            if self.frozen.lock().contains(&object) {
+                fatal!(
+                    "check: offset {offset} of {name} was written after that immutable object was stored or shared"
+                );
+            }
+            let target = of.field_at(offset).map(|field| format.decode(slot.load(), field));
+            if let Some(target) = target.and_then(|target| heap.find(target)) {
+                super::check_declaration(heap, object, slot.addr(), target);
+            }
+            let word = heap.tables.words(slot.addr(), WORD);
+            self.mirror(word).copy_from(word);
+        }
+    }
+
+    /// Reports any store that went around the barrier, and returns the frozen objects.
+    pub(super) fn verify(&self) -> Set<Object> {
+        let (heap, format) = (self.heap, self.heap.values.format());
+        let differs = |slot: Slot| {
+            self.mirror(heap.tables.words(slot.addr(), WORD))
+                .slots()
+                .any(|copy| copy.load() != slot.load())
+        };
+        let frozen = std::mem::take(&mut *self.frozen.lock());
+        for &object in &frozen {
+            // The collector itself nulls a dangling field.
+            let dangled = |slot: Slot| {
+                slot.load() == 0
+                    && heap
+                        .types
+                        .of(object.header())
+                        .field_at(slot.addr() - object.addr())
+                        .is_some()
+                    && self
+                        .mirror(heap.tables.words(slot.addr(), WORD))
+                        .slots()
+                        .all(|copy| heap.find(format.strip(copy.load())).is_none())
+            };
+            if let Some(slot) =
+                self.payload(object).slots().find(|&slot| differs(slot) && !dangled(slot))
+            {
+                let (offset, name) = (slot.addr() - object.addr(), self.name(object));
+                fatal!(
+                    "check: offset {offset} of {name} was written after that immutable object was stored or shared"
+                );
+            }
+        }
+        for object in std::mem::take(&mut *self.watched.lock()) {
+            let payload = self.payload(object);
+            heap.types.of(object.header()).fields(object, &mut |slot, field| {
+                let target = format.decode(slot.load(), field);
+                if payload.contains(slot.addr()) && heap.tables.contains(target) && differs(slot) {
+                    let (offset, name) = (slot.addr() - object.addr(), self.name(object));
+                    fatal!("check: a store without gc_write: offset {offset} of {name} now points at {target:?}");
+                }
+            });
+        }
+        frozen
+    }
+}

@@ -1,0 +1,237 @@
+//! Marking and sweeping the old generation while the program runs.
+//!
+//! Marking is by incremental update. The barrier shades what is stored into old tagged objects,
+//! every minor collection shades what the roots and the young survivors point at, and untyped
+//! objects are scanned again when their pages have been written. So reading a weak reference needs
+//! no barrier: the target is then on a stack, or has been stored somewhere.
+//!
+//! Marking ends in a pause in which, after a minor collection, the remaining grey objects run out.
+//! If that takes too long the program runs again, and a later pause tries anew.
+
+use super::Runtime;
+use super::cycle::Pause;
+use super::gate::{Gate, Inside};
+use super::record::{Kind, Phase};
+use super::roots::Snapshot;
+use super::tracer::{Alone, Harvest, Mode, Rules, Together, Tracer};
+use super::weak::Dependent;
+use crate::heap::block::State;
+use crate::heap::pages::{Look, Reader};
+use crate::os::meta::List;
+use crate::os::sync::{Counter, Mutex, Relaxed};
+use crate::os::{self, Addr};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+
+/// Items that a marker takes at once. It hands back what it has beyond four times as many.
+const PACKET: usize = 256;
+/// Blocks that a sweeper takes at once.
+const STRIDE: usize = 64;
+
+#[derive(Default)]
+pub struct Marking {
+    /// Open while there is concurrent work and no pause.
+    pub gate: Gate,
+    grey: Mutex<List<usize>>,
+    /// What the markers have left for the pause that ends the marking.
+    found: Mutex<Harvest>,
+    /// By compaction step, the places that point into its blocks.
+    places: Mutex<List<List<Addr>>>,
+    /// Words scanned in this marking.
+    pub work: AtomicUsize,
+    /// Markers that hold grey objects.
+    busy: AtomicUsize,
+    /// The pages have not been protected since the marking began.
+    unwatched: AtomicBool,
+    /// Blocks below this are still to be taken by a sweeper.
+    unswept: AtomicUsize,
+}
+
+impl Marking {
+    pub fn record_places(&self, recorded: &[(u16, Addr)]) {
+        if recorded.is_empty() {
+            return;
+        }
+        let mut places = self.places.lock();
+        for &(step, place) in recorded {
+            let steps = places.len().max(usize::from(step) + 1);
+            places.resize_with(steps, List::default);
+            places[usize::from(step)].push(place);
+        }
+    }
+
+    pub fn take_places(&self, step: u16) -> List<Addr> {
+        self.places.lock().get_mut(usize::from(step)).map(std::mem::take).unwrap_or_default()
+    }
+
+    pub fn forget_places(&self) {
+        *self.places.lock() = List::default();
+    }
+
+    pub fn is_sweeping(&self) -> bool {
+        self.unswept.get() > 0
+    }
+
+    /// Whether some marker may yet produce more grey objects.
+    pub fn is_busy(&self) -> bool {
+        self.busy.get() > 0
+    }
+
+    fn keep(&self, mut harvest: Harvest) {
+        self.record_places(&std::mem::take(&mut harvest.recorded));
+        self.found.lock().append(harvest);
+    }
+}
+
+impl Runtime {
+    fn marker(&self, concurrent: bool) -> Tracer {
+        let (marks, remembers) = (State::BUMP | State::SPAN, State::CANDIDATE);
+        Tracer::new(
+            self.world,
+            Rules { marks, remembers, concurrent, looks_ahead: true, ..Rules::default() },
+        )
+    }
+
+    /// Marks up to `most` of the words that have been shaded.
+    fn mark_shaded<M: Mode>(&self, tracer: &mut Tracer, most: usize) -> bool {
+        let mut inbox = self.world.inbox.lock();
+        let from = inbox.shaded.len().saturating_sub(most);
+        let shaded: List<Addr> = inbox.shaded.drain(from..).collect();
+        drop(inbox);
+        shaded.iter().for_each(|word| tracer.word::<M>(word.0, true));
+        !shaded.is_empty()
+    }
+
+    /// Marks until `deadline`, or until a pause needs the heap. True if it ran out of work instead.
+    pub fn mark_slice(&self, inside: &Inside, deadline: u64) -> bool {
+        let (marking, mut tracer) = (&self.marking, self.marker(true));
+        marking.busy.add(1);
+        if marking.unwatched.swap(false, Ordering::Relaxed) {
+            self.push_rewritten(&mut tracer);
+        }
+        let exhausted = loop {
+            if inside.must_leave() || os::now() >= deadline {
+                break false;
+            }
+            if tracer.stack.is_empty() {
+                let mut grey = marking.grey.lock();
+                let from = grey.len().saturating_sub(PACKET);
+                tracer.stack.extend(grey.drain(from..));
+            }
+            if tracer.stack.is_empty() && !self.mark_shaded::<Together>(&mut tracer, PACKET) {
+                break true;
+            }
+            tracer.run::<Together>();
+            marking.work.add(std::mem::take(&mut tracer.work));
+            // Some is always left where a thread that must assist can find it.
+            let surplus = tracer.stack.len().saturating_sub(4 * PACKET);
+            let mut grey = marking.grey.lock();
+            let given = if grey.is_empty() { surplus.max(tracer.stack.len() / 2) } else { surplus };
+            grey.extend(tracer.stack.drain(..given));
+        };
+        marking.grey.lock().append(&mut tracer.stack);
+        marking.keep(tracer.finish());
+        marking.busy.sub(1);
+        exhausted
+    }
+
+    fn push_rewritten(&self, tracer: &mut Tracer) {
+        let look = self.heap().look_at_pages();
+        if self.heap().pages.is_tracking() {
+            look.protect();
+            tracer.push_rewritten(&look);
+        }
+    }
+
+    /// Greys what the end of marking would otherwise have to trace in its pause: the objects on
+    /// written pages, and the values of ephemerons whose keys are marked by now. Returns how many
+    /// items that made.
+    pub fn preclean(&self, _inside: &Inside) -> usize {
+        let mut tracer = self.marker(true);
+        self.push_rewritten(&mut tracer);
+        tracer.out.dependents = std::mem::take(&mut self.marking.found.lock().dependents);
+        tracer.resolve_ready::<Together>();
+        let items = tracer.stack.len();
+        self.marking.grey.lock().append(&mut tracer.stack);
+        self.marking.keep(tracer.finish());
+        items
+    }
+
+    /// Sweeps a few blocks. False if there were none left to take.
+    pub fn sweep_slice(&self) -> bool {
+        let take = |end: usize| end.checked_sub(STRIDE);
+        let taken = self.marking.unswept.fetch_update(Ordering::Relaxed, Ordering::Relaxed, take);
+        taken.map(|end| self.heap().sweep(end - STRIDE..end)).is_ok()
+    }
+}
+
+impl Pause<'_, '_> {
+    pub(super) fn start_marking(&mut self) {
+        let (marking, mut tracer) = (&self.runtime.marking, self.runtime.marker(false));
+        tracer.push_uncollectable();
+        *marking.grey.lock() = std::mem::take(&mut tracer.stack);
+        marking.work.set(0);
+        marking.unwatched.set(true);
+    }
+
+    /// Follows a minor collection, which has shaded all that the roots and young objects point at.
+    pub(super) fn try_to_end_marking(&mut self, snapshot: &Snapshot, look: &Look, deadline: u64) {
+        let (runtime, heap) = (self.runtime, self.heap());
+        let (marking, mut tracer) = (&runtime.marking, runtime.marker(false));
+        let expected = self.check_before(snapshot, Some(Reader::Marker));
+        tracer.out = std::mem::take(&mut *marking.found.lock());
+        tracer.stack = std::mem::take(&mut *marking.grey.lock());
+        tracer.stack.append(&mut tracer.out.deferred);
+        tracer.push_rewritten(look);
+        runtime.mark_shaded::<Alone>(&mut tracer, usize::MAX);
+        // With no watch on the pages every attempt would begin afresh.
+        let restartable = heap.pages.is_tracking() || heap.ambiguous_blocks().next().is_none();
+        let deadline =
+            Some(deadline + self.record.phases[Phase::Check as usize]).filter(|_| restartable);
+        tracer.drain_with(&runtime.gang, deadline, &mut self.record.work);
+        self.record.end_phase(Phase::Trace);
+        if !tracer.out.deferred.is_empty() {
+            // The markers put back what only a pause can scan.
+            *marking.grey.lock() = std::mem::take(&mut tracer.out.deferred);
+            marking.keep(self.finish_tracing(tracer));
+            self.record.kind = Kind::Minor;
+            return;
+        }
+        let owned = |&index: &u32| !runtime.world.fibers.at(index).lock().owner.is_null();
+        tracer
+            .out
+            .dependents
+            .extend((0..runtime.world.fibers.len()).filter(owned).map(Dependent::Fiber));
+        self.process_weak(&mut tracer, true);
+        self.check_after(&tracer, expected);
+        let harvest = self.finish_tracing(tracer);
+        marking.record_places(&harvest.recorded);
+        // The memory of a dead object must not be scanned for it once it has been reused.
+        let lives = |addr| heap.find(addr).is_some_and(|found| !heap.is_white(found));
+        let mut inbox = runtime.world.inbox.lock();
+        inbox.slots.retain(|entry| lives(entry.addr()));
+        inbox.objects.retain(|object| lives(object.addr()));
+        drop(inbox);
+        self.forget_dead_in_check();
+        self.prepare_for_sweep();
+        heap.finish_marking(true);
+        marking.unswept.set(heap.pool.extent().end);
+    }
+
+    /// Ends whatever concurrent cycle there is, so that another kind of collection can run.
+    pub fn abandon_cycle(&mut self) {
+        let (runtime, heap) = (self.runtime, self.heap());
+        while runtime.sweep_slice() {}
+        if heap.marking.get() {
+            heap.marking.set(false);
+            heap.whiten_all();
+            *runtime.marking.grey.lock() = List::default();
+            *runtime.marking.found.lock() = Harvest::default();
+            runtime.world.inbox.lock().shaded.clear();
+            self.stopped.threads().for_each(|parked| parked.own.log.shaded.clear());
+        }
+        heap.pool
+            .blocks_with(State::CANDIDATE)
+            .for_each(|block| heap.tables.clear_state(block, State::CANDIDATE));
+        runtime.marking.forget_places();
+    }
+}

@@ -1,0 +1,202 @@
+//! Finalizers, for both interfaces: which objects have one, and which are due.
+//!
+//! A collection only queues them. They run later, with the world running and no lock held.
+
+use super::ambiguous::Each;
+use super::tracer::{Alone, Tracer};
+use crate::heap::block::State;
+use crate::heap::find::Found;
+use crate::heap::kinds::KindId;
+use crate::os::Addr;
+use crate::os::meta::{List, Map};
+use std::ffi::c_void;
+
+pub type FinalizerFn = unsafe extern "C" fn(object: *mut c_void, data: *mut c_void);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Order {
+    /// Due as soon as it is unreachable.
+    Any,
+    /// What it points at is not due before it has run. In a cycle it never is.
+    Before,
+    /// The same, but its pointers to itself do not count.
+    BeforeOthers,
+    /// Not due while an object that is due reaches it.
+    Last,
+}
+
+/// Who runs a finalizer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Queue {
+    /// The library's own thread.
+    Thread,
+    /// The program, when it chooses.
+    Program,
+    /// Boehm's interface, by its own rules.
+    Boehm,
+}
+
+#[derive(Clone, Copy)]
+pub struct Finalizer {
+    pub run: FinalizerFn,
+    /// An ambiguous root until the finalizer has run.
+    pub data: Addr,
+    pub order: Order,
+    pub queue: Queue,
+}
+
+/// Finalizers that are due, first in, first out.
+#[derive(Default)]
+struct Due {
+    entries: List<(Addr, Finalizer)>,
+    next: usize,
+}
+
+#[derive(Default)]
+pub struct Finalizers {
+    /// Those that a minor collection must look at, and the rest.
+    recent: Map<Addr, Finalizer>,
+    settled: Map<Addr, Finalizer>,
+    due: [Due; 3],
+    /// Objects that the last collection found in cycles of ordered finalizers, for the interfaces to report.
+    pub cycles: List<(Addr, Queue)>,
+}
+
+/// There is no room for the entry.
+#[derive(Debug)]
+pub struct Full;
+
+impl Finalizers {
+    /// Replaces or removes the finalizer of the object at `addr`, and returns the one it had.
+    pub fn set(
+        &mut self,
+        addr: Addr,
+        finalizer: Option<Finalizer>,
+    ) -> Result<Option<Finalizer>, Full> {
+        if finalizer.is_some() {
+            self.recent.try_reserve(1).map_err(|_| Full)?;
+        }
+        let before = self.recent.remove(&addr).or_else(|| self.settled.remove(&addr));
+        self.recent.extend(finalizer.map(|finalizer| (addr, finalizer)));
+        Ok(before)
+    }
+
+    pub fn has_due(&self, queue: Queue) -> bool {
+        let due = &self.due[queue as usize];
+        due.next < due.entries.len()
+    }
+
+    /// The caller's stack must hold the object and the data from here on.
+    pub fn next_due(&mut self, queue: Queue) -> Option<(Addr, Finalizer)> {
+        let due = &mut self.due[queue as usize];
+        let entry = due.entries.get(due.next).copied()?;
+        due.next += 1;
+        if due.next * 2 >= due.entries.len() {
+            due.entries.drain(..std::mem::take(&mut due.next));
+        }
+        Some(entry)
+    }
+
+    fn due_entries(&mut self) -> impl Iterator<Item = &mut (Addr, Finalizer)> {
+        self.due.iter_mut().flat_map(|due| &mut due.entries[due.next..])
+    }
+
+    /// The data of the recent finalizers, or of `all`.
+    pub fn each_datum(&mut self, all: bool, mut visit: impl FnMut(Addr)) {
+        let settled = all.then(|| self.settled.values()).into_iter().flatten();
+        self.recent.values().chain(settled).for_each(|finalizer| visit(finalizer.data));
+        self.due_entries().for_each(|(_, finalizer)| visit(finalizer.data));
+    }
+
+    /// Replaces each object that waits for its finalizer to run by what `update` returns.
+    pub fn update_due(&mut self, mut update: impl FnMut(Addr) -> Addr) {
+        self.due_entries().for_each(|(object, _)| *object = update(*object));
+    }
+
+    /// Queues the finalizers of what tracing has not reached, and keeps those objects alive.
+    pub fn queue_unreachable(
+        &mut self,
+        tracer: &mut Tracer,
+        all: bool,
+        mut drain: impl FnMut(&mut Tracer),
+    ) {
+        self.cycles.clear();
+        let (mut unreached, mut reached) = (List::default(), List::default());
+        let stays = |addr: Addr| tracer.survivor(addr) == Some(addr);
+        let settled = all.then(|| self.settled.extract_if(|&addr, _| !stays(addr)));
+        for (addr, finalizer) in self.recent.drain().chain(settled.into_iter().flatten()) {
+            match tracer.survivor(addr) {
+                Some(moved) => reached.push((moved, finalizer)),
+                None if tracer.is_freed(addr) => {}
+                None => unreached.push((addr, finalizer)),
+            }
+        }
+        for &(addr, finalizer) in unreached.iter() {
+            let ordered = matches!(finalizer.order, Order::Before | Order::BeforeOthers);
+            if ordered && tracer.survivor(addr).is_none() {
+                tracer.trace_children(addr, finalizer.order == Order::BeforeOthers);
+                drain(tracer);
+                self.cycles.extend(tracer.survivor(addr).map(|moved| (moved, finalizer.queue)));
+            }
+        }
+        for last in [false, true] {
+            let round =
+                || unreached.iter().filter(|(_, entry)| (entry.order == Order::Last) == last);
+            // All are judged before any is revived, or one would keep the next from being due.
+            let verdicts: List<bool> =
+                round().map(|&(addr, _)| tracer.survivor(addr).is_none()).collect();
+            for (&(addr, finalizer), due) in round().zip(verdicts) {
+                let entry = (tracer.root::<Alone>(addr), finalizer);
+                (if due { &mut self.due[finalizer.queue as usize].entries } else { &mut reached })
+                    .push(entry);
+            }
+            drain(tracer);
+        }
+        for (addr, finalizer) in reached {
+            let young = [addr, finalizer.data].into_iter().any(|addr| tracer.may_stay_young(addr));
+            (if young { &mut self.recent } else { &mut self.settled }).insert(addr, finalizer);
+        }
+        self.recent.shrink_to(self.recent.len().max(1024));
+    }
+}
+
+impl Tracer {
+    /// Whether `addr`, as it is after tracing, may point at a young object when the pause ends.
+    pub fn may_stay_young(&self, addr: Addr) -> bool {
+        self.tables.state_at(Addr(addr.0 & self.format.ambiguous_mask())).any(State::YOUNG)
+    }
+
+    fn is_freed(&self, addr: Addr) -> bool {
+        self.tables.state_at(addr).any(State::SPAN) && self.heap.find(addr).is_none()
+    }
+
+    /// Traces what an unreached object points at, but not the object itself.
+    fn trace_children(&mut self, addr: Addr, ignore_self: bool) {
+        let heap = self.heap;
+        let found = match self.tables.state_at(addr).any(State::BUMP) {
+            true => Found::Small(crate::heap::object::Object::at(addr)),
+            false => heap.in_cell(self.tables.cell_at(addr)),
+        };
+        match found {
+            Found::Small(object) | Found::Large(object, _) => {
+                // Its fields are read first, since tracing one may lead back to it and move it.
+                let mut children = List::default();
+                heap.types.of(object.header()).fields(object, &mut |slot, field| {
+                    children.push(self.format.decode(slot.load(), field));
+                });
+                for child in children.into_iter().filter(|&child| !(ignore_self && child == addr)) {
+                    self.root::<Alone>(child);
+                }
+            }
+            Found::Untyped(cell) if cell.shape.is_ambiguous() => {
+                let mut marker = Each(|word| {
+                    if !(ignore_self && cell.words.contains(Addr(word))) {
+                        self.word::<Alone>(word, false);
+                    }
+                });
+                heap.scan_untyped(KindId(cell.shape.kind()), cell.words, &mut marker);
+            }
+            Found::Untyped(_) => {}
+        }
+    }
+}

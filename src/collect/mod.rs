@@ -1,0 +1,69 @@
+//! Collections. Each is a condemned set and a way to find the pointers into it; one tracer serves all.
+//!
+//! A pause ([`cycle`]) goes through these phases:
+//! 1. **Roots.** With the world stopped, gather the threads' logs and every ambiguous root word.
+//! 2. **Pin.** Flag the condemned blocks, and pin all that an ambiguous word may point at.
+//! 3. **Trace.** Copy or mark all that can be reached, on as many cores as there is work for.
+//! 4. **Weak.** Resolve ephemerons, clear weak references, and queue finalizers.
+//! 5. **Sweep.** Free the emptied blocks, and rebuild those with pinned survivors.
+//!
+//! Invariant PIN-FIRST: nothing moves until every ambiguous word that could point at it has been
+//! seen. A word in memory that is not yet known to be live forbids a move but keeps nothing alive.
+
+pub mod ambiguous;
+pub mod check;
+pub mod concurrent;
+pub mod cycle;
+pub mod finalizers;
+pub mod gang;
+pub mod gate;
+pub mod hooks;
+pub mod item;
+pub mod links;
+pub mod private;
+pub mod record;
+pub mod roots;
+pub mod scan;
+pub mod settle;
+pub mod tracer;
+pub mod weak;
+pub mod work;
+
+use crate::heap::Heap;
+use crate::mutator::World;
+use crate::os::sync::Mutex;
+
+/// What the protocols in [`gate`] and [`work`] are built on. Their model checks swap it for loom's.
+mod primitives {
+    pub use crate::os::sync::{AtomicUsize, Backoff, Mutex, Ordering};
+}
+
+/// A world, and all that collecting it takes.
+pub struct Runtime {
+    pub world: &'static World,
+    pub finalizers: Mutex<finalizers::Finalizers>,
+    pub links: Mutex<links::Links>,
+    pub hooks: hooks::HookList,
+    pub gang: gang::Gang,
+    pub marking: concurrent::Marking,
+    pub checker: Option<check::Checker>,
+}
+
+impl Runtime {
+    pub fn new(world: &'static World) -> Runtime {
+        Runtime {
+            world,
+            finalizers: Mutex::default(),
+            links: Mutex::default(),
+            hooks: Default::default(),
+            gang: Default::default(),
+            marking: Default::default(),
+            checker: world.checking.then(|| check::Checker::new(&world.heap)),
+        }
+    }
+
+    #[inline(always)]
+    pub fn heap(&self) -> &'static Heap {
+        &self.world.heap
+    }
+}

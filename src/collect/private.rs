@@ -1,0 +1,133 @@
+//! A private collection: one thread empties its own nursery, in a critical section, and stops no one.
+//!
+//! Survivors are copied into the shared young generation, where they age like any others. So there
+//! is nothing to remember and nothing to shade.
+
+use super::roots::each_stack;
+use super::settle::take_those_in;
+use super::tracer::{Alone, Rules, Tracer};
+use crate::heap::block::State;
+use crate::heap::object::Header;
+use crate::heap::{BLOCK, Heap};
+use crate::mutator::thread::{Critical, Halt};
+use crate::os::loader::Locals;
+use crate::os::sync::{Counter, Relaxed};
+use crate::os::{Addr, Words, cpu};
+
+/// A block with this many published objects is too broken up to allocate in.
+const CROWD: usize = 96;
+
+#[derive(Clone, Copy, Default)]
+pub struct Outcome {
+    pub allocated: usize,
+    /// Bytes that were published, copied out or left in place.
+    pub survived: usize,
+    pub copied: usize,
+    pub pins: usize,
+    /// Bytes of roots read.
+    pub roots: usize,
+}
+
+/// The thread is at `halt`, on a stack that the library knows.
+pub fn collect(critical: &mut Critical, halt: Halt) -> Outcome {
+    let (world, heap, thread) = (critical.world, critical.heap(), critical.thread);
+    let were_open = critical.close_open_structs();
+    critical.close_buffer();
+    let own = &mut *critical.own;
+    let mut tracer =
+        Tracer::new(world, Rules { moves: State::PRIVATE, owner: thread.id(), ..Rules::default() });
+    std::mem::swap(&mut tracer.young, &mut own.nursery.copier);
+    std::mem::swap(&mut tracer.stack, &mut own.nursery.work);
+    std::mem::swap(&mut tracer.out.kept, &mut own.nursery.pending);
+
+    tracer.in_roots = true;
+    let (mut roots, mut open) = (0, std::mem::take(&mut own.nursery.open));
+    let mut scan = |words: Words| {
+        roots += words.bytes();
+        each_heap_word(heap, words, |word| {
+            tracer.private_root(word);
+            // A struct that a stack still holds may take more plain stores.
+            let after = were_open.partition_point(|&(addr, _)| addr <= word + crate::os::WORD);
+            let near = were_open[after.saturating_sub(2)..after].iter();
+            open.extend(near.filter(|(_, fields)| word <= fields.end()));
+        });
+    };
+    each_stack(world, thread, own, halt, &mut scan);
+    // SAFETY: it is the calling thread.
+    unsafe { Locals::of(cpu::thread_pointer()) }.fixed_parts(&mut scan);
+    Locals::own_late_blocks().for_each(&mut scan);
+    // SAFETY: the list does not change while it is read.
+    scan(unsafe { Words::new(Addr::of(own.scoped.as_ptr()), size_of_val(&own.scoped[..])) });
+    own.nursery.open = open;
+    own.nursery.fibers.retain(|&index| {
+        let (mut fiber, mut holds) = (world.fibers.at(index).lock(), false);
+        if fiber.private_to == thread.id() {
+            roots += fiber.frames().bytes();
+            each_heap_word(heap, fiber.frames(), |word| holds |= tracer.private_root(word));
+            fiber.private_to = if holds { thread.id() } else { 0 };
+        }
+        holds
+    });
+    thread.precise.lock().visit(&mut |slot, field| tracer.root_slot(slot, field));
+    tracer.in_roots = false;
+    tracer.drain::<Alone>();
+
+    let nursery = &mut own.nursery;
+    std::mem::swap(&mut tracer.young, &mut nursery.copier);
+    std::mem::swap(&mut tracer.stack, &mut nursery.work);
+    let (copied, published) =
+        (nursery.copier.take_copied(heap), std::mem::take(&mut nursery.published));
+    let mut outcome = Outcome {
+        allocated: nursery.used * BLOCK,
+        survived: copied + published,
+        copied,
+        pins: tracer.out.pins,
+        roots,
+    };
+    let mut survivors = std::mem::take(&mut tracer.out.kept);
+    outcome.survived += survivors.iter().map(|object| object.header().size()).sum::<usize>();
+    for &block in nursery.blocks.iter().filter(|&&block| heap.tables.block(block).published.get()) {
+        let published = |header: Header| header.is_header() && header.has(Header::PUBLISHED);
+        survivors.extend(heap.started_objects(block).filter(|object| published(object.header())));
+    }
+    survivors.sort_unstable();
+    survivors.dedup();
+    nursery.blocks.sort_unstable();
+    let mut rest = &survivors[..];
+    nursery.blocks.retain(|&block| {
+        let inside = take_those_in(heap, block, &mut rest);
+        if inside.is_empty() {
+            heap.empty_bump_block(block);
+            heap.start_bump_block(block, State::YOUNG | State::PRIVATE, 0);
+            return true;
+        }
+        let crowded = heap.keep_only(block, inside, None) >= BLOCK / 4 || inside.len() >= CROWD;
+        let leaves = crowded && inside.iter().all(|object| object.header().has(Header::PUBLISHED));
+        if leaves {
+            heap.share_block(block);
+        }
+        !leaves
+    });
+    survivors.clear();
+    (nursery.pending, nursery.used) = (survivors, 0);
+    world.published.add(published as u64);
+    outcome
+}
+
+fn each_heap_word(heap: &Heap, words: Words, mut visit: impl FnMut(Addr)) {
+    let (memory, mask) = (heap.tables.memory, heap.values.format().ambiguous_mask());
+    cpu::each_in_range(words, mask, memory.start(), memory.size() + 1, |_, word| visit(word));
+}
+
+impl Tracer {
+    /// A stack word, which holds what it points into or just past. Says whether that is private.
+    fn private_root(&mut self, word: Addr) -> bool {
+        let mut holds = false;
+        for addr in [word, word - 1] {
+            if let Some(object) = self.pin(addr) {
+                holds = self.keep::<Alone>(object, object.header());
+            }
+        }
+        holds
+    }
+}

@@ -1,0 +1,300 @@
+//! Finding the roots. The ambiguous ones are read once into a snapshot, which the tracer and the
+//! checker then share.
+
+use super::Runtime;
+use super::weak::Dependent;
+use crate::heap::Heap;
+use crate::heap::block::State;
+use crate::heap::kinds::Marker;
+use crate::mutator::World;
+use crate::mutator::stop::Stopped;
+use crate::mutator::thread::{Halt, Own, Thread};
+use crate::os::loader::{Loader, Locals};
+use crate::os::meta::List;
+use crate::os::print::Escaped;
+use crate::os::sync::Relaxed;
+use crate::os::{Addr, Words, memory};
+use std::ffi::CStr;
+use std::fmt;
+
+/// How far a stack that the library was never told of is scanned, at most.
+const UNKNOWN_STACK: usize = 8 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Source {
+    /// With the thread's id in the kernel.
+    Stack(i32),
+    Locals(i32),
+    Scope(i32),
+    Precise(i32),
+    Fiber,
+    /// With the address of the module's name, which holds while the loader is locked.
+    Globals(Addr),
+    Range,
+    Pin,
+    Handle,
+    Thread,
+    Finalizer,
+    Uncollectable,
+    Hook,
+    HookStack,
+}
+
+impl Source {
+    /// Its words are a running program's own variables, and so may be about to take plain stores.
+    pub fn is_stack(self) -> bool {
+        matches!(self, Source::Stack(_) | Source::Scope(_) | Source::Fiber | Source::HookStack)
+    }
+}
+
+impl fmt::Display for Source {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        match *self {
+            Source::Stack(tid) => write!(out, "the stack or registers of thread {tid}"),
+            Source::Locals(tid) => write!(out, "a thread-local of thread {tid}"),
+            Source::Scope(tid) => write!(out, "a scope of thread {tid}"),
+            Source::Precise(tid) => write!(out, "a precise root of thread {tid}"),
+            Source::Fiber => out.write_str("the stack of a fiber"),
+            // SAFETY: see the variant.
+            Source::Globals(name) => match unsafe { CStr::from_ptr(name.ptr()) }.to_bytes() {
+                b"" => out.write_str("a global of the executable"),
+                name => write!(out, "a global of {}", Escaped(name)),
+            },
+            Source::Range => out.write_str("a registered range"),
+            Source::Pin => out.write_str("a pin"),
+            Source::Handle => out.write_str("a handle"),
+            Source::Thread => out.write_str("the argument or result of a thread"),
+            Source::Finalizer => out.write_str("a finalizer"),
+            Source::Uncollectable => out.write_str("an uncollectable object"),
+            Source::Hook | Source::HookStack => out.write_str("memory that the program pushed"),
+        }
+    }
+}
+
+/// Which fibers a collection looks at.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Breadth {
+    Recent,
+    /// All roots, but of the owned fibers only the recent ones: the end of marking takes the rest.
+    Unowned,
+    All,
+}
+
+/// The root words that point into blocks of interest.
+pub struct Snapshot {
+    heap: &'static Heap,
+    interest: State,
+    words: List<Addr>,
+    /// Where each word lies, or null; kept only if asked for.
+    places: Option<List<Addr>>,
+    /// Each source, and the index of its first word.
+    sources: List<(Source, usize)>,
+    /// The fibers that are roots only if their owners live.
+    pub owned: List<Dependent>,
+    /// Bytes read.
+    pub scanned: usize,
+}
+
+impl Marker for Snapshot {
+    fn mark(&mut self, word: usize) {
+        self.add_word(Source::Hook, Addr(word));
+    }
+
+    fn scan(&mut self, words: Words) {
+        self.add(Source::Hook, words);
+    }
+
+    fn scan_stack(&mut self, words: Words) {
+        self.add(Source::HookStack, words);
+    }
+}
+
+impl Snapshot {
+    /// Stack words are kept whatever the `interest` (HELD).
+    pub fn new(heap: &'static Heap, interest: State, with_places: bool) -> Snapshot {
+        let (words, sources, owned) = Default::default();
+        Snapshot {
+            heap,
+            interest,
+            words,
+            places: with_places.then(List::default),
+            sources,
+            owned,
+            scanned: 0,
+        }
+    }
+
+    fn begin(&mut self, source: Source) {
+        if self.sources.last().is_none_or(|&(last, _)| last != source) {
+            self.sources.push((source, self.words.len()));
+        }
+    }
+
+    fn add(&mut self, source: Source, words: Words) {
+        self.begin(source);
+        self.scanned += words.bytes();
+        let (tables, mask) = (self.heap.tables, self.heap.values.format().ambiguous_mask());
+        let (start, size) = (tables.memory.start(), tables.memory.size());
+        crate::os::cpu::each_in_range(words, mask, start, size + 1, |slot, addr| {
+            if source.is_stack() || tables.state_at(addr).any(self.interest) {
+                self.words.push(addr);
+                self.places.iter_mut().for_each(|places| places.push(slot.addr()));
+            }
+        });
+    }
+
+    fn add_word(&mut self, source: Source, word: Addr) {
+        let addr = Addr(word.0 & self.heap.values.format().ambiguous_mask());
+        if self.heap.tables.state_at(addr) != State::FREE {
+            self.begin(source);
+            self.words.push(addr);
+            self.places.iter_mut().for_each(|places| places.push(Addr::NULL));
+        }
+    }
+
+    /// Each source with its words, and the index of the first of them.
+    pub fn runs(&self) -> impl Iterator<Item = (Source, &[Addr], usize)> {
+        let ends = self.sources.iter().skip(1).map(|&(_, start)| start).chain([self.words.len()]);
+        self.sources
+            .iter()
+            .zip(ends)
+            .map(|(&(source, start), end)| (source, &self.words[start..end], start))
+    }
+
+    /// Where the word with this index lies, if that is known.
+    pub fn place(&self, index: usize) -> Addr {
+        self.places.as_ref().map_or(Addr::NULL, |places| places[index])
+    }
+
+    /// Reads the ambiguous roots. `recent_fibers` are those in the logs.
+    pub fn read(
+        &mut self,
+        runtime: &Runtime,
+        stopped: &mut Stopped,
+        loader: &Loader,
+        breadth: Breadth,
+        recent_fibers: &[u32],
+    ) {
+        runtime.hooks.iter().for_each(|hooks| hooks.push_roots(self));
+        let (world, roots) = (runtime.world, &runtime.world.roots);
+        let mut late_locals = List::default();
+        loader.modules(|module| {
+            late_locals.extend(module.locals());
+            let name = module.name();
+            for globals in module.globals().filter(|_| !roots.skip_globals.get()) {
+                if runtime.hooks.iter().all(|hooks| hooks.scans_globals(name, globals)) {
+                    let source = Source::Globals(Addr::of(name.as_ptr()));
+                    roots.unexcluded(globals, |words| self.add(source, words));
+                }
+            }
+        });
+        for parked in stopped.threads() {
+            let (thread, own, tid) = (parked.thread, &*parked.own, parked.thread.tid());
+            each_stack(world, thread, own, parked.halt, |words| {
+                self.add(Source::Stack(tid), words)
+            });
+            // SAFETY: the thread is stopped, or is this one.
+            let locals = unsafe { Locals::of(thread.pointer()) };
+            locals.fixed_parts(|words| self.add(Source::Locals(tid), words));
+            let late = late_locals.iter().filter_map(|&module| locals.late_block(module));
+            late.for_each(|words| self.add(Source::Locals(tid), words));
+            let held = own.scoped.iter().chain(own.nursery.open.keys());
+            held.for_each(|&addr| self.add_word(Source::Scope(tid), addr));
+            for fiber in [own.running.current, own.running.previous] {
+                let held = world.fibers.get(fiber).map(|fiber| (fiber.extras(), fiber.owner));
+                let held = held
+                    .into_iter()
+                    .flat_map(|([stack, argument], owner)| [stack, argument, owner]);
+                held.for_each(|addr| self.add_word(Source::Fiber, addr));
+            }
+        }
+        for &(words, _) in roots.ranges.lock().values() {
+            roots.unexcluded(words, |words| self.add(Source::Range, words));
+        }
+        roots.pins.lock().keys().for_each(|&addr| self.add_word(Source::Pin, addr));
+        roots
+            .launches
+            .lock()
+            .values()
+            .for_each(|launch| self.add_word(Source::Thread, launch.argument));
+        roots.results.lock().values().for_each(|&result| self.add_word(Source::Thread, result));
+        let all = breadth != Breadth::Recent;
+        runtime.finalizers.lock().each_datum(all, |data| self.add_word(Source::Finalizer, data));
+        match all {
+            true => (0..world.fibers.len()).for_each(|index| self.add_fiber(world, index, breadth)),
+            false => recent_fibers.iter().for_each(|&index| self.add_fiber(world, index, breadth)),
+        }
+    }
+
+    fn add_fiber(&mut self, world: &World, index: u32, breadth: Breadth) {
+        let fiber = world.fibers.at(index).lock();
+        if fiber.is_live() && fiber.owner.is_null() {
+            self.add(Source::Fiber, fiber.frames());
+            fiber.extras().into_iter().for_each(|addr| self.add_word(Source::Fiber, addr));
+        } else if fiber.is_live() && (fiber.recent || breadth == Breadth::All) {
+            self.owned.push(Dependent::Fiber(index));
+        }
+    }
+}
+
+/// Visits the live parts of the stacks that a halted thread is using.
+pub fn each_stack(
+    world: &World,
+    thread: &Thread,
+    own: &Own,
+    halt: Halt,
+    mut visit: impl FnMut(Words),
+) {
+    let mut visit = |words: Words| {
+        visit(words);
+        if let Some(fake) = halt.fake_stack {
+            words.slots().filter_map(|slot| fake.frame(Addr(slot.load()))).for_each(&mut visit);
+        }
+    };
+    // SAFETY: a stack is mapped from its pointer to its top, and its thread is not running.
+    let between = |sp, top| unsafe { Words::between(sp, top) };
+    let (sp, home_sp) = (halt.sp, own.running.home_sp);
+    let known = world.frames(thread, own, sp).filter(|_| halt.alternate_top.is_none());
+    visit(known.unwrap_or_else(|| {
+        between(sp, halt.alternate_top.unwrap_or_else(|| unknown_top(world, sp)))
+    }));
+    if !home_sp.is_null() {
+        visit(between(home_sp, own.stack.top));
+    }
+    if known.is_none() {
+        // It left some stack without saying where, so all of that counts.
+        match (world.fibers.get(own.running.current), world.announced_top(thread, own)) {
+            (Some(fiber), _) => visit(fiber.stack),
+            (None, Some(top)) => visit(between(top - readable_below(top), top)),
+            (None, None) => {}
+        }
+        if home_sp.is_null() {
+            visit(own.stack.whole());
+        }
+    }
+}
+
+fn readable_below(top: Addr) -> usize {
+    memory::longest(UNKNOWN_STACK, |size| memory::is_readable(top - size, top))
+}
+
+/// The top of a stack that no switch announced: the end of whatever holds it.
+fn unknown_top(world: &World, sp: Addr) -> Addr {
+    if let Some(found) = world.heap.find(sp) {
+        return found.addr() + found.size();
+    }
+    let registered = world
+        .roots
+        .ranges
+        .lock()
+        .values()
+        .map(|&(words, _)| words)
+        .find(|words| words.contains(sp));
+    registered.map(Words::end).or_else(|| world.fibers.search(sp)).unwrap_or_else(|| {
+        let page = sp.align_down(memory::page_size());
+        let ours = [world.heap.pool.reservation, crate::os::meta::region()]
+            .map(|region| region.start() - page);
+        let most = ours.into_iter().fold(UNKNOWN_STACK, usize::min);
+        page + memory::longest(most, |size| memory::is_readable(page, page + size))
+    })
+}

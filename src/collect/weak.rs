@@ -1,0 +1,193 @@
+//! Weak references, and all that lives only while something else does.
+//!
+//! An ephemeron's value depends on its key, and an owned fiber's stack on its owner. Most resolve
+//! in a round or two. The rest wait in a table by key while the tracer, in a mode of its own,
+//! looks up each object that it reaches; so even the worst order takes linear time.
+
+use super::tracer::{Alone, Mode, Tracer, Watching};
+use crate::heap::block::State;
+use crate::heap::object::{Header, Object};
+use crate::heap::types::{Field, Weakness};
+use crate::os::meta::{List, Map};
+use crate::os::{Addr, WORD};
+
+const PLAIN_ROUNDS: usize = 2;
+
+#[derive(Clone, Copy)]
+pub enum Dependent {
+    Ephemeron(Object),
+    /// By index.
+    Fiber(u32),
+}
+
+#[derive(Default)]
+pub struct Watch {
+    /// From a key to the last entry that waits for it.
+    keys: Map<Addr, usize>,
+    /// Each with the entry before it that waits for the same key. Taken when it is resolved.
+    waiting: List<(Option<Dependent>, Option<usize>)>,
+    ready: List<usize>,
+}
+
+impl Watch {
+    pub fn notify(&mut self, reached: Addr) {
+        self.ready.extend(self.keys.remove(&reached));
+    }
+}
+
+impl Tracer {
+    /// Where the object at `addr` is now, if it has been reached or is not condemned.
+    pub fn survivor(&self, addr: Addr) -> Option<Addr> {
+        let state = self.tables.state_at(addr);
+        if state.any(self.rules.moves) {
+            let header = Object::at(addr).header();
+            let kept = header.has(Header::KEPT).then_some(addr);
+            return if header.is_header() { kept } else { Some(Addr(header.0 as usize)) };
+        }
+        let condemned = state.any(self.rules.marks) && !self.rules.only_shades;
+        let freed =
+            state.any(State::SPAN) && !self.tables.starts.get(self.tables.cell_at(addr).bit);
+        (!freed && !(condemned && self.heap.is_white_at(addr, state))).then_some(addr)
+    }
+
+    /// The same for any address inside an object that cannot have moved, or outside the heap.
+    pub fn survives_in_place(&self, addr: Addr) -> bool {
+        let state = self.tables.state_at(addr);
+        let object = match state.any(self.rules.moves) {
+            true => self.heap.started_before(addr).map(Object::addr),
+            false if !self.tables.contains(addr) => return true,
+            false => self.heap.find(addr).map(|found| found.addr()),
+        };
+        object.is_some_and(|object| self.survivor(object) == Some(object))
+    }
+
+    pub(super) fn scan_weak<M: Mode>(&mut self, object: Object, weakness: Weakness, old: bool) {
+        // Its targets were published when it was made.
+        if self.rules.owner != 0 {
+            return;
+        }
+        let alive = self.survivor(Addr(object.field(0).load())).is_some();
+        match weakness {
+            // This also shades a target that only the concurrent marker can judge.
+            Weakness::Short | Weakness::Long if alive => {
+                self.any_field::<M>(object.field(0), Field::Pointer, old);
+            }
+            Weakness::Short | Weakness::Long => self.out.weak.push(object),
+            Weakness::Ephemeron if alive => {
+                self.any_field::<M>(object.field(0), Field::Pointer, old);
+                self.any_field::<M>(object.field(WORD), Field::Pointer, old);
+            }
+            Weakness::Ephemeron => self.out.dependents.push(Dependent::Ephemeron(object)),
+        }
+    }
+
+    /// Scans a weak object again, now that its target has been reached.
+    fn rescan_weak<M: Mode>(&mut self, object: Object) {
+        let state = self.tables.state_at(object.addr());
+        let old = !state.any(State::YOUNG | State::MOVING);
+        self.whole = Some(object);
+        let weakness = self.heap.types.of(object.header()).weakness;
+        self.scan_weak::<M>(object, weakness.unwrap_or(Weakness::Long), old);
+        self.whole = None;
+    }
+
+    fn key(&self, dependent: Dependent) -> Addr {
+        match dependent {
+            Dependent::Ephemeron(object) => Addr(object.field(0).load()),
+            Dependent::Fiber(index) => self.world.fibers.at(index).lock().owner,
+        }
+    }
+
+    fn resolve<M: Mode>(&mut self, dependent: Dependent) {
+        let index = match dependent {
+            Dependent::Ephemeron(object) => return self.rescan_weak::<M>(object),
+            Dependent::Fiber(index) => index,
+        };
+        let mut fiber = self.world.fibers.at(index).lock();
+        fiber.owner = self.root::<M>(fiber.owner);
+        let words = fiber.frames().slots().map(|slot| Addr(slot.load()));
+        for word in words.chain(fiber.extras()) {
+            self.word::<M>(word.0, true);
+            if self.heap.counts_past_end(word) {
+                self.word::<M>(word.0 - 1, true);
+            }
+        }
+        self.work += fiber.frames().bytes() / WORD;
+    }
+
+    /// Resolves the dependents whose keys have been reached, and says whether there were any.
+    pub fn resolve_ready<M: Mode>(&mut self) -> bool {
+        let all = std::mem::take(&mut self.out.dependents);
+        let count = all.len();
+        let mut waiting = 0;
+        for dependent in all {
+            if self.survivor(self.key(dependent)).is_some() {
+                self.resolve::<M>(dependent);
+            } else {
+                self.out.dependents.push(dependent);
+                waiting += 1;
+            }
+        }
+        waiting < count
+    }
+
+    /// Traces until only dependents with unreached keys are left. The stack is empty.
+    pub fn resolve_dependents(&mut self, mut drain: impl FnMut(&mut Tracer)) {
+        for _ in 0..PLAIN_ROUNDS {
+            if !self.resolve_ready::<Alone>() {
+                return;
+            }
+            drain(self);
+        }
+        self.watch.keys.reserve(self.out.dependents.len());
+        loop {
+            self.drain::<Watching>();
+            if let Some(dependent) = self.out.dependents.pop() {
+                self.wait_or_resolve(dependent);
+            } else if let Some(entry) = self.watch.ready.pop() {
+                let (dependent, earlier) = std::mem::take(&mut self.watch.waiting[entry]);
+                self.watch.ready.extend(earlier);
+                dependent.into_iter().for_each(|dependent| self.resolve::<Watching>(dependent));
+            } else {
+                break;
+            }
+        }
+        let unresolved = std::mem::take(&mut self.watch).waiting.into_iter();
+        self.out.dependents.extend(unresolved.filter_map(|(dependent, _)| dependent));
+    }
+
+    fn wait_or_resolve(&mut self, dependent: Dependent) {
+        let key = self.key(dependent);
+        if self.survivor(key).is_some() {
+            return self.resolve::<Watching>(dependent);
+        }
+        let earlier = self.watch.keys.insert(key, self.watch.waiting.len());
+        self.watch.waiting.push((Some(dependent), earlier));
+    }
+
+    /// Clears or updates the weak references found so far: the short ones, or `all`.
+    pub fn clear_weak(&mut self, all: bool) {
+        for object in std::mem::take(&mut self.out.weak) {
+            let short = self.heap.types.of(object.header()).weakness == Some(Weakness::Short);
+            if self.survivor(Addr(object.field(0).load())).is_some() {
+                self.rescan_weak::<Alone>(object);
+            } else if short || all {
+                object.field(0).store(0);
+            } else {
+                self.out.weak.push(object);
+            }
+        }
+    }
+
+    /// Ends what depended on keys that are now known to be dead.
+    pub fn clear_dependents(&mut self) {
+        for dependent in std::mem::take(&mut self.out.dependents) {
+            match dependent {
+                Dependent::Ephemeron(object) => object.fields(0, 2 * WORD).fill(0),
+                Dependent::Fiber(index) => {
+                    self.world.fibers.release(&mut self.world.fibers.at(index).lock());
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,99 @@
+//! Work stealing, and knowing when there is no more.
+//!
+//! A worker's stack is its own, and costs no atomic operation. While others are hungry it puts the
+//! oldest part on its shelf, from which they steal. Only the owner fills a shelf, and it empties it
+//! before it goes idle; a thief counts as active before it steals. So when no one is active there
+//! is no work, and no one becomes active again. tests/protocols.rs checks this with loom.
+//!
+//! crossbeam-deque is not safe here: it calls the global allocator as it grows, and stealing may
+//! free its epoch's garbage, while a stopped thread holds `malloc`'s lock (NO-MALLOC).
+
+use super::primitives::{AtomicUsize, Backoff, Mutex, Ordering::SeqCst};
+
+pub const SHELF: usize = 256;
+
+#[repr(align(128))]
+pub struct Shelf {
+    /// Changed only under the lock.
+    len: AtomicUsize,
+    items: Mutex<[usize; SHELF]>,
+}
+
+impl Default for Shelf {
+    fn default() -> Shelf {
+        Shelf { len: AtomicUsize::new(0), items: Mutex::new([0; SHELF]) }
+    }
+}
+
+impl Shelf {
+    fn is_empty(&self) -> bool {
+        self.len.load(SeqCst) == 0
+    }
+
+    /// Hands the oldest `share(len)` items to `take`, and says whether there were any.
+    fn take(&self, share: fn(usize) -> usize, take: &mut impl FnMut(&[usize])) -> bool {
+        let mut items = self.items.lock();
+        let len = self.len.load(SeqCst);
+        let count = share(len);
+        take(&items[..count]);
+        items.copy_within(count..len, 0);
+        self.len.store(len - count, SeqCst);
+        count > 0
+    }
+}
+
+/// One parallel phase. Worker 0 begins active, with all the work; the others may join late or never.
+pub struct Work<'s> {
+    shelves: &'s [Shelf],
+    active: AtomicUsize,
+    hungry: AtomicUsize,
+}
+
+impl<'s> Work<'s> {
+    /// The shelves are empty, as they are again at the end.
+    pub fn new(shelves: &'s [Shelf]) -> Work<'s> {
+        Work { shelves, active: AtomicUsize::new(1), hungry: AtomicUsize::new(0) }
+    }
+
+    /// Whether `worker` should [`Work::offer`] some of its stack.
+    pub fn is_wanted_from(&self, worker: usize) -> bool {
+        self.hungry.load(SeqCst) > 0 && self.shelves[worker].is_empty()
+    }
+
+    /// Puts up to [`SHELF`] items on the worker's empty shelf.
+    pub fn offer(&self, worker: usize, offered: &[usize]) {
+        let shelf = &self.shelves[worker];
+        let mut items = shelf.items.lock();
+        items[..offered.len()].copy_from_slice(offered);
+        shelf.len.store(offered.len(), SeqCst);
+    }
+
+    /// For an active worker whose stack is empty. False once the phase is over.
+    pub fn refill(&self, worker: usize, mut take: impl FnMut(&[usize])) -> bool {
+        if self.shelves[worker].take(|len| len, &mut take) {
+            return true;
+        }
+        self.active.fetch_sub(1, SeqCst);
+        self.join(worker, take)
+    }
+
+    /// For a worker that is not active. If it gets work, it is.
+    pub fn join(&self, worker: usize, mut take: impl FnMut(&[usize])) -> bool {
+        self.hungry.fetch_add(1, SeqCst);
+        let (mut backoff, (before, after)) = (Backoff::default(), self.shelves.split_at(worker));
+        let activate = |active| (active > 0).then_some(active + 1);
+        while self.active.load(SeqCst) > 0 {
+            if let Some(victim) = after.iter().chain(before).find(|shelf| !shelf.is_empty())
+                && self.active.fetch_update(SeqCst, SeqCst, activate).is_ok()
+            {
+                if victim.take(|len| len.div_ceil(2), &mut take) {
+                    self.hungry.fetch_sub(1, SeqCst);
+                    return true;
+                }
+                self.active.fetch_sub(1, SeqCst);
+            }
+            backoff.pause();
+        }
+        false
+    }
+}

@@ -1,0 +1,176 @@
+//! Side tables, and bitmaps made of them.
+
+use crate::os::memory::Region;
+use crate::os::sync::Relaxed;
+use std::marker::PhantomData;
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+/// An array in the heap's reservation whose entries are atomics, valid when zero.
+///
+/// Indexing is unchecked, because it is the tracer's inner loop. Every index derives from an
+/// address inside the heap, and an entry is committed before its block is first used.
+pub struct Table<T>(Region, PhantomData<T>);
+
+impl<T> Clone for Table<T> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<T> Copy for Table<T> {}
+
+impl<T: Sync> Table<T> {
+    pub(super) fn carve(from: &mut Region, entries: usize) -> Table<T> {
+        Table(from.split_off(entries * size_of::<T>()), PhantomData)
+    }
+
+    #[inline(always)]
+    pub(super) fn at<'a>(self, index: usize) -> &'a T {
+        debug_assert!(index * size_of::<T>() < self.0.size());
+        // SAFETY: see the type; the reservation is never unmapped.
+        unsafe { &*self.0.start().ptr::<T>().add(index) }
+    }
+
+    pub(super) fn region(self, entries: Range<usize>) -> Region {
+        self.0.part(entries.start * size_of::<T>(), entries.len() * size_of::<T>())
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Bitmap(pub(super) Table<AtomicU64>);
+
+/// The words that `bits` touches, each with the mask of its part.
+pub fn masks(bits: Range<usize>) -> impl Iterator<Item = (usize, u64)> {
+    (bits.start / 64..bits.end.div_ceil(64)).map(move |word| {
+        let (low, high) = (bits.start.saturating_sub(word * 64), (bits.end - word * 64).min(64));
+        (word, u64::MAX << low & u64::MAX >> (64 - high))
+    })
+}
+
+/// The positions of the set bits, lowest first.
+#[inline(always)]
+pub fn ones(mut word: u64) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let bit = (word != 0).then(|| word.trailing_zeros() as usize);
+        word &= word.wrapping_sub(1);
+        bit
+    })
+}
+
+/// The runs of set bits, lowest first.
+#[inline(always)]
+pub fn runs(mut word: u64) -> impl Iterator<Item = Range<usize>> {
+    std::iter::from_fn(move || {
+        (word != 0).then(|| {
+            let carried = word.wrapping_add(word & word.wrapping_neg());
+            let run = word.trailing_zeros() as usize..carried.trailing_zeros() as usize;
+            word &= carried;
+            run
+        })
+    })
+}
+
+impl Bitmap {
+    #[inline(always)]
+    pub fn word<'a>(self, index: usize) -> &'a AtomicU64 {
+        self.0.at(index)
+    }
+
+    #[inline(always)]
+    pub fn get(self, bit: usize) -> bool {
+        self.word(bit / 64).get() & 1 << (bit % 64) != 0
+    }
+
+    /// For a word that no other thread writes.
+    #[inline(always)]
+    pub fn set_owned(self, bit: usize) {
+        let word = self.word(bit / 64);
+        word.store(word.get() | 1 << (bit % 64), Ordering::Release);
+    }
+
+    #[inline]
+    pub fn set(self, bit: usize) {
+        self.word(bit / 64).fetch_or(1 << (bit % 64), Ordering::Release);
+    }
+
+    /// Clears the bit, and says whether this call did. `shared` if other threads may write the word.
+    #[inline(always)]
+    pub fn take(self, bit: usize, shared: bool) -> bool {
+        let (word, mask) = (self.word(bit / 64), 1 << (bit % 64));
+        let seen = word.get();
+        if seen & mask == 0 {
+            return false;
+        }
+        if shared {
+            return word.fetch_and(!mask, Ordering::AcqRel) & mask != 0;
+        }
+        word.set(seen ^ mask);
+        true
+    }
+
+    #[inline(always)]
+    fn first(self, bits: Range<usize>, invert: u64) -> usize {
+        let (mut index, mut mask) = (bits.start / 64, u64::MAX << (bits.start % 64));
+        while index * 64 < bits.end {
+            let found = (self.word(index).get() ^ invert) & mask;
+            if found != 0 {
+                return bits.end.min(index * 64 + found.trailing_zeros() as usize);
+            }
+            (index, mask) = (index + 1, u64::MAX);
+        }
+        bits.end
+    }
+
+    /// The first set bit in `bits`, or their end.
+    #[inline]
+    pub fn first_set(self, bits: Range<usize>) -> usize {
+        self.first(bits, 0)
+    }
+
+    /// The first clear bit in `bits`, or their end.
+    #[inline]
+    pub fn first_clear(self, bits: Range<usize>) -> usize {
+        self.first(bits, u64::MAX)
+    }
+
+    /// The last set bit from `floor`, a multiple of 64, up to and including `bit`.
+    #[inline]
+    pub fn last_set(self, floor: usize, bit: usize) -> Option<usize> {
+        let (mut index, mut mask) = (bit / 64, u64::MAX >> (63 - bit % 64));
+        loop {
+            let found = self.word(index).load(Ordering::Acquire) & mask;
+            if found != 0 {
+                return Some(index * 64 + found.ilog2() as usize);
+            }
+            if index * 64 == floor {
+                return None;
+            }
+            (index, mask) = (index - 1, u64::MAX);
+        }
+    }
+
+    /// For words that no other thread uses.
+    #[inline]
+    pub fn clear_words(self, words: Range<usize>) {
+        // SAFETY: the words are committed, and the caller has them to itself.
+        unsafe { self.word(words.start).as_ptr().write_bytes(0, words.len()) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn runs_and_masks_agree_with_single_bits() {
+        for seed in 0..2000 {
+            let word = [0, u64::MAX, crate::os::meta::mix(seed)][seed.min(2) as usize];
+            assert!(runs(word).flatten().eq(ones(word)));
+            let (start, length) = (word as usize % 200, (word >> 32) as usize % 200);
+            let bits = masks(start..start + length)
+                .flat_map(|(index, mask)| ones(mask).map(move |bit| index * 64 + bit));
+            assert!(bits.eq(start..start + length));
+        }
+    }
+}

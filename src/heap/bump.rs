@@ -1,0 +1,224 @@
+//! Blocks of small tagged objects, and the holes between their survivors.
+
+use super::bitmap::ones;
+use super::block::{BLOCK_BITS, BLOCK_WORDS, BlockId, State, status};
+use super::object::{Header, Object};
+use super::{BLOCK, Heap, Load, POISON};
+use crate::os::meta::{List, mix};
+use crate::os::sync::{Counter, Mutex, Relaxed};
+use crate::os::{Addr, WORD, Words};
+
+/// Partitions of the types that the old generation keeps apart.
+pub const PARTITIONS: usize = 64;
+/// The partition of a block that may hold objects of several.
+pub const MIXED: u8 = u8::MAX;
+
+/// Blocks with holes worth filling.
+pub(super) struct Holey {
+    young: Mutex<List<BlockId>>,
+    /// By partition. An entry is stale unless its block's status says that it is listed.
+    old: Mutex<[List<BlockId>; PARTITIONS]>,
+}
+
+impl Default for Holey {
+    fn default() -> Holey {
+        Holey { young: Mutex::default(), old: Mutex::new(std::array::from_fn(|_| List::default())) }
+    }
+}
+
+impl Heap {
+    /// Makes a block from the pool a bump block, owned by the caller.
+    pub fn start_bump_block(&self, id: BlockId, state: State, partition: u8) {
+        let block = self.tables.block(id);
+        block.used.set(0);
+        block.marked.set(0);
+        block.resume.set(0);
+        block.rounds.set(0);
+        block.published.set(false);
+        block.partition.set(partition);
+        block.status.set(status::OWNED);
+        block.epoch.set(self.epoch.get());
+        block.salt.set(block.salt.get().wrapping_add(1));
+        self.tables.set_state(id, State::BUMP | state);
+    }
+
+    pub fn block_words(&self, block: BlockId) -> Words {
+        self.tables.words(self.tables.start(block), BLOCK)
+    }
+
+    /// Returns a block that holds nothing live to the pool.
+    pub fn free_bump_block(&self, id: BlockId) {
+        if !self.tables.state(id).any(State::YOUNG) {
+            self.tables.white.clear_words(id.words());
+            self.usage.add_old(Load::Tagged, -(self.tables.block(id).used.get() as isize));
+        }
+        self.empty_bump_block(id);
+        self.tables.block(id).status.set(status::FULL);
+        self.pool.give(id, 1);
+    }
+
+    pub fn empty_bump_block(&self, id: BlockId) {
+        self.tables.starts.clear_words(id.words());
+        if self.poison {
+            self.block_words(id).fill(POISON);
+        }
+    }
+
+    /// The first hole of at least `least` bytes in `block` from `from` on. No object straddles
+    /// `from`, and every object after it has a start bit.
+    #[inline]
+    pub fn next_hole(&self, block: BlockId, from: Addr, least: usize) -> Option<Words> {
+        let (tables, end) = (&self.tables, block.first_bit() + BLOCK_BITS);
+        let mut free = tables.bit_of(from);
+        let mut next = tables.starts.first_set(free..end);
+        while (next - free) * WORD < least {
+            if next == end {
+                return None;
+            }
+            let (start, object) = (next, Object::with_header_at(tables.addr_of(next)));
+            next = tables.starts.first_set(start + 1..end);
+            // Where no hole could fit, the object itself is not read.
+            let crowded = (next - start) * WORD < least + Header::SMALLEST;
+            free = if crowded { next } else { start + object.header().size() / WORD };
+        }
+        Some(tables.words(tables.addr_of(free), (next - free) * WORD))
+    }
+
+    /// The objects of a block that have start bits.
+    pub fn started_objects(&self, block: BlockId) -> impl Iterator<Item = Object> + use<> {
+        let tables = self.tables;
+        block.words().flat_map(move |word| {
+            let bits = ones(tables.starts.word(word).get());
+            bits.map(move |bit| Object::with_header_at(tables.addr_of(word * 64 + bit)))
+        })
+    }
+
+    /// Makes `survivors`, in address order, the only objects of `block`, and returns their bytes.
+    /// `buffer` is a part that a stopped thread goes on allocating from.
+    pub fn keep_only(&self, block: BlockId, survivors: &[Object], buffer: Option<Words>) -> usize {
+        let (tables, whole) = (&self.tables, self.block_words(block));
+        let buffer = buffer.unwrap_or(whole.clip(whole.end(), whole.end()));
+        let mut starts = [0u64; BLOCK_WORDS];
+        let mut start = |addr: Addr| {
+            let bit = (addr - whole.start()) / WORD;
+            starts[bit / 64] |= 1 << (bit % 64);
+        };
+        if !buffer.is_empty() {
+            start(buffer.start());
+        }
+        let end_chain = |gap: Words| {
+            for part in gap.around(buffer.start(), buffer.end()) {
+                if self.poison {
+                    part.fill(POISON);
+                }
+                // CHAIN
+                part.slots().take(1).for_each(|first| first.store(0));
+            }
+        };
+        let (mut free, mut bytes) = (whole.start(), 0);
+        for object in survivors {
+            let header = object.header();
+            if header.has(Header::PINNED | Header::KEPT) {
+                object.set_header(header.without(Header::PINNED | Header::KEPT));
+            }
+            start(object.start());
+            end_chain(whole.clip(free, object.start()));
+            free = object.start() + header.size();
+            bytes += header.size();
+        }
+        end_chain(whole.clip(free, whole.end()));
+        // Stored whole, because other threads may be looking up a private block's published objects.
+        block.words().zip(starts).for_each(|(word, bits)| tables.starts.word(word).set(bits));
+        tables.block(block).resume.set(0);
+        bytes
+    }
+
+    /// Makes a block whose objects have just been kept in place an old one, all of it black.
+    pub fn promote_in_place(&self, id: BlockId, bytes: usize) {
+        let block = self.tables.block(id);
+        let was_young = self.tables.state(id).any(State::YOUNG);
+        let before = if was_young { 0 } else { block.used.get() };
+        self.usage.add_old(Load::Tagged, bytes as isize - before as isize);
+        if was_young {
+            block.partition.set(MIXED);
+        }
+        block.used.set(bytes as u64);
+        block.marked.set(bytes as u32);
+        block.epoch.set(self.epoch.get());
+        self.tables.white.clear_words(id.words());
+        self.tables.set_state(id, State::BUMP);
+    }
+
+    /// Restores WHITE in an old block.
+    pub fn whiten_bump_block(&self, id: BlockId) {
+        for word in id.words() {
+            self.tables.white.word(word).set(self.tables.starts.word(word).get());
+        }
+        self.tables.block(id).marked.set(0);
+    }
+
+    /// Gives up an old block, and lists it if `room` bytes of holes are worth coming back for.
+    pub fn file_old_block(&self, id: BlockId, room: usize) {
+        let block = self.tables.block(id);
+        let worthwhile = room >= BLOCK / 16;
+        block.status.set(if worthwhile { status::LISTED } else { status::FULL });
+        if worthwhile {
+            let partition = usize::from(block.partition.get());
+            self.holey.old.lock()[if partition < PARTITIONS { partition } else { 0 }].push(id);
+        }
+    }
+
+    /// Makes the caller the owner of an old block with holes.
+    pub fn take_old_block(&self, partition: u8) -> Option<BlockId> {
+        let mut lists = self.holey.old.lock();
+        let list = &mut lists[usize::from(partition)];
+        let id = std::iter::from_fn(|| list.pop()).find(|&id| {
+            self.tables.state(id) == State::BUMP
+                && self.tables.block(id).status.get() == status::LISTED
+        })?;
+        let block = self.tables.block(id);
+        block.status.set(status::OWNED);
+        if block.partition.get() != partition {
+            block.partition.set(MIXED);
+        }
+        Some(id)
+    }
+
+    pub(super) fn forget_old_blocks(&self) {
+        self.holey.old.lock().iter_mut().for_each(|list| list.clear());
+    }
+
+    /// Replaces the young blocks whose holes the shared nursery fills first.
+    pub fn set_young_blocks(&self, blocks: List<BlockId>) {
+        *self.holey.young.lock() = blocks;
+    }
+
+    pub fn take_young_block(&self) -> Option<BlockId> {
+        self.holey.young.try_lock()?.pop()
+    }
+
+    /// The old bump blocks.
+    pub fn old_blocks(&self) -> impl DoubleEndedIterator<Item = BlockId> {
+        self.pool.blocks_with(State::BUMP).filter(|&id| self.tables.state(id).is_old_bump())
+    }
+
+    /// Bytes in old bump blocks that no object uses.
+    pub fn fragmented_bytes(&self) -> usize {
+        let unused = |id| BLOCK.saturating_sub(self.tables.block(id).used.get() as usize);
+        self.old_blocks().map(unused).sum()
+    }
+
+    /// Notes `bytes` of copies in an old block. They are black.
+    pub fn note_promoted(&self, id: BlockId, bytes: usize) {
+        let block = self.tables.block(id);
+        block.used.set(block.used.get() + bytes as u64);
+        block.marked.add(bytes as u32);
+        self.usage.add_old(Load::Tagged, bytes as isize);
+    }
+
+    /// The hash of a small object that does not store one.
+    pub fn hash_in_place(&self, object: Object) -> usize {
+        let salt = self.tables.block(self.tables.block_of(object.addr())).salt.get();
+        mix(mix(salt.into()) ^ object.addr().0 as u64) as usize
+    }
+}

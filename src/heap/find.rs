@@ -1,0 +1,171 @@
+//! From any address to the object that it points into.
+
+use super::Heap;
+use super::block::{BlockId, Scan, State};
+use super::kinds::KindId;
+use super::object::{Header, Object};
+use super::spans::Cell;
+use crate::os::sync::Relaxed;
+use crate::os::{Addr, WORD};
+use std::sync::atomic::Ordering;
+
+#[derive(Clone, Copy)]
+pub enum Found {
+    /// A tagged object in a bump block.
+    Small(Object),
+    /// A tagged object in a span of its own.
+    Large(Object, Cell),
+    Untyped(Cell),
+}
+
+impl Found {
+    /// The address that the program holds.
+    pub fn addr(self) -> Addr {
+        match self {
+            Found::Small(object) | Found::Large(object, _) => object.addr(),
+            Found::Untyped(cell) => cell.words.start(),
+        }
+    }
+
+    pub fn tagged(self) -> Option<Object> {
+        match self {
+            Found::Small(object) | Found::Large(object, _) => Some(object),
+            Found::Untyped(_) => None,
+        }
+    }
+
+    /// The bytes that it takes in the heap.
+    pub fn size(self) -> usize {
+        match self {
+            Found::Small(object) => object.header().size(),
+            Found::Large(_, cell) | Found::Untyped(cell) => cell.words.bytes(),
+        }
+    }
+}
+
+impl Heap {
+    /// The allocated object that `addr` points into, header included.
+    pub fn find(&self, addr: Addr) -> Option<Found> {
+        let state = self.tables.state_at(addr);
+        if state.any(State::BUMP) {
+            return self.find_small(addr, state).map(Found::Small);
+        }
+        let cell = state.any(State::SPAN).then(|| self.tables.cell_at(addr))?;
+        (self.tables.starts.get(cell.bit) && cell.words.contains(addr)).then(|| self.in_cell(cell))
+    }
+
+    pub fn in_cell(&self, cell: Cell) -> Found {
+        match cell.shape.scan() {
+            Scan::Tagged => Found::Large(self.large_object(cell.shape.head()), cell),
+            _ => Found::Untyped(cell),
+        }
+    }
+
+    /// The same, if `addr` is the very address that the program was given.
+    pub fn find_exact(&self, addr: Addr) -> Option<Found> {
+        self.find(addr).filter(|found| found.addr() == addr)
+    }
+
+    /// The same as [`Heap::find`], but not an object that only waits to be swept. No sweeper runs.
+    pub fn find_live(&self, addr: Addr) -> Option<Found> {
+        self.find(addr).filter(|&found| {
+            let block = match found {
+                Found::Small(_) if self.tables.state_at(addr).any(State::YOUNG) => return true,
+                Found::Small(_) => self.tables.block_of(addr),
+                Found::Large(_, cell) | Found::Untyped(cell) => cell.shape.head(),
+            };
+            self.is_swept(block) || !self.is_white(found)
+        })
+    }
+
+    /// Whether the stack word `addr` also holds whatever the byte before it is in.
+    #[inline]
+    pub fn counts_past_end(&self, addr: Addr) -> bool {
+        let (last, state) = (addr - 1, self.tables.state_at(addr - 1));
+        let kind = || self.kinds.get(KindId(self.tables.shape(self.tables.block_of(last)).kind()));
+        addr.0 % WORD == 0 && (state.any(State::BUMP) || state.any(State::SPAN) && kind().past_end)
+    }
+
+    /// Its bit in the object bitmaps.
+    pub fn bit(&self, found: Found) -> usize {
+        match found {
+            Found::Small(object) => self.tables.bit_of(object.start()),
+            Found::Large(_, cell) | Found::Untyped(cell) => cell.bit,
+        }
+    }
+
+    pub fn is_white(&self, found: Found) -> bool {
+        self.tables.white.get(self.bit(found))
+    }
+
+    /// `block` is old, or the first of a span.
+    #[inline]
+    pub fn is_swept(&self, block: BlockId) -> bool {
+        self.tables.block(block).epoch.get() == self.epoch.get()
+    }
+
+    /// The object with the last start bit up to `addr` in its bump block, whatever its state.
+    #[inline]
+    pub fn started_before(&self, addr: Addr) -> Option<Object> {
+        let (floor, bit) = (self.tables.block_of(addr).first_bit(), self.tables.bit_of(addr));
+        let start = self.tables.starts.last_set(floor, bit)?;
+        Some(Object::with_header_at(self.tables.addr_of(start)))
+    }
+
+    /// Nothing in the block has been forwarded. The object found has a start bit afterwards.
+    #[inline]
+    pub fn find_small(&self, addr: Addr, state: State) -> Option<Object> {
+        let object = self.started_before(addr)?;
+        let header = Some(object.header()).filter(|header| header.is_header())?;
+        if addr - object.start() < header.size() {
+            return Some(object);
+        }
+        let chained = state.any(State::YOUNG) && !state.any(State::AGED);
+        chained.then(|| self.follow_chain(object.start(), addr))?
+    }
+
+    /// Walks from the header at `start` to the object at `addr` (CHAIN). It leaves one start bit
+    /// for each word of the bitmap, so no later walk over the same ground is long.
+    fn follow_chain(&self, mut start: Addr, addr: Addr) -> Option<Object> {
+        let tables = &self.tables;
+        let mut hinted = tables.bit_of(start) / 64;
+        loop {
+            let object = Object::with_header_at(start);
+            let header: Header = object.header();
+            if !header.is_header() || header.size() == 0 {
+                return None;
+            }
+            let (bit, found) = (tables.bit_of(start), addr - start < header.size());
+            if found || bit / 64 != hinted {
+                hinted = bit / 64;
+                tables.starts.word(hinted).fetch_or(1 << (bit % 64), Ordering::Relaxed);
+            }
+            if found {
+                return Some(object);
+            }
+            start = start + header.size();
+        }
+    }
+
+    /// Visits every allocated object, live or not. The world is stopped and no collection runs.
+    pub fn each_object(&self, mut visit: impl FnMut(Found)) {
+        for block in self.pool.blocks_with(State::BUMP) {
+            let words = self.block_words(block);
+            let mut addr = words.start();
+            while addr < words.end() {
+                let found = self.find_live(addr);
+                found.map(&mut visit);
+                let next = self.tables.bit_of(addr) + 1..self.tables.bit_of(words.end());
+                addr = match found {
+                    Some(found) => addr + found.size(),
+                    None => self.tables.addr_of(self.tables.starts.first_set(next)),
+                };
+            }
+        }
+        for head in self.spans_with(State::SPAN) {
+            let swept = self.is_swept(head);
+            let live = |starts: u64, white: u64| if swept { starts } else { starts & !white };
+            self.cells(head, live).for_each(|cell| visit(self.in_cell(cell)));
+        }
+    }
+}

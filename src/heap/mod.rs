@@ -1,0 +1,142 @@
+//! The heap: blocks, the side tables that describe them, and the objects in them.
+//!
+//! A block holds either small tagged objects, bump-allocated ([`bump`]), or belongs to a span of
+//! equal slots that never move ([`spans`]). A large object of any sort is a span of one slot.
+//! Two bitmaps run beside the blocks: `starts` says what is allocated, and `white` what has not
+//! been reached. Marking clears white bits, so one test tells a valid, unmarked object from all else.
+//!
+//! Invariant WHITE: while no marking runs, every old object is white, ready for the next marking,
+//! except in a `FRESH` span, where white means allocated since the last collection. So a major
+//! collection has almost nothing to prepare, and what a marking promotes is black by default.
+//!
+//! Invariant CHAIN: in a block that the program allocates in, not every object has a start bit. But
+//! from any start bit the headers follow one another up to a zero word, and all those objects have
+//! valid fields. In an old or `AGED` block every object has one.
+//!
+//! Invariant DANGLING: an explicit free may leave a tagged field pointing at a free slot. The span
+//! stays a span until a full marking has nulled such fields.
+
+pub mod bitmap;
+pub mod block;
+pub mod bump;
+pub mod classes;
+pub mod copier;
+pub mod declarations;
+pub mod find;
+pub mod kinds;
+pub mod layout;
+pub mod object;
+pub mod pages;
+pub mod pool;
+pub mod spans;
+pub mod sweep;
+pub mod types;
+pub mod values;
+
+use crate::os::memory::Region;
+use crate::os::sync::{Counter, Relaxed};
+use block::Tables;
+use std::sync::atomic::{AtomicBool, AtomicIsize, AtomicU32, AtomicUsize};
+
+pub const BLOCK: usize = 16 << 10;
+/// The largest tagged object, header included, that is sure to be allocated in a bump block.
+pub const SMALL: usize = BLOCK / 2;
+/// What freed memory is filled with under `PINFOLD_STRESS`. Eight of them are no address.
+pub const POISON: u8 = 0xdb;
+
+/// What it costs to trace an object, which is what the heap is sized by.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Load {
+    Tagged,
+    /// Untyped, and scanned.
+    Words,
+    /// In a span, and never scanned.
+    Leaf,
+}
+
+/// Bytes in use, as the triggers see them.
+#[derive(Default)]
+pub struct Usage {
+    /// Handed to the shared nursery since the last collection.
+    pub young: AtomicUsize,
+    /// Handed out in spans since they were last swept, less what was freed explicitly.
+    pub fresh: AtomicIsize,
+    /// In old objects, by [`Load`].
+    old: [AtomicIsize; 3],
+    /// Held outside the heap, as the program has said.
+    pub external: AtomicIsize,
+    /// Handed out, ever.
+    pub allocated: AtomicUsize,
+}
+
+impl Usage {
+    pub fn old(&self, load: Load) -> usize {
+        self.old[load as usize].get().max(0) as usize
+    }
+
+    pub fn all_old(&self) -> usize {
+        [Load::Tagged, Load::Words, Load::Leaf].into_iter().map(|load| self.old(load)).sum()
+    }
+
+    pub fn fresh(&self) -> usize {
+        self.fresh.get().max(0) as usize
+    }
+
+    pub fn external(&self) -> usize {
+        self.external.get().max(0) as usize
+    }
+
+    pub fn total(&self) -> usize {
+        self.all_old().saturating_add_signed(self.fresh.get()) + self.young.get()
+    }
+
+    pub fn add_old(&self, load: Load, bytes: isize) {
+        self.old[load as usize].add(bytes);
+    }
+}
+
+pub struct Heap {
+    pub tables: Tables,
+    pub pool: pool::Pool,
+    pub types: types::Types,
+    pub values: values::Values,
+    pub declarations: declarations::Declarations,
+    pub kinds: kinds::Kinds,
+    pub pages: pages::Pages,
+    pub usage: Usage,
+    partial: spans::Partial,
+    holey: bump::Holey,
+    /// A marking of the old generation is under way. It changes only while the world is stopped.
+    pub marking: AtomicBool,
+    /// Counts finished markings. An old block whose epoch is behind has not been swept.
+    epoch: AtomicU32,
+    /// Counts those of them that visited every live object (DANGLING).
+    full_markings: AtomicU32,
+    pub poison: bool,
+}
+
+impl Heap {
+    /// Reserves at most `address_space` bytes, tables included. `None` if not even a small heap fits.
+    pub fn new(address_space: usize, poison: bool) -> Option<Heap> {
+        let sizes = std::iter::successors(Some(address_space), |size| Some(size / 4 * 3));
+        let region =
+            sizes.take_while(|&size| size >= Tables::SMALLEST).find_map(Region::reserve)?;
+        let tables = Tables::new(region)?;
+        Some(Heap {
+            pool: pool::Pool::new(tables, region),
+            tables,
+            types: types::Types::new(),
+            values: Default::default(),
+            declarations: Default::default(),
+            kinds: Default::default(),
+            pages: Default::default(),
+            usage: Default::default(),
+            partial: Default::default(),
+            holey: Default::default(),
+            marking: AtomicBool::new(false),
+            epoch: AtomicU32::new(0),
+            full_markings: AtomicU32::new(0),
+            poison,
+        })
+    }
+}

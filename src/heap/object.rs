@@ -1,0 +1,195 @@
+//! Tagged objects and their header word.
+//!
+//! ```text
+//! 63      48 47      32 31        12 11      0
+//! [ !size  ] [ extra  ] [ type index ] [ flags ]
+//! ```
+//! The size counts the header, and is complemented so that a header is negative, a forwarding
+//! address positive, and the type 0 too large to allocate inline. `extra` is an array's length, or
+//! a small struct's map of pointer words. A `gc_type` is the header of a new struct; for an array
+//! it holds the element size in `extra`, and the size of the fixed part with its top bit set.
+//! The inline paths know the size, an array's `extra` and the flag `ARRAY`, so those are ABI.
+
+use crate::os::{Addr, Slot, WORD, Words};
+use std::sync::atomic::Ordering;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Header(pub u64);
+
+impl Header {
+    pub const ARRAY: u64 = 1;
+    /// Has nothing to trace.
+    pub const LEAF: u64 = 1 << 1;
+    /// A struct whose pointers `extra` maps.
+    pub const MAPPED: u64 = 1 << 2;
+    /// An array of plain pointers and nothing else.
+    pub const POINTERS: u64 = 1 << 3;
+    /// Its hash derives from where it is, so a move must store it.
+    pub const HASHED: u64 = 1 << 4;
+    /// Its last word is its hash.
+    pub const HASH_STORED: u64 = 1 << 5;
+    /// The running collection must not move it.
+    pub const PINNED: u64 = 1 << 6;
+    /// The running collection has reached it and left it in place in a moving block.
+    pub const KEPT: u64 = 1 << 7;
+    /// It lies in a private block, but other threads may hold it.
+    pub const PUBLISHED: u64 = 1 << 8;
+    /// Its type asks for more than word alignment.
+    pub const ALIGNED: u64 = 1 << 9;
+    pub const IMMUTABLE: u64 = 1 << 10;
+
+    pub const TYPES: usize = 1 << 20;
+    /// In `extra`: the length is in the word before the header.
+    pub const LONG: usize = 0xffff;
+    /// As the size in a `gc_type`: more than any buffer holds.
+    pub const NEVER_INLINE: usize = 0x7fff;
+    /// Added to the size in the `gc_type` of an array.
+    pub const ARRAY_TYPE: usize = 0x8000;
+    /// The least size, which keeps the address of an empty object inside it.
+    pub const SMALLEST: usize = 2 * WORD;
+
+    pub fn new(index: usize, flags: u64) -> Header {
+        Header((index as u64) << 12 | flags)
+    }
+
+    #[inline(always)]
+    pub fn has(self, flags: u64) -> bool {
+        self.0 & flags != 0
+    }
+
+    #[inline(always)]
+    pub fn with(self, flags: u64) -> Header {
+        Header(self.0 | flags)
+    }
+
+    #[inline(always)]
+    pub fn without(self, flags: u64) -> Header {
+        Header(self.0 & !flags)
+    }
+
+    #[inline(always)]
+    pub fn index(self) -> usize {
+        (self.0 as u32 >> 12) as usize
+    }
+
+    #[inline(always)]
+    pub fn extra(self) -> usize {
+        usize::from((self.0 >> 32) as u16)
+    }
+
+    pub fn with_extra(self, extra: usize) -> Header {
+        Header(self.0 & !(0xffff << 32) | (extra as u64) << 32)
+    }
+
+    /// Zero for a large object.
+    #[inline(always)]
+    pub fn size(self) -> usize {
+        (!self.0 >> 48) as usize
+    }
+
+    pub fn with_size(self, size: usize) -> Header {
+        Header(self.0 & u64::MAX >> 16 | !(size as u64) << 48)
+    }
+
+    /// False of a forwarding address, and of the zero that ends a chain.
+    #[inline(always)]
+    pub fn is_header(self) -> bool {
+        (self.0 as i64) < 0
+    }
+}
+
+/// A tagged object, by the address that the program holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Object(Addr);
+
+impl Object {
+    /// `addr` is that of a tagged object: it comes from the allocator, a lookup or a precise
+    /// field. Heap memory stays mapped, so even a stale one can be read without a fault.
+    #[inline(always)]
+    pub fn at(addr: Addr) -> Object {
+        Object(addr)
+    }
+
+    #[inline(always)]
+    pub fn with_header_at(start: Addr) -> Object {
+        Object(start + WORD)
+    }
+
+    #[inline(always)]
+    pub fn addr(self) -> Addr {
+        self.0
+    }
+
+    /// The address of its header.
+    #[inline(always)]
+    pub fn start(self) -> Addr {
+        self.0 - WORD
+    }
+
+    #[inline(always)]
+    fn word(addr: Addr) -> Slot {
+        // SAFETY: see `Object::at`.
+        unsafe { Slot::new(addr) }
+    }
+
+    #[inline(always)]
+    pub fn field(self, offset: usize) -> Slot {
+        Object::word(self.0 + offset)
+    }
+
+    #[inline(always)]
+    pub fn fields(self, offset: usize, bytes: usize) -> Words {
+        // SAFETY: see `Object::at`.
+        unsafe { Words::new(self.0 + offset, bytes) }
+    }
+
+    /// A small object with its header.
+    #[inline(always)]
+    pub fn whole(self, size: usize) -> Words {
+        // SAFETY: see `Object::at`.
+        unsafe { Words::new(self.start(), size) }
+    }
+
+    #[inline(always)]
+    pub fn header(self) -> Header {
+        Header(Object::word(self.start()).atomic().load(Ordering::Acquire) as u64)
+    }
+
+    #[inline(always)]
+    pub fn set_header(self, header: Header) {
+        Object::word(self.start()).store(header.0 as usize);
+    }
+
+    /// `shared` if other threads may try the same; only then can it fail.
+    #[inline(always)]
+    pub fn replace_header(self, old: Header, new: Header, shared: bool) -> bool {
+        if shared {
+            return Object::word(self.start()).replace(old.0 as usize, new.0 as usize);
+        }
+        self.set_header(new);
+        true
+    }
+
+    pub fn add_flags(self, flags: u64) {
+        Object::word(self.start()).atomic().fetch_or(flags as usize, Ordering::AcqRel);
+    }
+
+    /// The number of elements; zero for a struct.
+    #[inline(always)]
+    pub fn length(self, header: Header) -> usize {
+        match header.extra() {
+            _ if !header.has(Header::ARRAY) => 0,
+            Header::LONG => Object::word(self.start() - WORD).load(),
+            length => length,
+        }
+    }
+
+    pub fn set_long_length(self, length: usize) {
+        Object::word(self.start() - WORD).store(length);
+    }
+
+    /// Where a small object with `HASH_STORED` has its hash.
+    pub fn hash_slot(self, header: Header) -> Slot {
+        Object::word(self.start() + header.size() - WORD)
+    }
+}

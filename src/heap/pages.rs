@@ -1,0 +1,174 @@
+//! Which pages of untyped memory may have changed, for each of the two readers who ask.
+//!
+//! The kernel reports a page until it is protected again, so a look copies the report into a
+//! table for each reader first. With no watch, every page counts as dirty for both.
+
+use super::bitmap::runs;
+use super::block::{BlockId, State};
+use super::{BLOCK, Heap};
+use crate::os::sync::{Guard, Mutex, Relaxed};
+use crate::os::written::Watch;
+use crate::os::{self, Addr, Words};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+
+pub const PAGE: usize = 4096;
+const ALL: u8 = (1 << (BLOCK / PAGE)) - 1;
+
+/// Its value is the position of the reader's bits in a block's `dirty`.
+#[derive(Clone, Copy)]
+pub enum Reader {
+    /// Wants the pages that may point at young objects.
+    Minor = 0,
+    /// Wants the pages that have changed since the concurrent marker read them.
+    Marker = 4,
+}
+
+#[derive(Default)]
+pub struct Pages {
+    watch: Mutex<Option<Watch>>,
+    /// The last look succeeded.
+    tracking: AtomicBool,
+    /// The kernel has said no.
+    refused: AtomicBool,
+    /// About how many write faults the protection has cost the program.
+    pub faults: AtomicUsize,
+}
+
+impl Pages {
+    pub fn is_tracking(&self) -> bool {
+        self.tracking.get()
+    }
+
+    pub fn is_refused(&self) -> bool {
+        self.refused.get()
+    }
+
+    /// Starts watching, and says whether that works.
+    pub fn enable(&self, heap: &Heap) -> bool {
+        let mut watch = self.watch.lock();
+        if watch.is_none() && !self.is_refused() && !heap.pool.extent().is_empty() {
+            let (tables, fits) = (&heap.tables, os::memory::page_size() == PAGE);
+            let open = || Watch::open(tables.memory, tables.slot(tables.start(BlockId::NONE)));
+            *watch = if fits { os::keeping_errno(open) } else { None };
+            self.refused.set(watch.is_none());
+        }
+        watch.is_some()
+    }
+
+    /// Stops watching. A forked child must, because its descriptors speak of the parent's pages.
+    pub fn disable(&self) {
+        self.tracking.set(false);
+        os::keeping_errno(|| *self.watch.lock() = None);
+    }
+}
+
+/// A look at the written pages. While it lives no one else looks, or takes the marker's pages.
+pub struct Look<'h> {
+    heap: &'h Heap,
+    watch: Guard<'h, Option<Watch>>,
+}
+
+impl Heap {
+    /// The blocks that are written with no barrier.
+    pub fn ambiguous_blocks(&self) -> impl DoubleEndedIterator<Item = BlockId> {
+        self.pool.blocks_with(State::SPAN).filter(|&block| self.tables.shape(block).is_ambiguous())
+    }
+
+    pub fn look_at_pages(&self) -> Look<'_> {
+        let mut watch = self.pages.watch.lock();
+        let seen = || {
+            let watch = watch.as_ref().filter(|watch| watch.is_intact())?;
+            let mut blocks = self.ambiguous_blocks();
+            let Some(first) = blocks.next() else { return Some(()) };
+            let end = blocks.next_back().unwrap_or(first).plus(1);
+            let note = |start, end| self.note_written(start, end);
+            watch.written(self.tables.start(first), self.tables.start(end), note).then_some(())
+        };
+        let tracking = os::keeping_errno(|| seen().is_some());
+        self.pages.tracking.set(tracking);
+        if !tracking {
+            os::keeping_errno(|| *watch = None);
+        }
+        Look { heap: self, watch }
+    }
+
+    fn note_written(&self, mut start: Addr, end: Addr) {
+        while start < end {
+            let (id, next) = (self.tables.block_of(start), (start + 1).align_up(BLOCK).min(end));
+            let pages = ((1 << ((next - start) / PAGE)) - 1) << (start.0 % BLOCK / PAGE);
+            let block = self.tables.block(id);
+            block.written.set(block.written.get() | pages);
+            if block.protected.get() {
+                self.pages.faults.set(self.pages.faults.get() + (next - start) / PAGE);
+            }
+            let both = pages << Reader::Minor as u8 | pages << Reader::Marker as u8;
+            block.dirty.set(block.dirty.get() | both);
+            start = next;
+        }
+    }
+
+    /// Has `reader` see the page of `addr` again, though it may not change.
+    pub fn revisit_page(&self, reader: Reader, addr: Addr) {
+        let page = 1 << (addr.0 % BLOCK / PAGE) << reader as u8;
+        self.tables.block(self.tables.block_of(addr)).dirty.fetch_or(page, Ordering::Relaxed);
+    }
+
+    pub fn is_page_dirty(&self, reader: Reader, addr: Addr) -> bool {
+        let dirty = self.tables.block(self.tables.block_of(addr)).dirty.get() >> reader as u8;
+        !self.pages.is_tracking() || dirty & 1 << (addr.0 % BLOCK / PAGE) != 0
+    }
+}
+
+impl Look<'_> {
+    /// The runs of pages in `block` that are dirty for `reader`, or `all` of it. They are clean
+    /// for that reader afterwards.
+    pub fn take_dirty(
+        &self,
+        reader: Reader,
+        block: BlockId,
+        all: bool,
+    ) -> impl Iterator<Item = Words> + use<> {
+        let (tables, dirty) = (self.heap.tables, &self.heap.tables.block(block).dirty);
+        let pages =
+            if all || self.watch.is_none() { ALL } else { dirty.get() >> reader as u8 & ALL };
+        if pages != 0 {
+            dirty.set(dirty.get() & !(ALL << reader as u8));
+        }
+        runs(pages.into())
+            .map(move |run| tables.words(tables.start(block) + run.start * PAGE, run.len() * PAGE))
+    }
+
+    /// Protects the pages that the look reported in blocks that are still ambiguous, and frees
+    /// other blocks of the cost of a fault. Since the look, either the world has been stopped, or
+    /// no reader has taken its pages.
+    pub fn protect(&self) {
+        let (Some(watch), tables) = (self.watch.as_ref(), &self.heap.tables) else { return };
+        let mut pending = [(Addr::NULL, Addr::NULL); 2];
+        let mut change = |protect: bool, start: Addr, end: Addr| {
+            let run = &mut pending[usize::from(protect)];
+            if run.1 != start {
+                if run.0 != run.1 {
+                    os::keeping_errno(|| watch.protect(run.0, run.1, protect));
+                }
+                run.0 = start;
+            }
+            run.1 = end;
+        };
+        for id in self.heap.pool.extent().map(|index| BlockId(index as u32)) {
+            let (block, start) = (tables.block(id), tables.start(id));
+            if tables.state(id).any(State::SPAN) && tables.shape(id).is_ambiguous() {
+                for run in runs(block.written.get().into()) {
+                    change(true, start + run.start * PAGE, start + run.end * PAGE);
+                    block.protected.set(true);
+                }
+            } else if block.protected.get() {
+                change(false, start, start + BLOCK);
+                block.protected.set(false);
+            }
+            if block.written.get() != 0 {
+                block.written.set(0);
+            }
+        }
+        [false, true].into_iter().for_each(|protect| change(protect, Addr(1), Addr(1)));
+    }
+}

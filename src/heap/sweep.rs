@@ -1,0 +1,168 @@
+//! Sweeping: what is still white stops being allocated. Only the side tables are read.
+
+use super::bitmap::ones;
+use super::block::{BlockId, Scan, State, status};
+use super::bump::MIXED;
+use super::kinds::KindId;
+use super::object::Object;
+use super::{BLOCK, Heap, Load, POISON};
+use crate::os::sync::{Counter, Relaxed};
+use std::ops::Range;
+
+impl Heap {
+    /// Readies the fresh spans for a marking of everything (WHITE). Tagged objects in them become
+    /// old, though their fields are not remembered: `promoted` hears of each. The world is stopped.
+    pub fn whiten_fresh_spans(&self, mut promoted: impl FnMut(Object)) {
+        for head in self.spans_with(State::FRESH) {
+            self.whiten_span(head);
+            self.cells(head, |starts, _| starts & 1)
+                .filter_map(|cell| self.in_cell(cell).tagged())
+                .for_each(&mut promoted);
+        }
+    }
+
+    fn whiten_span(&self, head: BlockId) {
+        if !self.kinds.get(KindId(self.tables.shape(head).kind())).uncollectable {
+            for word in self.span_words(head) {
+                self.tables.white.word(word).set(self.tables.starts.word(word).get());
+            }
+        }
+    }
+
+    /// Forgets an unfinished marking. The world is stopped.
+    pub fn whiten_all(&self) {
+        self.old_blocks().for_each(|block| self.whiten_bump_block(block));
+        self.spans_with(State::SPAN).for_each(|head| self.whiten_span(head));
+    }
+
+    /// Declares a marking finished, which leaves every old block and span unswept. It was `full`
+    /// if it visited every live object. The world is stopped, and no thread owns a span.
+    pub fn finish_marking(&self, full: bool) {
+        self.marking.set(false);
+        self.epoch.add(1);
+        self.full_markings.add(full.into());
+        self.usage.fresh.set(0);
+        self.partial.forget_all(self.kinds.iter().count());
+        self.forget_old_blocks();
+        for block in self.pool.blocks_with(State::FRESH) {
+            self.tables.set_state(block, State::SPAN);
+        }
+    }
+
+    /// Sweeps what is unswept among `blocks`, highest first so that the lowest is reused first.
+    /// The program may be running, but no other thread sweeps the same blocks.
+    pub fn sweep(&self, blocks: Range<usize>) {
+        for block in self.tables.blocks_with(blocks, State::BUMP | State::SPAN).rev() {
+            if self.tables.state(block).is_old_bump() && !self.is_swept(block) {
+                self.sweep_bump_block(block);
+            } else if self.is_head(block) && !self.is_swept(block) {
+                self.sweep_span(block);
+            }
+        }
+    }
+
+    /// Ends a minor collection of the spans. The world is stopped, and no thread owns a span.
+    pub fn sweep_fresh_spans(&self) {
+        self.spans_with(State::FRESH).rev().for_each(|head| self.sweep_span(head));
+        self.usage.fresh.set(0);
+    }
+
+    fn sweep_bump_block(&self, id: BlockId) {
+        let (tables, block) = (&self.tables, self.tables.block(id));
+        let (marked, used) = (block.marked.get() as usize, block.used.get() as usize);
+        let mut any = 0;
+        for word in id.words() {
+            let (starts, white) = (tables.starts.word(word), tables.white.word(word));
+            if self.poison {
+                for bit in ones(white.get()) {
+                    let dead = Object::with_header_at(tables.addr_of(word * 64 + bit));
+                    dead.whole(dead.header().size()).fill(POISON);
+                }
+            }
+            let live = starts.get() & !white.get();
+            starts.set(live);
+            white.set(live);
+            any |= live;
+        }
+        if any == 0 {
+            return self.free_bump_block(id);
+        }
+        self.usage.add_old(Load::Tagged, marked as isize - used as isize);
+        block.used.set(marked as u64);
+        block.marked.set(0);
+        block.resume.set(0);
+        block.epoch.set(self.epoch.get());
+        self.file_old_block(id, BLOCK.saturating_sub(marked));
+    }
+
+    fn sweep_span(&self, head: BlockId) {
+        let (tables, block, shape) =
+            (&self.tables, self.tables.block(head), self.tables.shape(head));
+        let (list, load) = (self.lock_list_of(head), self.load(head));
+        if self.poison {
+            self.cells(head, |_, white| white).for_each(|cell| cell.words.fill(POISON));
+        }
+        let collectable = !self.kinds.get(KindId(shape.kind())).uncollectable;
+        let mut allocated = 0;
+        for word in self.span_words(head) {
+            let (starts, white) = (tables.starts.word(word), tables.white.word(word));
+            let live = starts.get() & !white.get();
+            starts.set(live);
+            white.set(if collectable { live } else { 0 });
+            allocated += live.count_ones() as usize;
+        }
+        if !self.is_swept(head) {
+            block.status.set(status::FULL);
+            block.epoch.set(self.epoch.get());
+        }
+        if tables.state(head).any(State::FRESH) {
+            self.set_span_state(head, State::SPAN);
+        }
+        let before = block.used.get() as isize;
+        let used = match shape.is_large() {
+            true => block.blocks.get() as usize * BLOCK,
+            false => allocated * shape.size(),
+        };
+        block.used.set(used as u64);
+        let released = self.file_span(&list, head, allocated, true);
+        self.usage.add_old(load, if released { 0 } else { used as isize } - before);
+    }
+}
+
+impl Heap {
+    /// Blackens every old object but the tagged ones in `condemned`, a bit for each partition.
+    pub fn spare_partitions(&self, condemned: u64) {
+        let tables = &self.tables;
+        let is_spared = |partition: u8| condemned & 1 << partition == 0;
+        let partition = |object: Object| self.types.of(object.header()).partition.get();
+        for id in self.old_blocks() {
+            let block = tables.block(id);
+            match block.partition.get() {
+                MIXED => {
+                    let (mut first, mut mixed) = (None, false);
+                    for object in self.started_objects(id) {
+                        mixed |= *first.get_or_insert(partition(object)) != partition(object);
+                        if is_spared(partition(object)) {
+                            tables.white.take(tables.bit_of(object.start()), false);
+                            block.marked.set(block.marked.get() + object.header().size() as u32);
+                        }
+                    }
+                    block.partition.set(first.filter(|_| !mixed).unwrap_or(MIXED));
+                }
+                only if is_spared(only) => {
+                    tables.white.clear_words(id.words());
+                    block.marked.set(block.used.get() as u32);
+                }
+                _ => {}
+            }
+        }
+        for head in
+            self.spans_with(State::SPAN).filter(|&head| !tables.state(head).any(State::FRESH))
+        {
+            let tagged = tables.shape(head).scan() == Scan::Tagged;
+            if !tagged || is_spared(partition(self.large_object(head))) {
+                tables.white.clear_words(self.span_words(head));
+            }
+        }
+    }
+}

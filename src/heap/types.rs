@@ -1,0 +1,285 @@
+//! The types of tagged objects, and walking an object's fields by its type.
+
+use super::SMALL;
+use super::layout::{Layout, LayoutError, MAX_SIZE, Part};
+use super::object::{Header, Object};
+use crate::os::meta::{List, Stable};
+use crate::os::print::{Escaped, fatal};
+use crate::os::sync::Relaxed;
+use crate::os::{Addr, Slot, WORD};
+use std::ffi::c_void;
+use std::ops::Range;
+use std::sync::atomic::{AtomicBool, AtomicU8};
+
+/// What a traced word holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Field {
+    Pointer,
+    /// An immediate or a tagged pointer; see [`super::values`].
+    Value,
+}
+
+/// What the program's trace and root callbacks report their slots to.
+pub struct Visitor<'a>(pub &'a mut dyn FnMut(Slot, Field));
+
+pub type TraceFn = unsafe extern "C" fn(*mut c_void, *mut Visitor);
+
+/// Runs a callback of the program's on `argument`.
+pub fn call_back(callback: TraceFn, argument: Addr, visit: &mut dyn FnMut(Slot, Field)) {
+    // SAFETY: the program gave the callback for this use.
+    unsafe { callback(argument.ptr(), &mut Visitor(visit)) }
+}
+
+/// The types that the collector itself defines. Their first word is the weak one, and an
+/// ephemeron's second is its value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Weakness {
+    Short,
+    Long,
+    Ephemeron,
+}
+
+pub struct Type {
+    /// The `gc_type`.
+    pub word: Header,
+    /// NUL-terminated.
+    name: &'static [u8],
+    pub alignment: usize,
+    /// Offsets are sorted. A struct's element has size zero.
+    pub fixed: Part<'static>,
+    pub element: Part<'static>,
+    pub trace: Option<TraceFn>,
+    pub weakness: Option<Weakness>,
+    pub partition: AtomicU8,
+}
+
+impl Type {
+    pub fn name(&self) -> &'static [u8] {
+        &self.name[..self.name.len() - 1]
+    }
+
+    pub fn c_name(&self) -> *const libc::c_char {
+        self.name.as_ptr().cast()
+    }
+
+    pub fn is_array(&self) -> bool {
+        self.word.has(Header::ARRAY)
+    }
+
+    /// The bytes that the program may use. `None` if no such object can exist.
+    pub fn payload(&self, length: usize) -> Option<usize> {
+        let bytes = length.checked_mul(self.element.size)?.checked_add(self.fixed.size)?;
+        (bytes <= MAX_SIZE).then_some(bytes)
+    }
+
+    /// Whether a field's meaning depends on the rest of the object, so that a field is never
+    /// remembered apart from its object.
+    pub fn is_traced_whole(&self) -> bool {
+        self.trace.is_some() || self.weakness.is_some()
+    }
+
+    /// The offset that a declaration uses for the field at `offset`: that in the first element.
+    pub fn canonical(&self, offset: usize) -> usize {
+        let inside =
+            offset.checked_sub(self.fixed.size).and_then(|o| o.checked_rem(self.element.size));
+        inside.map_or(offset, |inside| self.fixed.size + inside)
+    }
+
+    pub fn field_at(&self, offset: usize) -> Option<Field> {
+        let (part, offset) = match self.canonical(offset).checked_sub(self.fixed.size) {
+            Some(inside) => (&self.element, inside),
+            None => (&self.fixed, offset),
+        };
+        let pointer = part.pointers.binary_search(&offset).map(|_| Field::Pointer);
+        pointer.or_else(|_| part.values.binary_search(&offset).map(|_| Field::Value)).ok()
+    }
+
+    /// The canonical offsets of all its fields.
+    pub fn offsets(&self) -> impl Iterator<Item = usize> + use<> {
+        let of = |part: Part<'static>, base| {
+            part.pointers.iter().chain(part.values).map(move |o| base + o)
+        };
+        of(self.fixed, 0).chain(of(self.element, self.fixed.size))
+    }
+
+    #[inline(always)]
+    pub fn fixed_fields(&self, object: Object, mut visit: impl FnMut(Slot, Field)) {
+        for &offset in self.fixed.pointers.iter().rev() {
+            visit(object.field(offset), Field::Pointer);
+        }
+        for &offset in self.fixed.values.iter().rev() {
+            visit(object.field(offset), Field::Value);
+        }
+    }
+
+    #[inline(always)]
+    pub fn element_fields(
+        &self,
+        object: Object,
+        elements: Range<usize>,
+        mut visit: impl FnMut(Slot, Field),
+    ) {
+        let Part { size, pointers, values } = self.element;
+        // A column at a time, which is one tight loop for the usual element of one field.
+        let starts = || elements.clone().map(|index| self.fixed.size + index * size);
+        for &offset in pointers {
+            starts().for_each(|start| visit(object.field(start + offset), Field::Pointer));
+        }
+        for &offset in values {
+            starts().for_each(|start| visit(object.field(start + offset), Field::Value));
+        }
+    }
+
+    /// Visits every strong field, for code where speed is not the point.
+    pub fn fields(&self, object: Object, visit: &mut dyn FnMut(Slot, Field)) {
+        match self.trace {
+            Some(trace) => call_back(trace, object.addr(), visit),
+            None => {
+                self.fixed_fields(object, &mut *visit);
+                self.element_fields(object, 0..object.length(object.header()), visit);
+            }
+        }
+    }
+}
+
+impl std::fmt::Display for Type {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        Escaped(self.name()).fmt(out)
+    }
+}
+
+pub struct Types {
+    table: Stable<Type>,
+    /// Some type has a field that is not a plain pointer, so the barrier must look at types.
+    rich: AtomicBool,
+    /// A tagged object may exist.
+    in_use: AtomicBool,
+}
+
+fn keep(part: Part) -> Part<'static> {
+    let sorted = |offsets: &[usize]| -> &'static [usize] {
+        let kept = offsets.iter().copied().collect::<List<_>>().leak();
+        kept.sort_unstable();
+        kept
+    };
+    Part { size: part.size, pointers: sorted(part.pointers), values: sorted(part.values) }
+}
+
+/// The flags, size and `extra` of the `gc_type`.
+fn type_word(layout: &Layout, index: usize, weak: bool) -> Header {
+    let (fixed, element) = (layout.fixed, layout.element.unwrap_or_default());
+    let flag = |flag, set| if set { flag } else { 0 };
+    let opaque = weak || layout.trace.is_some();
+    let aligned = layout.alignment > WORD;
+    let word = Header::new(index, 0)
+        .with(flag(Header::LEAF, !opaque && !fixed.has_fields() && !element.has_fields()))
+        .with(flag(Header::ALIGNED, aligned))
+        .with(flag(Header::IMMUTABLE, layout.immutable));
+    if layout.element.is_some() {
+        let inline = !aligned && fixed.size + element.size < SMALL;
+        let size = if inline { WORD + fixed.size + WORD - 1 } else { Header::NEVER_INLINE };
+        let plain = fixed.size == 0 && element.size == WORD && element.pointers.len() == 1;
+        let word = word.with(Header::ARRAY | flag(Header::POINTERS, plain));
+        return word.with_size(Header::ARRAY_TYPE | size).with_extra(element.size.min(SMALL));
+    }
+    let size = small_size(fixed.size);
+    let word = word.with_size(if aligned || size > SMALL { Header::NEVER_INLINE } else { size });
+    if opaque || !fixed.values.is_empty() || fixed.pointers.iter().any(|&at| at >= 16 * WORD) {
+        return word;
+    }
+    word.with(Header::MAPPED).with_extra(fixed.pointers.iter().map(|at| 1 << (at / WORD)).sum())
+}
+
+/// The size of a small object with its header.
+pub fn small_size(payload: usize) -> usize {
+    (WORD + payload).next_multiple_of(WORD).max(Header::SMALLEST)
+}
+
+impl Types {
+    pub(super) fn new() -> Types {
+        let types = Types { table: Stable::default(), rich: false.into(), in_use: false.into() };
+        for (weakness, name, words) in [
+            (Weakness::Short, "weak reference", 1),
+            (Weakness::Long, "long weak reference", 1),
+            (Weakness::Ephemeron, "ephemeron", 2),
+        ] {
+            let fixed = Part { size: words * WORD, ..Part::default() };
+            let layout = Layout { name: name.as_bytes(), fixed, ..Layout::default() };
+            types.add(&layout, Some(weakness)).unwrap_or_else(|error| fatal!("{error}"));
+        }
+        types
+    }
+
+    pub fn define(&self, layout: &Layout, has_values: bool) -> Result<&'static Type, LayoutError> {
+        layout.validate(has_values)?;
+        let values = layout.fixed.values.len() + layout.element.map_or(0, |part| part.values.len());
+        if values > 0 || layout.trace.is_some() {
+            self.rich.set(true);
+        }
+        self.in_use.set(true);
+        self.add(layout, None)
+    }
+
+    fn add(
+        &self,
+        layout: &Layout,
+        weakness: Option<Weakness>,
+    ) -> Result<&'static Type, LayoutError> {
+        let make = |index| {
+            (index < Header::TYPES).then(|| Type {
+                word: type_word(layout, index, weakness.is_some()),
+                name: layout.name.iter().copied().chain([0]).collect::<List<_>>().leak(),
+                alignment: layout.alignment.max(WORD),
+                fixed: keep(layout.fixed),
+                element: keep(layout.element.unwrap_or_default()),
+                trace: layout.trace,
+                weakness,
+                partition: AtomicU8::new(0),
+            })
+        };
+        self.table.push(make).ok_or(LayoutError::TooManyTypes)
+    }
+
+    /// The type that a `gc_type` from the program names.
+    pub fn lookup(&self, word: u64) -> Option<&'static Type> {
+        self.table.get(Header(word).index()).filter(|found| found.word.0 == word)
+    }
+
+    pub fn by_index(&self, index: usize) -> Option<&'static Type> {
+        self.table.get(index)
+    }
+
+    #[inline(always)]
+    pub fn of(&self, header: Header) -> &'static Type {
+        self.table.get(header.index()).unwrap_or_else(|| corrupt(header))
+    }
+
+    pub fn weak(&self, weakness: Weakness) -> &'static Type {
+        if !self.in_use() {
+            self.in_use.set(true);
+        }
+        self.of(Header::new(weakness as usize, 0))
+    }
+
+    pub fn len(&self) -> usize {
+        self.table.len()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &'static Type> {
+        self.table.iter()
+    }
+
+    #[inline(always)]
+    pub fn are_rich(&self) -> bool {
+        self.rich.get()
+    }
+
+    pub fn in_use(&self) -> bool {
+        self.in_use.get()
+    }
+}
+
+#[cold]
+fn corrupt(header: Header) -> ! {
+    fatal!("{:#x} is no header: the heap is corrupt; PINFOLD_CHECK=1 may name the cause", header.0)
+}

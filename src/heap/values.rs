@@ -1,0 +1,100 @@
+//! Words that hold an immediate or a tagged pointer: low-bit tags and NaN-boxing.
+
+use super::types::Field;
+use crate::os::Addr;
+use crate::os::meta::List;
+use std::fmt;
+use std::sync::OnceLock;
+
+/// The bits that an aligned user-space address leaves free.
+const LOW: usize = 7;
+const HIGH: usize = usize::MAX << 47;
+const MAX_TAGS: usize = 64;
+
+/// A value is a pointer if its bits under the mask are one of the tags.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Format {
+    mask: usize,
+    tags: &'static [usize],
+}
+
+impl Format {
+    /// The address in `word`, or null if it is an immediate.
+    #[inline(always)]
+    pub fn decode(self, word: usize, field: Field) -> Addr {
+        match field {
+            Field::Pointer => Addr(word),
+            Field::Value if self.is_pointer(word) => self.strip(word),
+            Field::Value => Addr::NULL,
+        }
+    }
+
+    #[inline(always)]
+    pub fn is_pointer(self, word: usize) -> bool {
+        self.tags.iter().any(|&tag| tag == word & self.mask)
+    }
+
+    /// The address in `word`, if it should turn out to be a pointer.
+    #[inline(always)]
+    pub fn strip(self, word: usize) -> Addr {
+        Addr(word & !self.mask)
+    }
+
+    /// What to keep of an ambiguous word. A low tag only makes it an interior pointer.
+    #[inline(always)]
+    pub fn ambiguous_mask(self) -> usize {
+        !(self.mask & HIGH)
+    }
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum FormatError {
+    Mask(usize),
+    Tag(usize),
+    Count(usize),
+    Defined,
+}
+
+impl fmt::Display for FormatError {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Mask(mask) => {
+                write!(out, "the mask {mask:#x} must use some of the low 3 and top 17 bits, only")
+            }
+            Self::Tag(tag) => write!(out, "the tag {tag:#x} has bits outside the mask"),
+            Self::Count(count) => write!(out, "there must be 1 to {MAX_TAGS} tags, not {count}"),
+            Self::Defined => out.write_str("another format of values is already defined"),
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Values(OnceLock<Format>);
+
+impl Values {
+    /// Defining the same format again is no error.
+    pub fn define(&self, mask: usize, tags: &[usize]) -> Result<(), FormatError> {
+        if mask == 0 || mask & !(LOW | HIGH) != 0 {
+            return Err(FormatError::Mask(mask));
+        }
+        if !(1..=MAX_TAGS).contains(&tags.len()) {
+            return Err(FormatError::Count(tags.len()));
+        }
+        if let Some(&tag) = tags.iter().find(|&&tag| tag & !mask != 0) {
+            return Err(FormatError::Tag(tag));
+        }
+        let keep = || Format { mask, tags: tags.iter().copied().collect::<List<_>>().leak() };
+        let format = self.0.get_or_init(keep);
+        (format.mask == mask && format.tags == tags).then_some(()).ok_or(FormatError::Defined)
+    }
+
+    pub fn is_defined(&self) -> bool {
+        self.0.get().is_some()
+    }
+
+    /// Until one is defined, no value is a pointer.
+    #[inline]
+    pub fn format(&self) -> Format {
+        self.0.get().copied().unwrap_or_default()
+    }
+}

@@ -1,0 +1,15 @@
+//! pinfold is a parallel, generational, mostly-copying garbage collector for C, C++ and any FFI.
+//!
+//! It scans stacks conservatively, pins what they point at, and copies all other tagged objects
+//! precisely. docs/architecture.md is the map of the code. Imports point down this list, never up:
+//! `api`, `policy`, `collect`, `mutator`, `heap`, `os`.
+
+#![allow(dead_code, unused_imports, unused_macros)]
+
+pub mod api;
+mod collect;
+mod heap;
+mod mutator;
+mod os;
+mod policy;
+pub mod settings;

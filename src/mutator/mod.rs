@@ -1,0 +1,128 @@
+//! The program's threads: how they allocate and store, what they hold, and how they are stopped.
+//!
+//! Invariant CRITICAL: a thread changes shared collector state, and takes the collector's small
+//! locks, only in a critical section, and is never stopped inside one. It never waits there for
+//! anything that a collection holds.
+//!
+//! Invariant KEPT-BUFFER: the inline allocation paths are not critical sections, so a thread may
+//! stop at any instruction of them. A collection therefore leaves a stopped thread's buffer and
+//! claimed slots as they are.
+//!
+//! Invariant HELD: a small object or a struct that a stack points into at one collection is
+//! scanned at the next. That covers plain stores into a new struct, and a store whose inline
+//! barrier test passed just before its thread was stopped.
+
+pub mod barrier;
+pub mod fibers;
+pub mod handles;
+pub mod private;
+pub mod registry;
+pub mod roots;
+pub mod stop;
+pub mod tagged;
+pub mod thread;
+pub mod untyped;
+
+use crate::heap::Heap;
+use crate::os::sync::{Mutex, Relaxed};
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
+
+/// When an allocating thread must turn to the collection policy, which sets these.
+#[derive(Default)]
+pub struct Budget {
+    /// For the bytes of the young generation.
+    pub young: AtomicUsize,
+    /// For all bytes in use, external ones included.
+    pub total: AtomicUsize,
+    /// For the entries in one thread's remembered set.
+    pub remembered: AtomicUsize,
+    /// The most blocks that a thread takes at once.
+    pub batch: AtomicUsize,
+    /// From this size on, a tagged object with pointers is born old.
+    pub born_old: AtomicUsize,
+}
+
+/// Why an allocation did not happen.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Need {
+    /// The budget is spent.
+    Budget,
+    /// The pool has no room.
+    Memory,
+    /// The thread's private nursery is full.
+    PrivateCollection,
+    /// The thread has allocated in the shared nursery for long enough to try its own again.
+    PrivateNursery,
+}
+
+/// Whether an allocation may exceed the budget, as it may once the policy has had its turn.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Spend {
+    WithinBudget,
+    Regardless,
+}
+
+/// The heap together with the threads that use it, and all that they have registered.
+pub struct World {
+    pub heap: Heap,
+    pub budget: Budget,
+    pub roots: roots::Roots,
+    pub handles: Mutex<handles::Handles>,
+    pub fibers: fibers::Fibers,
+    /// What threads have logged and handed over, as their logs grew or as they ended.
+    pub inbox: Mutex<barrier::Log>,
+    /// Bytes that private nurseries have published.
+    pub published: AtomicU64,
+    /// Every store must reach the library, which checks it.
+    pub checking: bool,
+    registry: Mutex<registry::Registry>,
+    /// Odd while the world is stopped or stopping.
+    stops: AtomicU32,
+    /// Counts the threads that have parked, so that the stopper has something to wait on.
+    answers: AtomicU32,
+    /// Not zero from before a `fork` until after it.
+    forking: AtomicU32,
+    thread_count: AtomicUsize,
+}
+
+impl World {
+    pub fn new(heap: Heap, checking: bool) -> World {
+        World {
+            heap,
+            budget: Budget::default(),
+            roots: roots::Roots::default(),
+            handles: Mutex::default(),
+            fibers: fibers::Fibers::default(),
+            inbox: Mutex::default(),
+            published: AtomicU64::new(0),
+            checking,
+            registry: Mutex::default(),
+            stops: AtomicU32::new(0),
+            answers: AtomicU32::new(0),
+            forking: AtomicU32::new(0),
+            thread_count: AtomicUsize::new(0),
+        }
+    }
+
+    /// Bytes in use, as the budget counts them.
+    pub fn pressure(&self) -> usize {
+        self.heap.usage.total() + self.heap.usage.external()
+    }
+
+    /// Whether `more` bytes would overdraw the budget.
+    pub fn is_over_budget(&self, more: usize) -> bool {
+        self.heap.usage.young.get() >= self.budget.young.get()
+            || self.pressure().saturating_add(more) >= self.budget.total.get()
+    }
+
+    fn afford(&self, bytes: usize, spend: Spend) -> Result<(), Need> {
+        match spend == Spend::WithinBudget && self.is_over_budget(bytes) {
+            true => Err(Need::Budget),
+            false => Ok(()),
+        }
+    }
+
+    pub fn thread_count(&self) -> usize {
+        self.thread_count.get()
+    }
+}

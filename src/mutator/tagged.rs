@@ -1,0 +1,192 @@
+//! Allocating tagged objects: the buffer behind the inline path, and all that the path declines.
+
+use super::thread::{Critical, Own};
+use super::{Need, Spend};
+use crate::heap::block::{BlockId, State};
+use crate::heap::object::{Header, Object};
+use crate::heap::pool::Batch;
+use crate::heap::types::{Type, small_size};
+use crate::heap::{BLOCK, Heap, SMALL};
+use crate::os::local::Local;
+use crate::os::sync::{Counter, Relaxed};
+use crate::os::{Addr, WORD, Words};
+
+/// Smaller holes between pinned objects are passed over.
+pub const LEAST_HOLE: usize = 64;
+
+#[derive(Default)]
+pub struct Buffer {
+    /// The block that the thread allocates in.
+    pub block: BlockId,
+    /// The end of the zeroed hole that it has reached.
+    limit: Addr,
+    /// Empty blocks, taken together so that threads seldom meet in the pool.
+    spare: Batch,
+    /// How many it took last time. That doubles while it goes on allocating.
+    appetite: usize,
+}
+
+impl Buffer {
+    pub fn limit(&self) -> Addr {
+        self.limit
+    }
+
+    pub fn take_block(&mut self, heap: &Heap, most: usize) -> Option<BlockId> {
+        if self.spare.len() == 0 {
+            self.appetite = (self.appetite * 2).min(most).max(1);
+            self.spare = heap.pool.take_batch(self.appetite)?;
+        }
+        self.spare.next()
+    }
+
+    pub fn return_spare_blocks(&mut self, heap: &Heap) {
+        heap.pool.give_batch(std::mem::take(&mut self.spare));
+        self.appetite /= 2;
+    }
+
+    pub(super) fn abandon(&mut self, heap: &Heap) {
+        self.return_spare_blocks(heap);
+        *self = Buffer::default();
+    }
+}
+
+impl Own {
+    /// Ends the use of the current block. The thread is not in an inline path.
+    pub fn close_buffer(&mut self, local: &Local) {
+        (self.buffer.block, self.buffer.limit) = (BlockId::NONE, Addr::NULL);
+        [&local.limit, &local.cursor, &local.window_size].into_iter().for_each(|word| word.set(0));
+    }
+
+    /// The part of the buffer that is still to be used.
+    pub fn unused_buffer(&self, heap: &Heap, local: &Local) -> Option<Words> {
+        let (cursor, &Buffer { block, limit, .. }) = (Addr(local.cursor.get()), &self.buffer);
+        (block != BlockId::NONE).then(|| heap.block_words(block).clip(cursor, limit))
+    }
+}
+
+impl Critical {
+    pub fn close_buffer(&mut self) {
+        self.own.close_buffer(self.local);
+    }
+
+    /// `payload` is the type's for `length`.
+    pub fn new_object(
+        &mut self,
+        of: &Type,
+        length: usize,
+        payload: usize,
+        spend: Spend,
+    ) -> Result<Object, Need> {
+        let size = small_size(payload);
+        let object = match size + of.alignment - WORD <= SMALL {
+            true => self.new_small(of, length, size, spend),
+            false => self.new_large(of, length, payload, spend),
+        }?;
+        self.hand_out(object.addr());
+        Ok(object)
+    }
+
+    fn new_small(
+        &mut self,
+        of: &Type,
+        length: usize,
+        size: usize,
+        spend: Spend,
+    ) -> Result<Object, Need> {
+        let needed = size + of.alignment - WORD;
+        if Addr(self.local.cursor.get()) + needed > self.own.buffer.limit {
+            self.refill(needed, spend)?;
+        }
+        let cursor = Addr(self.local.cursor.get());
+        let object = Object::at((cursor + WORD).align_up(of.alignment));
+        let header = if of.is_array() { of.word.with_extra(length) } else { of.word };
+        object.set_header(header.with_size(size));
+        if object.start() != cursor {
+            // The padding ends a chain, so this begins another (CHAIN).
+            self.heap().tables.starts.set(self.heap().tables.bit_of(object.start()));
+        }
+        self.local.cursor.set((object.start() + size).0);
+        Ok(object)
+    }
+
+    fn new_large(
+        &mut self,
+        of: &Type,
+        length: usize,
+        payload: usize,
+        spend: Spend,
+    ) -> Result<Object, Need> {
+        self.world.afford(payload, spend)?;
+        let has_fields = !of.word.has(Header::LEAF);
+        let born_old = has_fields && payload >= self.world.budget.born_old.get();
+        let object = self.heap().allocate_large_tagged(of.word, length, payload, born_old);
+        let object = object.ok_or(Need::Memory)?;
+        if has_fields && !of.is_array() {
+            // HELD: it takes plain stores, though it is neither in a young block nor private.
+            self.own.log.held.push(object.addr());
+            self.leave_open(object);
+        }
+        Ok(object)
+    }
+
+    /// Moves the buffer to a zeroed hole of at least `needed` bytes.
+    fn refill(&mut self, needed: usize, spend: Spend) -> Result<(), Need> {
+        let (heap, least) = (self.heap(), needed.max(LEAST_HOLE));
+        loop {
+            let Buffer { block, limit, .. } = self.own.buffer;
+            if block != BlockId::NONE
+                && let Some(hole) = heap.next_hole(block, limit, least)
+            {
+                self.open_hole(hole);
+                return Ok(());
+            }
+            let block = match self.own.nursery.active {
+                true => self.next_private_block(spend),
+                false => self.next_shared_block(needed, spend),
+            }?;
+            (self.own.buffer.block, self.own.buffer.limit) = (block, heap.tables.start(block));
+            self.local.cursor.set(self.own.buffer.limit.0);
+            self.local.limit.set(0);
+        }
+    }
+
+    fn next_shared_block(&mut self, needed: usize, spend: Spend) -> Result<BlockId, Need> {
+        let heap = self.heap();
+        self.own.nursery.count_shared_block(spend)?;
+        self.world.afford(0, spend)?;
+        // The holes between pins are filled first, or pins would make the nursery grow.
+        let holey = if needed <= 4 * LEAST_HOLE { heap.take_young_block() } else { None };
+        let (block, bytes) = match holey {
+            Some(block) => (block, BLOCK - heap.tables.block(block).used.get() as usize),
+            None => {
+                let block = self.own.buffer.take_block(heap, self.world.budget.batch.get());
+                let block = block.ok_or(Need::Memory)?;
+                heap.start_bump_block(block, State::YOUNG, 0);
+                (block, BLOCK)
+            }
+        };
+        heap.usage.young.add(bytes);
+        heap.usage.allocated.add(bytes);
+        Ok(block)
+    }
+
+    fn open_hole(&mut self, hole: Words) {
+        let (heap, local) = (self.heap(), self.local);
+        hole.fill(0);
+        heap.tables.starts.set(heap.tables.bit_of(hole.start()));
+        self.own.buffer.limit = hole.end();
+        local.cursor.set(hole.start().0);
+        self.set_fast_paths();
+        if self.world.checking {
+            return;
+        }
+        // A private block may hold published objects, into which stores need the barrier.
+        let block = heap.block_words(self.own.buffer.block);
+        let safe = if self.own.nursery.active { hole } else { block };
+        let (start, size) = (Addr(local.window_start.get()), local.window_size.get());
+        let extends = size > 0 && (start + size == safe.start() || start + size == safe.end());
+        let start = if extends { start.min(safe.start()) } else { safe.start() };
+        local.window_start.set(start.0);
+        local.window_size.set(safe.end() - start);
+    }
+}

@@ -1,0 +1,257 @@
+//! The record of one thread, and its critical sections.
+
+use super::World;
+use super::barrier::Log;
+use super::fibers::Running;
+use super::private::Nursery;
+use super::roots::PreciseRoots;
+use super::tagged::Buffer;
+use super::untyped::{Caches, Claims};
+use crate::heap::Heap;
+use crate::os::local::Local;
+use crate::os::meta::List;
+use crate::os::print::Text;
+use crate::os::sync::{self, Mutex, Relaxed};
+use crate::os::thread::{Pulse, Stack};
+use crate::os::{self, Addr, signal};
+use std::cell::UnsafeCell;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering, compiler_fence};
+
+/// What only the thread itself touches, in a critical section, or a collector that has stopped it.
+#[derive(Default)]
+pub struct Own {
+    pub stack: Stack,
+    pub buffer: Buffer,
+    pub claims: Claims,
+    pub log: Log,
+    pub nursery: Nursery,
+    pub running: Running,
+    /// What the open scopes hold, and where in that list each began.
+    pub scoped: List<Addr>,
+    scopes: List<usize>,
+}
+
+/// Where a thread's live frames end, which it notes as it parks or blocks.
+#[derive(Clone, Copy, Default)]
+pub struct Halt {
+    pub sp: Addr,
+    /// It is on its alternate signal stack, which has this top.
+    pub alternate_top: Option<Addr>,
+    pub fake_stack: Option<os::asan::FakeStack>,
+}
+
+impl Halt {
+    /// For the calling thread, whose registers are saved above `sp`.
+    pub fn here(sp: Addr) -> Halt {
+        let (alternate_top, fake_stack) =
+            (signal::alternate_stack_top(), os::asan::FakeStack::current());
+        Halt { sp, alternate_top, fake_stack }
+    }
+}
+
+/// Records are reused and never freed, so a reference to one is always safe to follow.
+pub struct Thread {
+    pub world: &'static World,
+    /// Not zero, and different for each thread that the process has had.
+    pub(super) id: AtomicU32,
+    pub(super) tid: AtomicU32,
+    pub(super) pointer: AtomicUsize,
+    pub(super) pulse: Pulse,
+    /// The stop that it last parked for, and where it was then.
+    pub(super) parked: AtomicU32,
+    pub(super) halt: UnsafeCell<Halt>,
+    /// Not zero while it has promised to leave the heap alone: the stack pointer at that time.
+    pub(super) blocked: AtomicUsize,
+    /// Its destructors have begun, so it may soon take no more signals.
+    pub(super) exiting: AtomicBool,
+    /// If not zero, the top of the stack that it is on, as a coroutine library has said.
+    pub stack_top: AtomicUsize,
+    /// It is running a finalizer, and so must not begin another.
+    pub finalizing: AtomicBool,
+    pub precise: Mutex<PreciseRoots>,
+    pub caches: &'static Caches,
+    pub(super) own: UnsafeCell<Own>,
+    error: UnsafeCell<Text<320>>,
+}
+
+// SAFETY: `own` is reached only through a `Critical` or a `Stopped`; `halt` is written by the
+// thread before it sets `parked` and read after; `error` is used only by the thread itself.
+unsafe impl Sync for Thread {}
+
+impl Thread {
+    pub(super) fn new(world: &'static World) -> Thread {
+        Thread {
+            world,
+            id: AtomicU32::new(0),
+            tid: AtomicU32::new(0),
+            pointer: AtomicUsize::new(0),
+            pulse: Pulse::default(),
+            parked: AtomicU32::new(0),
+            halt: UnsafeCell::default(),
+            blocked: AtomicUsize::new(0),
+            exiting: AtomicBool::new(false),
+            stack_top: AtomicUsize::new(0),
+            finalizing: AtomicBool::new(false),
+            precise: Mutex::default(),
+            caches: Caches::new(),
+            own: UnsafeCell::default(),
+            error: UnsafeCell::default(),
+        }
+    }
+
+    pub fn id(&self) -> u32 {
+        self.id.get()
+    }
+
+    /// The kernel's id for it.
+    pub fn tid(&self) -> i32 {
+        self.tid.get() as i32
+    }
+
+    /// Its thread pointer, which is also its `pthread_t`.
+    pub fn pointer(&self) -> Addr {
+        Addr(self.pointer.get())
+    }
+}
+
+/// The calling thread. It cannot be sent to another.
+#[derive(Clone, Copy)]
+pub struct Me {
+    thread: &'static Thread,
+    local: &'static Local,
+    _unsendable: std::marker::PhantomData<*const ()>,
+}
+
+impl std::ops::Deref for Me {
+    type Target = Thread;
+    #[inline(always)]
+    fn deref(&self) -> &Thread {
+        self.thread
+    }
+}
+
+impl Me {
+    /// `None` if the thread is not known yet.
+    #[inline(always)]
+    pub fn get() -> Option<Me> {
+        let local = Local::current();
+        // SAFETY: only `register` sets the word, to a record.
+        let thread = unsafe { Addr(local.thread.get()).ptr::<Thread>().as_ref() }?;
+        Some(Me { thread, local, _unsendable: std::marker::PhantomData })
+    }
+
+    pub fn thread(self) -> &'static Thread {
+        self.thread
+    }
+
+    /// Begins a critical section (CRITICAL). They do not nest.
+    #[inline(always)]
+    pub fn enter(self) -> Critical {
+        debug_assert!(!self.local.busy.get());
+        self.local.busy.set(true);
+        compiler_fence(Ordering::SeqCst);
+        if self.local.held_back.get() != 0 {
+            self.wait_for_fork();
+        }
+        // SAFETY: this is the thread itself, and it cannot be stopped until the section ends.
+        let own = unsafe { &mut *self.thread.own.get() };
+        Critical { world: self.thread.world, thread: self.thread, local: self.local, own }
+    }
+
+    #[cold]
+    fn wait_for_fork(self) {
+        while self.local.held_back.get() != 0 {
+            self.local.held_back.set(0);
+            leave(self.local, self.thread);
+            while self.world.forking.load(Ordering::Acquire) != 0 {
+                sync::wait(&self.world.forking, 1, None);
+            }
+            self.local.busy.set(true);
+            compiler_fence(Ordering::SeqCst);
+        }
+    }
+
+    pub fn set_error(self, reason: std::fmt::Arguments) {
+        // SAFETY: only this thread uses it.
+        unsafe { *self.thread.error.get() = Text::new(reason) };
+    }
+
+    /// Valid until the thread's next failure.
+    pub fn error(self) -> *const libc::c_char {
+        // SAFETY: only this thread uses it.
+        unsafe { (*self.thread.error.get()).as_ptr() }
+    }
+}
+
+#[inline(always)]
+fn leave(local: &Local, thread: &Thread) {
+    #[cold]
+    fn take_deferred_stop(local: &Local, thread: &Thread) {
+        local.stop_pending.set(false);
+        os::keeping_errno(|| signal::send_stop(thread.tid()));
+    }
+    compiler_fence(Ordering::SeqCst);
+    local.busy.set(false);
+    compiler_fence(Ordering::SeqCst);
+    if local.stop_pending.get() {
+        take_deferred_stop(local, thread);
+    }
+}
+
+/// Proof that the calling thread cannot be stopped, with access to what is its own.
+pub struct Critical {
+    pub world: &'static World,
+    pub thread: &'static Thread,
+    pub local: &'static Local,
+    pub own: &'static mut Own,
+}
+
+impl Drop for Critical {
+    #[inline(always)]
+    fn drop(&mut self) {
+        leave(self.local, self.thread);
+    }
+}
+
+impl Own {
+    pub fn in_scope(&self) -> bool {
+        !self.scopes.is_empty()
+    }
+}
+
+impl Critical {
+    #[inline(always)]
+    pub fn heap(&self) -> &'static Heap {
+        &self.world.heap
+    }
+
+    /// Passes on what a call returns to the program, and has the open scope hold it.
+    #[inline]
+    pub fn hand_out(&mut self, addr: Addr) -> Addr {
+        if self.own.in_scope() && !addr.is_null() {
+            self.own.scoped.push(addr);
+        }
+        addr
+    }
+
+    pub fn open_scope(&mut self) {
+        let mark = self.own.scoped.len();
+        self.own.scopes.push(mark);
+        self.set_fast_paths();
+    }
+
+    /// False if none is open.
+    pub fn close_scope(&mut self) -> bool {
+        let Some(mark) = self.own.scopes.pop() else { return false };
+        self.own.scoped.truncate(mark);
+        self.set_fast_paths();
+        true
+    }
+
+    /// In a scope every allocation must come to the library, to be held.
+    pub(super) fn set_fast_paths(&mut self) {
+        let open = !self.own.in_scope();
+        self.local.limit.set(if open { self.own.buffer.limit().0 } else { 0 });
+        self.local.caches.set(if open { Addr::of(self.thread.caches).0 } else { 0 });
+    }
+}

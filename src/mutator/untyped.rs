@@ -1,0 +1,274 @@
+//! Allocating and freeing untyped objects, through each thread's caches of claimed slots.
+//!
+//! A cache is a mask of up to 64 slots that are already zeroed and count as allocated, so taking
+//! one needs no lock and no critical section (KEPT-BUFFER), and costs the same however scattered
+//! the free slots are. Slots that the program frees wait in a short list, last in, first out.
+
+use super::thread::Critical;
+use super::{Need, Spend};
+use crate::heap::bitmap::ones;
+use crate::heap::block::{BlockId, Scan, State};
+use crate::heap::classes::{CLASSES, Class, GRANULE};
+use crate::heap::kinds::{KINDS, KindId};
+use crate::heap::spans::{Cell, Claim};
+use crate::heap::{BLOCK, Heap, POISON};
+use crate::os::local::Local;
+use crate::os::sync::{Counter, Relaxed};
+use crate::os::{Addr, WORD, cpu, meta};
+use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize};
+
+/// The most objects, and the most bytes, in one list of freed slots.
+const FREED_COUNT: u8 = 128;
+const FREED_BYTES: usize = 64 << 10;
+/// The second word of a slot in such a list is its address mixed with this.
+const FREED_KEY: usize = 0xf4ee_d5a1_07c3_9b65;
+
+#[repr(align(32))]
+pub struct Cache {
+    mask: AtomicU64,
+    base: AtomicUsize,
+    freed: AtomicUsize,
+    /// The span that the thread owns, and the next word of its bitmap.
+    span: AtomicU32,
+    size: AtomicU16,
+    word: AtomicU8,
+    freed_count: AtomicU8,
+}
+
+pub struct Caches([[Cache; CLASSES]; KINDS]);
+
+impl Caches {
+    pub(super) fn new() -> &'static Caches {
+        // SAFETY: an empty cache is all zeroes.
+        unsafe { meta::leak_zeroed() }
+    }
+
+    #[inline(always)]
+    fn of(&self, kind: KindId, class: Class) -> &Cache {
+        &self.0[kind.index()][class.index()]
+    }
+}
+
+impl Cache {
+    #[inline(always)]
+    fn take(&self) -> Option<Addr> {
+        let mask = self.mask.get();
+        let index = ones(mask).next()?;
+        // From the moment that the mask lets go of the slot, a register must point at it.
+        let addr = cpu::materialize(Addr(self.base.get()) + index * usize::from(self.size.get()));
+        self.mask.set(mask & (mask - 1));
+        Some(addr)
+    }
+
+    fn first_cell(&self, heap: &Heap) -> Option<Cell> {
+        (self.mask.get() != 0).then(|| heap.tables.cell_at(Addr(self.base.get())))
+    }
+
+    #[inline(always)]
+    fn pop_freed(&self, heap: &Heap) -> Option<Addr> {
+        let addr = Some(Addr(self.freed.get())).filter(|addr| !addr.is_null())?;
+        self.freed.set(heap.tables.slot(addr).load());
+        self.freed_count.set(self.freed_count.get() - 1);
+        heap.tables.words(addr, 2 * WORD).fill(0);
+        Some(addr)
+    }
+
+    fn flush_freed(&self, heap: &Heap) {
+        while let Some(addr) = self.pop_freed(heap) {
+            heap.free_slot(heap.tables.cell_at(addr));
+        }
+    }
+
+    fn disown_span(&self, heap: &Heap, may_have_room: bool) {
+        let span = BlockId(self.span.get());
+        if span != BlockId::NONE {
+            self.span.set(0);
+            heap.disown_span(span, may_have_room);
+        }
+    }
+}
+
+/// The fast path. `None` means that the long way must be taken.
+#[inline(always)]
+pub fn take_cached(kind: KindId, class: Class) -> Option<Addr> {
+    // SAFETY: the word is zero or the address of the calling thread's caches.
+    let caches = unsafe { Addr(Local::current().caches.get()).ptr::<Caches>().as_ref() }?;
+    caches.of(kind, class).take()
+}
+
+/// What a thread knows of its caches as a whole.
+#[derive(Default)]
+pub struct Claims {
+    /// By kind, the classes whose caches may hold something.
+    active: [u64; KINDS],
+    /// Bytes claimed and not yet added to the shared count.
+    debt: usize,
+    /// It has freed something, so a span that it leaves may have room again.
+    frees: bool,
+}
+
+impl Claims {
+    fn each<'c>(&self, caches: &'c Caches) -> impl Iterator<Item = &'c Cache> {
+        let rows = self.active.iter().zip(&caches.0);
+        rows.flat_map(|(&classes, row)| ones(classes).map(move |class| &row[class]))
+    }
+
+    /// Really frees what the program has freed, which a collection must not see as garbage too.
+    pub fn flush_freed(&mut self, heap: &Heap, caches: &Caches) {
+        self.pay(heap);
+        if self.frees {
+            self.each(caches).for_each(|cache| cache.flush_freed(heap));
+        }
+    }
+
+    /// Gives up the spans for a sweep, which the claimed slots must survive (KEPT-BUFFER).
+    pub fn prepare_for_sweep(&mut self, heap: &Heap, caches: &Caches) {
+        for cache in self.each(caches) {
+            cache.disown_span(heap, false);
+            if let Some(first) = cache.first_cell(heap) {
+                let white = heap.tables.white.word(first.bit / 64);
+                white.set(white.get() & !cache.mask.get());
+            }
+        }
+    }
+
+    /// Gives up everything. The thread is not in the fast path.
+    pub fn give_back(&mut self, heap: &Heap, caches: &Caches) {
+        self.flush_freed(heap, caches);
+        for cache in self.each(caches) {
+            if let Some(first) = cache.first_cell(heap) {
+                heap.unclaim(first, cache.mask.get());
+                cache.mask.set(0);
+            }
+            cache.disown_span(heap, true);
+        }
+        self.active = [0; KINDS];
+    }
+
+    fn pay(&mut self, heap: &Heap) {
+        let debt = std::mem::take(&mut self.debt);
+        heap.usage.fresh.add(debt as isize);
+        heap.usage.allocated.add(debt);
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FreeError {
+    /// It is not the start of an untyped object.
+    Foreign,
+    Twice,
+}
+
+impl Critical {
+    /// `size` and `alignment`, a power of two, are at most `MAX_SIZE`.
+    pub fn allocate(
+        &mut self,
+        kind: KindId,
+        size: usize,
+        alignment: usize,
+        spend: Spend,
+    ) -> Result<Addr, Need> {
+        let class =
+            if alignment <= GRANULE { Class::of(size) } else { Class::aligned(size, alignment) };
+        let addr = match class {
+            Some(class) => self.allocate_small(kind, class, spend)?,
+            None => {
+                self.world.afford(size, spend)?;
+                self.heap()
+                    .allocate_large(kind, size, alignment.max(GRANULE))
+                    .ok_or(Need::Memory)?
+            }
+        };
+        Ok(self.hand_out(addr))
+    }
+
+    #[inline]
+    pub fn allocate_small(
+        &mut self,
+        kind: KindId,
+        class: Class,
+        spend: Spend,
+    ) -> Result<Addr, Need> {
+        let (heap, cache) = (self.heap(), self.thread.caches.of(kind, class));
+        if let Some(addr) = cache.pop_freed(heap) {
+            if heap.kinds.get(kind).zeroed {
+                heap.tables.words(addr, class.size()).fill(0);
+            }
+            return Ok(addr);
+        }
+        loop {
+            match cache.take() {
+                Some(addr) => return Ok(addr),
+                None => self.refill_cache(kind, class, spend)?,
+            }
+        }
+    }
+
+    fn refill_cache(&mut self, kind: KindId, class: Class, spend: Spend) -> Result<(), Need> {
+        let (heap, cache) = (self.heap(), self.thread.caches.of(kind, class));
+        if self.own.claims.debt >= BLOCK {
+            self.own.claims.pay(heap);
+            self.world.afford(0, spend)?;
+        }
+        self.own.claims.active[kind.index()] |= 1 << class.index();
+        loop {
+            let (span, mut word) = (BlockId(cache.span.get()), cache.word.get().into());
+            if span != BlockId::NONE
+                && let Some(Claim { base, mask }) = heap.claim(span, &mut word)
+            {
+                cache.word.set(word as u8);
+                cache.base.set(base.0);
+                cache.size.set(class.size() as u16);
+                cache.mask.set(mask);
+                self.own.claims.debt += mask.count_ones() as usize * class.size();
+                return Ok(());
+            }
+            cache.disown_span(heap, self.own.claims.frees);
+            let single = || self.own.buffer.take_block(heap, self.world.budget.batch.get());
+            let span =
+                heap.take_listed_span(kind, class).or_else(|| heap.new_span(kind, class, single));
+            cache.span.set(span.ok_or(Need::Memory)?.0);
+            cache.word.set(0);
+        }
+    }
+
+    /// Frees the untyped object at `addr` at once, and returns its size.
+    #[inline]
+    pub fn free(&mut self, addr: Addr) -> Result<usize, FreeError> {
+        let (heap, tables) = (self.heap(), &self.heap().tables);
+        if !tables.state_at(addr).any(State::SPAN) {
+            let was_ours = tables.state_at(addr) == State::FREE && tables.contains(addr);
+            return Err(if was_ours { FreeError::Twice } else { FreeError::Foreign });
+        }
+        let cell = tables.cell_at(addr);
+        let (size, kind) = (cell.shape.size(), KindId(cell.shape.kind()));
+        if cell.words.start() != addr || cell.shape.scan() == Scan::Tagged {
+            return Err(FreeError::Foreign);
+        }
+        let key = tables.slot(addr + WORD);
+        if !tables.starts.get(cell.bit) || key.load() == addr.0 ^ FREED_KEY {
+            return Err(FreeError::Twice);
+        }
+        if heap.poison {
+            cell.words.fill(POISON);
+        }
+        self.own.claims.frees = true;
+        if let Some(class) = Class::of(size).filter(|_| !cell.shape.is_large()) {
+            let cache = self.thread.caches.of(kind, class);
+            let (base, index) = (Addr(cache.base.get()), cell.bit % 64);
+            if base + index * size == addr && cache.mask.get() & 1 << index != 0 {
+                return Err(FreeError::Twice);
+            }
+            let count = cache.freed_count.get();
+            if count < FREED_COUNT && usize::from(count) * size < FREED_BYTES {
+                self.own.claims.active[kind.index()] |= 1 << class.index();
+                tables.slot(addr).store(cache.freed.get());
+                key.store(addr.0 ^ FREED_KEY);
+                cache.freed.set(addr.0);
+                cache.freed_count.set(count + 1);
+                return Ok(size);
+            }
+        }
+        heap.free_slot(cell).then_some(size).ok_or(FreeError::Twice)
+    }
+}

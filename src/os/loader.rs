@@ -1,0 +1,200 @@
+//! Where the loader and glibc keep globals and thread-locals.
+
+use super::memory;
+use super::sync::Relaxed;
+use super::{Addr, Slot, WORD, Words, cpu};
+use std::ffi::{CStr, c_void};
+use std::sync::atomic::AtomicUsize;
+
+/// One loaded executable or library.
+pub struct Module<'a>(&'a libc::dl_phdr_info);
+
+impl Module<'_> {
+    /// Its path; empty for the executable.
+    pub fn name(&self) -> &CStr {
+        // SAFETY: the loader's name is null or a C string.
+        unsafe { self.0.dlpi_name.as_ref().map_or(c"", |name| CStr::from_ptr(name)) }
+    }
+
+    fn headers(&self, kind: u32) -> impl Iterator<Item = &libc::Elf64_Phdr> {
+        // SAFETY: the loader gives this many headers.
+        let all = unsafe { std::slice::from_raw_parts(self.0.dlpi_phdr, self.0.dlpi_phnum.into()) };
+        all.iter().filter(move |header| header.p_type == kind)
+    }
+
+    fn extent(&self, header: &libc::Elf64_Phdr) -> (Addr, Addr) {
+        let start = Addr(self.0.dlpi_addr as usize) + header.p_vaddr as usize;
+        (start, start + header.p_memsz as usize)
+    }
+
+    /// Its writable data, less what is read-only after relocation.
+    pub fn globals(&self) -> impl Iterator<Item = Words> {
+        let fixed = self.headers(libc::PT_GNU_RELRO).next().map(|header| self.extent(header));
+        let (fixed_start, fixed_end) = fixed.unwrap_or_default();
+        let writable = self.headers(libc::PT_LOAD).filter(|load| load.p_flags & libc::PF_W != 0);
+        writable
+            .map(|header| self.extent(header))
+            // SAFETY: a module is unmapped only under the lock that the caller's visit holds.
+            .map(|(start, end)| unsafe { Words::between(start, end) })
+            .flat_map(move |words| words.around(fixed_start, fixed_end))
+            .filter(|words| !words.is_empty())
+    }
+
+    /// Its index in each thread's table of thread-local blocks, and the size of its block.
+    pub fn locals(&self) -> Option<(usize, usize)> {
+        let size = self.headers(libc::PT_TLS).next()?.p_memsz as usize;
+        (self.0.dlpi_tls_modid != 0).then_some((self.0.dlpi_tls_modid, size))
+    }
+}
+
+fn iterate<F: FnMut(Module) -> bool>(mut visit: F) {
+    unsafe extern "C" fn each<F: FnMut(Module) -> bool>(
+        info: *mut libc::dl_phdr_info,
+        _size: usize,
+        visit: *mut c_void,
+    ) -> i32 {
+        // SAFETY: the loader passes a valid `info`, and `iterate` passes its closure.
+        unsafe { i32::from(!(*visit.cast::<F>())(Module(&*info))) }
+    }
+    // SAFETY: `each` matches the closure, which outlives the call.
+    unsafe { libc::dl_iterate_phdr(Some(each::<F>), (&raw mut visit).cast()) };
+}
+
+/// Proof that the calling thread holds the lock under which modules come and go. Taken before the
+/// world is stopped, it cannot be in the hands of a stopped thread.
+pub struct Loader(());
+
+impl Loader {
+    /// Runs `work` under the lock, which `dl_iterate_phdr` holds and may take again.
+    pub fn lock<T>(work: impl FnOnce(&Loader) -> T) -> T {
+        let (mut work, mut result) = (Some(work), None);
+        iterate(|_| {
+            result = work.take().map(|work| work(&Loader(())));
+            false
+        });
+        result.expect("every process has an executable")
+    }
+
+    pub fn modules(&self, mut visit: impl FnMut(Module)) {
+        iterate(|module| {
+            visit(module);
+            true
+        });
+    }
+}
+
+/// The address of a global symbol, if the process has it. May call `malloc`.
+pub fn symbol(name: &CStr) -> Option<Addr> {
+    // SAFETY: `name` is a C string. A failure's message is not left for the program to find.
+    unsafe {
+        let found = libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr());
+        if found.is_null() {
+            libc::dlerror();
+        }
+        (!found.is_null()).then(|| Addr::of(found))
+    }
+}
+
+/// Bytes of thread-locals below a thread pointer, and of control block above it.
+static BELOW: AtomicUsize = AtomicUsize::new(0);
+static ABOVE: AtomicUsize = AtomicUsize::new(0);
+/// Where in the control block the table of `pthread_setspecific` blocks lies; zero if unknown.
+static KEYS: AtomicUsize = AtomicUsize::new(0);
+const KEY_BLOCKS: usize = 32;
+const KEY_BLOCK_BYTES: usize = 512;
+
+/// Asks glibc for the layout that it publishes for debuggers and sanitizers. Call it once, first.
+pub fn learn_thread_layout() {
+    // SAFETY: each symbol has had this type since it appeared in glibc.
+    unsafe {
+        let control = symbol(c"_thread_db_sizeof_pthread").map_or(2304, |size| *size.ptr::<u32>());
+        let (mut size, mut alignment) = (0usize, 0usize);
+        let Some(query) = symbol(c"_dl_get_tls_static_info") else {
+            super::print::fatal!("this C library does not say where its thread-locals are")
+        };
+        std::mem::transmute::<Addr, extern "C" fn(*mut usize, *mut usize)>(query)(
+            &mut size,
+            &mut alignment,
+        );
+        ABOVE.set(control as usize);
+        BELOW.set(size - control as usize);
+        let keys = symbol(c"_thread_db_pthread_specific").map(|field| *field.ptr::<[u32; 3]>());
+        KEYS.set(keys.map_or(0, |[_bits, _count, offset]| offset as usize));
+    }
+}
+
+pub fn own_static_locals() -> Words {
+    // SAFETY: the calling thread is alive.
+    unsafe { Locals::of(cpu::thread_pointer()) }.fixed()
+}
+
+/// The thread-locals of one thread.
+#[derive(Clone, Copy)]
+pub struct Locals(Addr);
+
+impl Locals {
+    /// # Safety
+    /// The thread with this thread pointer is the caller, or stays stopped while this is in use.
+    pub unsafe fn of(thread_pointer: Addr) -> Locals {
+        Locals(thread_pointer)
+    }
+
+    /// Those of the modules that have a fixed place, and the control block.
+    fn fixed(self) -> Words {
+        // SAFETY: glibc allocates them together, for the thread's life.
+        unsafe { Words::between(self.0 - BELOW.get(), self.0 + ABOVE.get()) }
+    }
+
+    /// Visits all that is there whatever modules are loaded, but not the library's own.
+    pub fn fixed_parts(self, mut visit: impl FnMut(Words)) {
+        let own = self.0 + super::local::offset() as usize;
+        let parts = self.fixed().around(own, own + size_of::<super::local::Local>());
+        parts.into_iter().for_each(&mut visit);
+        if KEYS.get() != 0 {
+            // The first block is part of the control block.
+            let table = self.0 + KEYS.get();
+            for slot in self.fixed().clip(table + WORD, table + KEY_BLOCKS * WORD).slots() {
+                checked(Addr(slot.load()), KEY_BLOCK_BYTES).map(&mut visit);
+            }
+        }
+    }
+
+    /// The table of blocks by module: pairs of a block and what `malloc` returned for it.
+    fn table(self) -> (Addr, usize) {
+        // SAFETY: the control block's second word points at the table, whose length precedes it.
+        unsafe {
+            let table = Addr(Slot::new(self.0 + WORD).load());
+            (table, Slot::new(table - 2 * WORD).load())
+        }
+    }
+
+    fn entry(self, module: usize) -> Option<[Addr; 2]> {
+        let (table, length) = self.table();
+        let entry = table + module * 2 * WORD;
+        // SAFETY: the entry lies within the table's length.
+        let read = |addr| Addr(unsafe { Slot::new(addr) }.load());
+        let entry = (module <= length).then(|| [read(entry), read(entry + WORD)])?;
+        (!entry[1].is_null()).then_some(entry)
+    }
+
+    /// The block that glibc allocated for a module loaded later, if the thread has one. The thread
+    /// may have stopped while it replaced the block, so the kernel is asked if it can be read.
+    pub fn late_block(self, (module, size): (usize, usize)) -> Option<Words> {
+        checked(self.entry(module)?[0], size)
+    }
+
+    /// All such blocks of the calling thread, found without the loader's lock.
+    pub fn own_late_blocks() -> impl Iterator<Item = Words> {
+        let own = Locals(cpu::thread_pointer());
+        (1..=own.table().1).filter_map(move |module| own.entry(module)).map(|[block, whole]| {
+            // SAFETY: `whole` came from `malloc`, and only this thread frees it.
+            unsafe { Words::between(block, whole + libc::malloc_usable_size(whole.ptr())) }
+        })
+    }
+}
+
+fn checked(start: Addr, size: usize) -> Option<Words> {
+    let readable = !start.is_null() && memory::is_readable(start, start + size);
+    // SAFETY: just found to be readable, and its thread is not running.
+    readable.then(|| unsafe { Words::between(start, start + size) })
+}

@@ -1,0 +1,66 @@
+//! The library's one thread-local, which the inline paths in `pinfold.h` read and write.
+
+use super::{Addr, cpu};
+use std::arch::asm;
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
+
+/// It uses the initial-exec model, so it must stay small for `dlopen` to find room.
+#[repr(C)]
+pub struct Local {
+    /// Where the next tagged object's header goes. This word and the next three are ABI.
+    pub cursor: AtomicUsize,
+    /// The end of the zeroed buffer, or zero to send every allocation to the library.
+    pub limit: AtomicUsize,
+    /// Stores into an object that starts in the window need no barrier.
+    pub window_start: AtomicUsize,
+    pub window_size: AtomicUsize,
+    /// The thread's record, once it is known.
+    pub thread: AtomicUsize,
+    /// The thread's caches of untyped slots, or zero to send every allocation the long way.
+    pub caches: AtomicUsize,
+    /// The thread is in a critical section.
+    pub busy: AtomicBool,
+    /// A stop is waiting for the critical section to end.
+    pub stop_pending: AtomicBool,
+    /// Not zero while a `fork` keeps the thread out of critical sections.
+    pub held_back: AtomicU8,
+}
+
+/// Stable Rust cannot export a thread-local, but the assembler makes one of any symbol in this
+/// section. Rust code must reach it only through [`offset`].
+#[unsafe(export_name = "pinfold_thread")]
+#[unsafe(link_section = ".tbss.pinfold_thread")]
+static mut STORAGE: [usize; 8] = [0; 8];
+
+const _: () = assert!(size_of::<Local>() <= size_of::<[usize; 8]>());
+
+/// The distance from any thread's thread pointer to its [`Local`].
+#[inline(always)]
+pub fn offset() -> isize {
+    let offset: isize;
+    // SAFETY: reads a word that the loader has filled in.
+    unsafe {
+        asm!(
+            "mov {}, qword ptr [rip + {}@GOTTPOFF]", out(reg) offset, sym STORAGE,
+            options(pure, nomem, nostack, preserves_flags),
+        )
+    };
+    offset
+}
+
+impl Local {
+    /// The calling thread's. It must not be kept across a switch of fibers.
+    #[inline(always)]
+    pub fn current() -> &'static Local {
+        // SAFETY: the calling thread is alive.
+        unsafe { Local::of(cpu::thread_pointer()) }
+    }
+
+    /// # Safety
+    /// The thread with this thread pointer stays alive while the result is in use.
+    #[inline(always)]
+    pub unsafe fn of(thread_pointer: Addr) -> &'static Local {
+        // SAFETY: every thread has one at this offset, and all zeroes are valid.
+        unsafe { &*(thread_pointer + offset() as usize).ptr() }
+    }
+}

@@ -1,0 +1,234 @@
+//! Threads as the kernel and glibc see them: their stacks, their deaths, and starting our own.
+
+use super::memory::{self, page_size};
+use super::sync::Relaxed;
+use super::{Addr, Words, limits};
+use std::cell::UnsafeCell;
+use std::ffi::{CStr, c_void};
+use std::mem::zeroed;
+use std::sync::atomic::AtomicU32;
+
+unsafe extern "C" {
+    static __libc_stack_end: usize;
+    /// glibc's `pthread_create`, behind the library's own.
+    fn pinfold_real_pthread_create(
+        thread: *mut libc::pthread_t,
+        attributes: *const libc::pthread_attr_t,
+        start: extern "C" fn(*mut c_void) -> *mut c_void,
+        argument: *mut c_void,
+    ) -> i32;
+}
+
+pub fn id() -> i32 {
+    // SAFETY: no preconditions.
+    unsafe { libc::gettid() }
+}
+
+/// Whether this process has a thread with that id.
+pub fn exists(tid: i32) -> bool {
+    // SAFETY: signal 0 is only a question.
+    let found = unsafe { libc::syscall(libc::SYS_tgkill, libc::getpid(), tid, 0) };
+    found == 0 || super::errno() != libc::ESRCH
+}
+
+/// The process that loaded the library. In a forked child, the thread whose id is the process's
+/// need not be the one with the initial stack.
+static FIRST_PROCESS: AtomicU32 = AtomicU32::new(0);
+
+#[used]
+#[unsafe(link_section = ".init_array")]
+static NOTE_FIRST_PROCESS: extern "C" fn() = {
+    extern "C" fn note() {
+        FIRST_PROCESS.set(std::process::id());
+    }
+    note
+};
+
+/// The stack that a thread was born with.
+#[derive(Clone, Copy, Default)]
+pub struct Stack {
+    low: Addr,
+    pub top: Addr,
+    /// It is the process's first, which is mapped only as far as it has grown.
+    grows: bool,
+}
+
+impl Stack {
+    /// The calling thread's, as far as it can be known without `malloc`.
+    pub fn guess() -> Stack {
+        if [0, std::process::id()].contains(&FIRST_PROCESS.get())
+            && id() as u32 == std::process::id()
+        {
+            return Stack::initial();
+        }
+        // glibc puts a thread's control block and thread-locals at the top of its stack.
+        Stack { low: Addr::NULL, top: super::loader::own_static_locals().start(), grows: false }
+    }
+
+    fn initial() -> Stack {
+        // SAFETY: the loader sets it before any other code runs.
+        let top = Addr(unsafe { __libc_stack_end });
+        let size = limits::resource_limit(libc::RLIMIT_STACK).unwrap_or(usize::MAX);
+        Stack { low: top - size.min(64 << 20), top, grows: true }
+    }
+
+    /// Completes a guess. May call `malloc`.
+    pub fn refined(self) -> Stack {
+        if self.grows {
+            return self;
+        }
+        let (mut low, mut size) = (std::ptr::null_mut(), 0);
+        // SAFETY: the attributes are valid while the closure runs.
+        with_own_attributes(|own| unsafe { libc::pthread_attr_getstack(own, &mut low, &mut size) });
+        match size == 0 || self.top - Addr::of(low) <= size {
+            true => Stack { low: Addr::of(low), ..self },
+            false => Stack::initial(),
+        }
+    }
+
+    pub fn is_first(self) -> bool {
+        self.grows
+    }
+
+    pub fn contains(self, sp: Addr) -> bool {
+        sp <= self.top && (sp >= self.low || self.grows && memory::is_mapped(sp, self.top))
+    }
+
+    /// All of it that may ever have been used, for when the thread has left it without a word.
+    pub fn whole(self) -> Words {
+        let top = self.top.align_down(page_size());
+        let size = match self.grows {
+            true => memory::longest(1 << 36, |size| memory::is_mapped(top - size, top)),
+            false => memory::longest(top - self.low, |size| memory::is_readable(top - size, top)),
+        };
+        // SAFETY: just found to be mapped, and the thread is stopped.
+        unsafe { Words::between(top - size, self.top) }
+    }
+}
+
+fn with_own_attributes(read: impl FnOnce(*const libc::pthread_attr_t) -> i32) {
+    // SAFETY: the attributes are initialised by the first call and destroyed by the last.
+    unsafe {
+        let mut attributes = zeroed();
+        if libc::pthread_getattr_np(libc::pthread_self(), &mut attributes) == 0 {
+            read(&attributes);
+            libc::pthread_attr_destroy(&mut attributes);
+        }
+    }
+}
+
+/// Whether no one can join the calling thread. May call `malloc`.
+pub fn is_detached() -> bool {
+    unsafe extern "C" {
+        fn pthread_attr_getdetachstate(own: *const libc::pthread_attr_t, state: *mut i32) -> i32;
+    }
+    let mut state = libc::PTHREAD_CREATE_JOINABLE;
+    // SAFETY: the attributes are valid while the closure runs.
+    with_own_attributes(|own| unsafe { pthread_attr_getdetachstate(own, &mut state) });
+    state == libc::PTHREAD_CREATE_DETACHED
+}
+
+/// Tells when a thread has run its very last instruction, which no destructor can: the kernel
+/// releases a robust mutex when its owner dies.
+pub struct Pulse(UnsafeCell<libc::pthread_mutex_t>);
+
+// SAFETY: a mutex is made to be shared.
+unsafe impl Sync for Pulse {}
+
+impl Default for Pulse {
+    fn default() -> Pulse {
+        Pulse(UnsafeCell::new(libc::PTHREAD_MUTEX_INITIALIZER))
+    }
+}
+
+impl Pulse {
+    /// Ties the pulse, which must never move again, to the calling thread.
+    pub fn start(&self) {
+        // SAFETY: no thread is using the mutex; the attributes are initialised before use.
+        unsafe {
+            let mut attributes = zeroed();
+            libc::pthread_mutexattr_init(&mut attributes);
+            libc::pthread_mutexattr_setrobust(&mut attributes, libc::PTHREAD_MUTEX_ROBUST);
+            libc::pthread_mutex_init(self.0.get(), &attributes);
+            libc::pthread_mutex_trylock(self.0.get());
+        }
+    }
+
+    /// Unties it from the calling thread.
+    pub fn cancel(&self) {
+        // SAFETY: the mutex is initialised, and a robust one checks who unlocks it.
+        unsafe { libc::pthread_mutex_unlock(self.0.get()) };
+    }
+
+    pub fn has_stopped(&self) -> bool {
+        const OWNER_DIED: u32 = 0x4000_0000;
+        // SAFETY: a glibc mutex starts with its futex word, in which the kernel sets that bit.
+        unsafe { AtomicU32::from_ptr(self.0.get().cast()) }.get() & OWNER_DIED != 0
+    }
+}
+
+/// Makes every thread that calls [`ExitHook::arm`] run a function as it exits.
+pub struct ExitHook(Option<libc::pthread_key_t>);
+
+impl ExitHook {
+    pub fn new(hook: unsafe extern "C" fn(*mut c_void)) -> ExitHook {
+        let mut key = 0;
+        // SAFETY: `key` is a valid out-parameter.
+        ExitHook((unsafe { libc::pthread_key_create(&mut key, Some(hook)) } == 0).then_some(key))
+    }
+
+    /// May call `malloc`.
+    pub fn arm(&self) {
+        if let Some(key) = self.0 {
+            // SAFETY: the key exists, and the value is only ever compared with null.
+            unsafe { libc::pthread_setspecific(key, std::ptr::dangling()) };
+        }
+    }
+}
+
+/// Registers what runs before `fork`, and after it in the parent and in the child.
+pub fn around_fork([prepare, parent, child]: [unsafe extern "C" fn(); 3]) {
+    // SAFETY: the library is never unloaded.
+    unsafe { libc::pthread_atfork(Some(prepare), Some(parent), Some(child)) };
+}
+
+/// The body of a thread of the collector's own.
+pub trait Task: Sync + 'static {
+    const NAME: &'static CStr;
+    const STACK: usize;
+    fn run(&'static self);
+}
+
+/// Starts a thread that takes none of the program's signals, and is not scanned unless it calls
+/// the public interface. Calls `malloc`. False if the system refuses.
+pub fn spawn<T: Task>(task: &'static T) -> bool {
+    unsafe extern "C" {
+        fn pthread_attr_setsigmask_np(
+            attributes: *mut libc::pthread_attr_t,
+            mask: *const libc::sigset_t,
+        ) -> i32;
+    }
+    extern "C" fn start<T: Task>(task: *mut c_void) -> *mut c_void {
+        // SAFETY: the name is NUL-terminated, and `spawn` passed a `&'static T`.
+        unsafe {
+            libc::prctl(libc::PR_SET_NAME, T::NAME.as_ptr());
+            (*task.cast::<T>()).run();
+        }
+        std::ptr::null_mut()
+    }
+    let task = Addr::of(task).ptr();
+    // The program's thread-locals come out of the same mapping as the stack.
+    let stack = T::STACK + super::loader::own_static_locals().bytes();
+    // SAFETY: the attributes and the set are initialised before use, and `start` matches `task`.
+    super::keeping_errno(|| unsafe {
+        let (mut attributes, mut all) = (zeroed(), zeroed());
+        libc::sigfillset(&mut all);
+        libc::pthread_attr_init(&mut attributes);
+        libc::pthread_attr_setdetachstate(&mut attributes, libc::PTHREAD_CREATE_DETACHED);
+        libc::pthread_attr_setstacksize(&mut attributes, stack);
+        let started = pthread_attr_setsigmask_np(&mut attributes, &all) == 0
+            && pinfold_real_pthread_create(&mut 0, &attributes, start::<T>, task) == 0;
+        libc::pthread_attr_destroy(&mut attributes);
+        started
+    })
+}

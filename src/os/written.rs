@@ -1,0 +1,136 @@
+//! Which pages have been written, by asynchronous userfaultfd write protection (Linux 6.7).
+//!
+//! A protected page loses its protection at the first write, the kernel's own included, without
+//! any thread having to answer. So a page counts as written unless it is protected, and anything
+//! that goes wrong errs on that side.
+
+use super::Addr;
+use super::memory::Region;
+use std::mem::zeroed;
+
+const UFFD_USER_MODE_ONLY: i32 = 1;
+const UFFD_API: u64 = 0xaa;
+const UFFD_FEATURE_WP_UNPOPULATED: u64 = 1 << 13;
+const UFFD_FEATURE_WP_ASYNC: u64 = 1 << 15;
+const UFFDIO_API: u64 = 0xc018_aa3f;
+const UFFDIO_REGISTER: u64 = 0xc020_aa00;
+const UFFDIO_REGISTER_MODE_WP: u64 = 2;
+const UFFDIO_WRITEPROTECT: u64 = 0xc018_aa06;
+const PAGEMAP_SCAN: u64 = 0xc060_6610;
+const PM_SCAN_CHECK_WPASYNC: u64 = 2;
+const PAGE_IS_WRITTEN: u64 = 2;
+
+/// A descriptor that the program may close behind our back, and whose number it may then reuse.
+struct Descriptor {
+    number: i32,
+    identity: (u64, u64),
+}
+
+fn identity(number: i32) -> Option<(u64, u64)> {
+    // SAFETY: plain data, filled in by the kernel.
+    unsafe {
+        let mut status: libc::stat = zeroed();
+        (libc::fstat(number, &mut status) == 0).then_some((status.st_dev, status.st_ino))
+    }
+}
+
+impl Descriptor {
+    /// Takes over `opened`, and moves it clear of the low numbers that programs count on.
+    fn new(opened: libc::c_long) -> Option<Descriptor> {
+        let opened = i32::try_from(opened).ok().filter(|&number| number >= 0)?;
+        // SAFETY: the descriptor is ours.
+        let number = unsafe {
+            let moved = libc::fcntl(opened, libc::F_DUPFD_CLOEXEC, 200);
+            libc::syscall(libc::SYS_close, opened);
+            moved
+        };
+        Some(Descriptor { number, identity: identity(number)? })
+    }
+
+    fn is_ours(&self) -> bool {
+        identity(self.number) == Some(self.identity)
+    }
+
+    fn control<const N: usize>(&self, request: u64, argument: &mut [u64; N]) -> Option<usize> {
+        assert_eq!((request >> 16 & 0x3fff) as usize, size_of_val(argument));
+        // SAFETY: the argument has the size that the request encodes.
+        usize::try_from(unsafe { libc::ioctl(self.number, request, argument.as_mut_ptr()) }).ok()
+    }
+}
+
+impl Drop for Descriptor {
+    fn drop(&mut self) {
+        if self.is_ours() {
+            // SAFETY: the descriptor is ours.
+            unsafe { libc::syscall(libc::SYS_close, self.number) };
+        }
+    }
+}
+
+/// Watches one region of one process. A forked child must drop it and open its own.
+pub struct Watch {
+    faults: Descriptor,
+    pagemap: Descriptor,
+}
+
+impl Watch {
+    /// `None` where the kernel is too old or forbids it. `scratch` is a mapped word in the region
+    /// that nothing else uses, on which the mechanism is tried.
+    pub fn open(region: Region, scratch: super::Slot) -> Option<Watch> {
+        // SAFETY: both calls only make a descriptor.
+        let (faults, pagemap) = unsafe {
+            let flags = libc::O_CLOEXEC | UFFD_USER_MODE_ONLY;
+            let faults = Descriptor::new(libc::syscall(libc::SYS_userfaultfd, flags))?;
+            let (path, flags) = (c"/proc/self/pagemap".as_ptr(), libc::O_RDONLY | libc::O_CLOEXEC);
+            (faults, Descriptor::new(libc::syscall(libc::SYS_openat, libc::AT_FDCWD, path, flags))?)
+        };
+        let features = UFFD_FEATURE_WP_ASYNC | UFFD_FEATURE_WP_UNPOPULATED;
+        faults.control(UFFDIO_API, &mut [UFFD_API, features, 0])?;
+        let (start, size) = (region.start().0 as u64, region.size() as u64);
+        faults.control(UFFDIO_REGISTER, &mut [start, size, UFFDIO_REGISTER_MODE_WP, 0])?;
+        Some(Watch { faults, pagemap }).filter(|watch| watch.works(scratch))
+    }
+
+    fn works(&self, scratch: super::Slot) -> bool {
+        let page = super::memory::page_size();
+        let start = scratch.addr().align_down(page);
+        let written = || {
+            let mut found = false;
+            self.written(start, start + page, |_, _| found = true).then_some(found)
+        };
+        scratch.store(0);
+        self.protect(start, start + page, true);
+        let before = written();
+        scratch.store(0);
+        before == Some(false) && written() == Some(true)
+    }
+
+    /// False once the program has closed a descriptor. Ask before each series of calls.
+    pub fn is_intact(&self) -> bool {
+        self.faults.is_ours() && self.pagemap.is_ours()
+    }
+
+    /// Calls `visit` with the bounds of each run of written pages. False if the look failed.
+    pub fn written(&self, start: Addr, end: Addr, mut visit: impl FnMut(Addr, Addr)) -> bool {
+        let mut runs = [[0u64; 3]; 128];
+        let (mut from, end) = (start.0 as u64, end.0 as u64);
+        while from < end {
+            let (vector, length) = (runs.as_mut_ptr() as u64, runs.len() as u64);
+            let (size, flags, written) = (96, PM_SCAN_CHECK_WPASYNC, PAGE_IS_WRITTEN);
+            let mut scan = [size, flags, from, end, 0, vector, length, 0, 0, written, 0, written];
+            let Some(count) = self.pagemap.control(PAGEMAP_SCAN, &mut scan) else { return false };
+            for &[start, end, _] in &runs[..count] {
+                visit(Addr(start as usize), Addr(end as usize));
+            }
+            let [_, _, _, _, walk_end, ..] = scan;
+            from = if count < runs.len() { end } else { walk_end };
+        }
+        true
+    }
+
+    /// Protects whole pages, or lifts their protection so that writing them costs no fault.
+    pub fn protect(&self, start: Addr, end: Addr, protected: bool) {
+        let mut range = [start.0 as u64, (end - start) as u64, protected.into()];
+        self.faults.control(UFFDIO_WRITEPROTECT, &mut range);
+    }
+}

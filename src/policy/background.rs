@@ -1,0 +1,124 @@
+//! The threads that mark, sweep and give memory back while the program runs.
+
+use super::Collector;
+use crate::collect::gate::Inside;
+use crate::os;
+use crate::os::sync::{self, Counter, Relaxed};
+use crate::os::thread::{Task, spawn};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering};
+
+/// Marking is done when a round of precleaning finds no more items than this, or after so many rounds.
+const FEW_ITEMS: usize = 64;
+const ROUNDS: usize = 4;
+/// Given back at once, so that a pause never waits long for the gate.
+const RELEASE: usize = 2 << 20;
+
+#[derive(Default)]
+pub struct Background {
+    threads: AtomicUsize,
+    /// Changes whenever there may be new work.
+    calls: AtomicU32,
+    done: AtomicBool,
+    rounds: AtomicUsize,
+    /// If not zero, resident memory is to go down to this.
+    keep: AtomicUsize,
+}
+
+impl Background {
+    pub fn is_running(&self) -> bool {
+        self.threads.get() > 0
+    }
+
+    /// With one worker, or where the system refuses, the program's threads do all the work.
+    pub fn start(&self, collector: &'static Collector) {
+        let wanted = (collector.workers() + 2) / 4;
+        while self.threads.get() < wanted && spawn(collector) {
+            self.threads.add(1);
+        }
+    }
+
+    /// A forked child has none of the threads.
+    pub fn forget(&self) {
+        self.threads.set(0);
+    }
+
+    pub fn begin_marking(&self) {
+        self.done.set(false);
+        self.rounds.set(0);
+    }
+
+    /// Whether it is time to try to end the marking in a pause.
+    pub fn marking_is_done(&self) -> bool {
+        self.done.get()
+    }
+}
+
+impl Collector {
+    /// Follows every closing of the gate.
+    pub(super) fn reopen_gate(&self) {
+        self.runtime.marking.gate.open();
+        if self.background.is_running() {
+            self.background.calls.fetch_add(1, Ordering::Release);
+            sync::wake(&self.background.calls, usize::MAX);
+        }
+    }
+
+    pub(super) fn mark_until(&self, inside: &Inside, deadline: u64) {
+        let background = &self.background;
+        if self.runtime.mark_slice(inside, deadline) && !self.runtime.marking.is_busy() {
+            let rounds = background.rounds.fetch_add(1, Ordering::Relaxed);
+            if rounds >= ROUNDS || self.runtime.preclean(inside) <= FEW_ITEMS {
+                background.done.set(true);
+            }
+        }
+    }
+
+    pub(super) fn release_soon(&self, keep: usize) {
+        match self.background.is_running() {
+            true => self.background.keep.set(keep),
+            false => self.heap().pool.release_down_to(keep),
+        }
+    }
+
+    /// One short piece of work. False if there is none.
+    fn work_in_background(&self, inside: &Inside) -> bool {
+        let (background, pool) = (&self.background, &self.heap().pool);
+        if self.heap().marking.get() {
+            let more = !background.marking_is_done();
+            if more {
+                self.mark_until(inside, os::now() + 1_000_000);
+            }
+            return more;
+        }
+        if self.runtime.sweep_slice() {
+            return true;
+        }
+        let (keep, before) = (background.keep.get(), pool.resident());
+        if keep > 0 {
+            pool.release_down_to(keep.max(before.saturating_sub(RELEASE)));
+            if pool.resident() >= before {
+                background.keep.set(0);
+            }
+        }
+        keep > 0
+    }
+}
+
+impl Task for Collector {
+    const NAME: &'static std::ffi::CStr = c"pinfold marker";
+    const STACK: usize = 256 << 10;
+
+    fn run(&'static self) {
+        loop {
+            let calls = self.background.calls.load(Ordering::Acquire);
+            while self
+                .runtime
+                .marking
+                .gate
+                .try_enter()
+                .is_some_and(|inside| self.work_in_background(&inside))
+            {}
+            sync::wait(&self.background.calls, calls, None);
+        }
+    }
+}

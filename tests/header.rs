@@ -1,0 +1,63 @@
+//! include/pinfold.h is what cbindgen makes of the sources. `make header` rewrites it.
+
+use std::path::Path;
+
+const TOP: &str = "\
+/* pinfold: a garbage collector for C, C++ and any FFI.
+ *
+ * Generated from the library's sources by `make header`.
+ *
+ * Any thread may call anything here, with no set-up, but not from a signal handler. A call that
+ * fails returns null, zero or -1, changes nothing, and leaves a reason for gc_last_error.
+ */
+#ifndef PINFOLD_H
+#define PINFOLD_H
+
+#include <stddef.h>
+#include <stdint.h>";
+
+/// In the order in which a reader should meet them.
+const SOURCES: &[&str] = &[
+    "native/untyped.rs",
+    "native/types.rs",
+    "native/tagged.rs",
+    "native/stores.rs",
+    "native/roots.rs",
+    "native/weak.rs",
+    "native/fibers.rs",
+    "native/control.rs",
+];
+
+fn generate(root: &Path) -> String {
+    let config = cbindgen::Config {
+        language: cbindgen::Language::C,
+        cpp_compat: true,
+        no_includes: true,
+        usize_is_size_t: true,
+        line_length: 100,
+        tab_width: 4,
+        documentation_style: cbindgen::DocumentationStyle::C99,
+        header: Some(TOP.into()),
+        export: cbindgen::ExportConfig { exclude: vec!["EMPTY".into()], ..Default::default() },
+        ..Default::default()
+    };
+    let api = root.join("src/api");
+    let builder = cbindgen::Builder::new().with_config(config);
+    let builder = SOURCES.iter().fold(builder, |builder, file| builder.with_src(api.join(file)));
+    let mut text = Vec::new();
+    builder.generate().expect("cbindgen reads the sources").write(&mut text);
+    let inline = std::fs::read_to_string(api.join("native/inline.h")).unwrap();
+    let declarations = String::from_utf8(text).unwrap().replace("gc_type type_", "gc_type type");
+    format!("{declarations}\n{inline}\n#endif /* PINFOLD_H */\n")
+}
+
+#[test]
+fn the_checked_in_header_is_current() {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let (path, generated) = (root.join("include/pinfold.h"), generate(root));
+    if std::env::var_os("UPDATE_HEADER").is_some() {
+        std::fs::write(&path, &generated).unwrap();
+    }
+    let checked_in = std::fs::read_to_string(path).unwrap();
+    assert!(checked_in == generated, "include/pinfold.h is out of date: run `make header`");
+}
