@@ -1,0 +1,1 @@
+"""Tests of the Lisp interpreter and the JSON reader."""
