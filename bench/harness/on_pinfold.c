@@ -1,0 +1,21 @@
+/* The harness on pinfold, with tagged objects. */
+#include "collector.h"
+#include "stats.h"
+
+void collector_prepare(void) {}
+void collector_start(void) {}
+
+double collector_live_bytes(void) {
+    gc_collect();
+    return current_stats().live_bytes;
+}
+
+void collector_report(void) {
+    gc_stats stats = current_stats();
+    bench_report("allocated_bytes", stats.allocated_bytes);
+    bench_report("copied_bytes", stats.copied_bytes);
+    bench_report("collections", stats.collections);
+    bench_report("major_collections", stats.major_collections);
+    bench_report("total_pause_ms", stats.total_pause_ns / 1e6);
+    bench_report("longest_pause_ms", stats.longest_pause_ns / 1e6);
+}

@@ -1,0 +1,48 @@
+"""Runs the benchmarks at their quick sizes. Each must print one checksum on every collector."""
+
+import os
+import shutil
+import subprocess
+import sys
+import unittest
+from xml.etree import ElementTree
+
+from . import probes
+from .__main__ import PLOT, SECTIONS
+from .process import BUILT, ROOT, RunError, execute
+from .session import Session
+from .throughput import WORKLOADS
+
+
+class Programs(unittest.TestCase):
+    def test_every_section_of_c_programs_runs(self) -> None:
+        sections = [name for name in SECTIONS if name not in ("clients", "malloc", "ephemerons")]
+        (BUILT / PLOT).unlink(missing_ok=True)
+        command = [sys.executable, "-B", "-m", "bench.runner", "--quick", *sections]
+        done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
+        self.assertEqual(done.returncode, 0, done.stderr)
+        for name in sections:
+            self.assertIn(f"## {name}\n", done.stdout)
+        labels = set(ElementTree.parse(BUILT / PLOT).getroot().itertext())
+        self.assertLessEqual(set(WORKLOADS), labels)
+
+    def test_a_chain_of_ephemerons_takes_linear_work(self) -> None:
+        if not shutil.which("valgrind"):
+            self.assertNotEqual(os.environ.get("CI"), "true", "CI needs valgrind")
+            self.skipTest("valgrind is not installed")
+        self.assertRegex(probes.ephemerons(Session(quick=True)), r" met \|")
+
+    def test_workloads_agree_with_no_collector_under_stress_and_check(self) -> None:
+        session = Session(quick=True)
+        for name in WORKLOADS:
+            with self.subTest(name):
+                expected = execute(session.program("bump", name)).checksum
+                command = session.program("pinfold", name, PINFOLD_STRESS="1", PINFOLD_CHECK="1")
+                run = execute(command)
+                self.assertEqual(run.checksum, expected)
+                self.assertGreater(run.figures["collections"], 0)
+
+    def test_a_bad_option_is_named(self) -> None:
+        for option in ("dpeth=3", "depth=", "depth=-1", "depth=3x"):
+            with self.subTest(option), self.assertRaisesRegex(RunError, f"'{option}' is not"):
+                execute(Session().program("bump", "trees", option))
