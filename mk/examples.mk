@@ -21,4 +21,4 @@ demo: $(EXAMPLES)
 test-examples: $(EXAMPLES)
 	python3 -B -m unittest examples.tests.test_lisp examples.tests.test_json
 
-#TEST_TARGETS += test-examples
+TEST_TARGETS += test-examples

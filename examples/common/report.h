@@ -18,7 +18,7 @@ static inline void report_collector(void) {
             "what the collector did:\n"
             "  allocated    %.1f MB, in a heap of at most %.1f MB\n"
             "  collections  %" PRIu64 " minor, %" PRIu64 " major\n"
-            "  moved        %.1f MB; left %" PRIu64 " pinned objects in place\n"
+            "  moved        %.2f MB; left %" PRIu64 " pinned objects in place\n"
             "  paused       %.1f ms in all, %.2f ms at most\n",
             stats.allocated_bytes / megabyte, stats.peak_resident_bytes / megabyte,
             stats.minor_collections, stats.major_collections, stats.copied_bytes / megabyte,

@@ -43,7 +43,7 @@ class ExampleTest(unittest.TestCase):
             env=os.environ | settings,
             preexec_fn=_usual_stack,
             capture_output=True,
-            timeout=600,
+            timeout=120,
             check=False,
         )
         return done.returncode, done.stdout.decode(), done.stderr.decode(errors="replace")

@@ -74,7 +74,7 @@ class Lisp(ExampleTest):
 
     def test_stats_show_collections(self) -> None:
         _, _, errors = self.run_example("--stats", "-", text="(define a (range 0 99999)) (gc)")
-        self.assertRegex(errors, r"minor, [1-9]\d* major\n  moved +(?!0\.0 )")
+        self.assertRegex(errors, r"minor, [1-9]\d* major\n  moved +(?!0\.00 )")
 
     def test_a_resaved_program_means_the_same(self) -> None:
         for name, text in resaved('; a comment\n(print "é\n🐑"\n  1)\n').items():
