@@ -38,8 +38,8 @@ static uint64_t time_searches(const char *name, struct node *root, long searches
 
 int main(int argc, char **argv) {
     bench_init(argc, argv);
-    long size = bench_option("nodes", 2000000, 20000);
-    long searches = bench_option("searches", 300000, 5000);
+    long size = bench_option("nodes", 1000000, 20000);
+    long searches = bench_option("searches", 200000, 5000);
     bench_start();
     node_type = DEFINE_STRUCT(node, offsetof(struct node, children[0]),
                               offsetof(struct node, children[1]));

@@ -59,7 +59,7 @@ int main(int argc, char **argv) {
     bench_init(argc, argv);
     long megabytes = bench_option("megabytes", 300, 4);
     long open = bench_option("open", 100000, 2000);
-    long total = bench_option("sessions", 6000000, 60000);
+    long total = bench_option("sessions", 12000000, 60000);
     bool declared = bench_option("declared", 0, 0);
     bench_start();
     product_type =
