@@ -1,8 +1,18 @@
-//! Compiles the few lines of C that stable Rust cannot express, and sets the shared library's
-//! link options.
+//! Compiles the few lines of C that stable Rust cannot express, sets the shared library's link
+//! options, and builds the thin `malloc` library, for which Cargo has no second library target.
 
-fn main() {
-    println!("cargo::rerun-if-changed=src/os/interpose.c");
+use std::ffi::OsStr;
+use std::os::unix::fs::symlink;
+use std::path::{Path, PathBuf};
+use std::{env, fs, io};
+
+const SONAME: &str = concat!("libpinfold.so.", env!("CARGO_PKG_VERSION_MAJOR"));
+const MALLOC_LIBRARY: &str = "libpinfold_malloc.so";
+
+fn main() -> io::Result<()> {
+    for input in ["src/os/interpose.c", "src"] {
+        println!("cargo::rerun-if-changed={input}");
+    }
     cc::Build::new()
         .file("src/os/interpose.c")
         .flag("-fvisibility=hidden")
@@ -10,4 +20,55 @@ fn main() {
         .compile("pinfold_interpose");
     // Signal handlers, helper threads and thread destructors outlive any dlclose.
     println!("cargo::rustc-cdylib-link-arg=-Wl,-z,nodelete");
+    // Cargo hands cdylib arguments on to the packages that depend on this one, whose own shared
+    // libraries must not take our name.
+    println!("cargo::rustc-link-arg=-Wl,-soname,{SONAME}");
+
+    let out = PathBuf::from(env::var_os("OUT_DIR").expect("Cargo sets OUT_DIR"));
+    let malloc_library = build_malloc_library(&out)?;
+    println!("cargo::rustc-check-cfg=cfg(carries_libraries)");
+    // OUT_DIR is PROFILE/build/PACKAGE/out, and the library is linked in PROFILE/deps. Cargo does
+    // not promise that, and where it is not so the build still succeeds, without these.
+    if let Some(profile) = out.ancestors().nth(3).filter(|profile| profile.join("deps").is_dir()) {
+        replace(&profile.join(SONAME), |path| symlink("libpinfold.so", path))?;
+        replace(&profile.join(MALLOC_LIBRARY), |path| fs::copy(&malloc_library, path).map(drop))?;
+        println!("cargo::rustc-cfg=carries_libraries");
+        name_for_assembler("BUILT_LIBRARY", &profile.join("deps/libpinfold.so"));
+        name_for_assembler("BUILT_MALLOC_LIBRARY", &malloc_library);
+    }
+    Ok(())
+}
+
+/// libpinfold.so does not exist yet, so an empty library with its soname stands in for it.
+fn build_malloc_library(out: &Path) -> io::Result<PathBuf> {
+    let (stand_in, library) = (out.join("stand-in.so"), out.join(MALLOC_LIBRARY));
+    shared_library(&stand_in, SONAME, &["-xc".as_ref(), "/dev/null".as_ref()])?;
+    let shim = Some("src/malloc/shim.c").filter(|shim| Path::new(shim).exists());
+    let source =
+        ["-fno-builtin", "-Iinclude", "-xc", shim.unwrap_or("/dev/null"), "-xnone"].map(OsStr::new);
+    let linking = ["-Wl,-rpath,$ORIGIN,--no-as-needed".as_ref(), stand_in.as_os_str()];
+    shared_library(&library, MALLOC_LIBRARY, &[&source[..], &linking].concat())?;
+    Ok(library)
+}
+
+fn shared_library(output: &Path, soname: &str, arguments: &[&OsStr]) -> io::Result<()> {
+    let mut compiler = cc::Build::new().opt_level(2).get_compiler().to_command();
+    compiler.args(["-shared", &format!("-Wl,-soname,{soname}"), "-o"]).arg(output).args(arguments);
+    match compiler.status()?.success() {
+        true => Ok(()),
+        false => Err(io::Error::other(format!("{compiler:?} failed"))),
+    }
+}
+
+/// Unlinks first, because a running program may have the old file mapped.
+fn replace(path: &Path, create: impl FnOnce(&Path) -> io::Result<()>) -> io::Result<()> {
+    let _ = fs::remove_file(path);
+    create(path)
+}
+
+/// Sets `variable` to `path` as it goes between quotes in an `asm!` template.
+fn name_for_assembler(variable: &str, path: &Path) {
+    let bytes = path.as_os_str().as_encoded_bytes();
+    let octal: String = bytes.iter().map(|byte| format!("\\{byte:03o}")).collect();
+    println!("cargo::rustc-env={variable}={octal}");
 }

@@ -2,6 +2,7 @@
 
 mod finalizing;
 pub mod native;
+mod observe;
 mod threads;
 
 use crate::mutator::thread::Me;
@@ -44,6 +45,7 @@ fn arrive() -> (&'static Collector, Me) {
         if first {
             collector.runtime.hooks.add(&finalizing::FINALIZING);
             threads::handle_forks();
+            observe::start(collector);
         }
         threads::adopt(me);
         (collector, me)
