@@ -1,0 +1,74 @@
+#!/usr/bin/env bash
+# Usage: [PREFIX=…] [LIBDIR=…] [DESTDIR=…] packaging/install.sh install|uninstall
+# Both walk one list of files, so uninstalling cannot miss what installing put down.
+set -euo pipefail
+umask 022
+cd "$(dirname "$0")/.."
+# shellcheck source=packaging/release.sh
+source packaging/release.sh
+
+fail() { echo "pinfold: $*" >&2; exit 1; }
+
+action=${1:-}
+[[ $action == install || $action == uninstall ]] || fail "usage: $0 install|uninstall"
+PREFIX=${PREFIX:-/usr/local}
+LIBDIR=${LIBDIR:-$PREFIX/lib}
+for directory in "$PREFIX" "$LIBDIR"; do
+    [[ $directory == /* ]] || fail "PREFIX and LIBDIR must be absolute paths, not '$directory'"
+done
+built=${CARGO_TARGET_DIR:-target}/release
+root=${DESTDIR:-}
+if [[ $action == install && ! -x $built/pinfold ]]; then
+    fail "nothing is built in $built; run 'make' first"
+fi
+
+# place DESTINATION COMMAND...: runs the command with the destination as its last argument.
+# The old file is unlinked first, because a running program may have it mapped.
+place() {
+    local destination=$root$1
+    rm -f "$destination"
+    if [[ $action == install ]]; then
+        mkdir -p "$(dirname "$destination")"
+        "${@:2}" "$destination"
+    fi
+}
+
+# shellcheck disable=SC2034 # `fill` reads these by name
+generate() {
+    # pkg-config splits at spaces that are not escaped.
+    local PC_PREFIX=${PREFIX// /\\ } PC_LIBDIR=${LIBDIR/#"$PREFIX"\//\$\{prefix\}/} TO_INCLUDE
+    PC_LIBDIR=${PC_LIBDIR// /\\ }
+    TO_INCLUDE=$(realpath -ms --relative-to="$LIBDIR" "$PREFIX/include")
+    fill "$1" PC_PREFIX PC_LIBDIR TO_INCLUDE >"$2"
+}
+
+place "$PREFIX/bin/pinfold" install -m 755 "$built/pinfold"
+place "$LIBDIR/libpinfold.so.$VERSION" install -m 755 "$built/libpinfold.so"
+place "$LIBDIR/$SONAME" ln -s "libpinfold.so.$VERSION"
+place "$LIBDIR/libpinfold.so" ln -s "$SONAME"
+place "$LIBDIR/libpinfold.a" install -m 644 "$built/libpinfold.a"
+place "$LIBDIR/libpinfold_malloc.so" install -m 755 "$built/libpinfold_malloc.so"
+# In a directory of its own: only a program that asks for it loses Boehm's library.
+place "$LIBDIR/pinfold/libgc.so.1" ln -s "../$SONAME"
+for header in include/*; do
+    place "$PREFIX/$header" install -m 644 "$header"
+done
+place "$LIBDIR/pkgconfig/pinfold.pc" generate packaging/pinfold.pc.in
+for file in pinfoldConfig.cmake pinfoldConfigVersion.cmake; do
+    place "$LIBDIR/cmake/pinfold/$file" generate "packaging/cmake/$file.in"
+done
+place "$LIBDIR/cmake/pinfold/pinfoldImport.cmake" install -m 644 packaging/cmake/pinfoldImport.cmake
+place "$PREFIX/share/man/man1/pinfold.1" generate packaging/pinfold.1.in
+for licence in LICENSE-MIT LICENSE-APACHE; do
+    place "$PREFIX/share/doc/pinfold/$licence" install -m 644 "$licence"
+done
+
+if [[ $action == uninstall ]]; then
+    for directory in "$LIBDIR"/{,cmake/}pinfold "$PREFIX"/share/{,doc/}pinfold; do
+        [[ ! -d $root$directory ]] || rmdir --ignore-fail-on-non-empty "$root$directory"
+    done
+fi
+# The loader finds /usr/local/lib only through its cache.
+if [[ -z $root && $EUID == 0 && $LIBDIR == /usr/* ]]; then
+    ldconfig
+fi
