@@ -1,14 +1,15 @@
 //! Scanning what is on the tracer's stack, alone or with helpers.
 //!
-//! The stack makes the order depth-first: an object's children are copied together, and theirs
-//! straight after, so a path down a structure touches few cache lines and pages (after Lam, Wilson
-//! and Moher). The last field is traced first, so that the first is on top.
+//! Copying goes breadth first for about a page, and depth first from page to page. Children then
+//! lie beside their parents, and any path down a structure touches few pages: the hierarchical
+//! order of Lam, Wilson and Moher. Marking goes depth first, through a queue that hides its misses.
 
 use super::gang::Gang;
 use super::item::{Item, PIECE, Sort};
 use super::record::WORKERS_SHOWN;
 use super::tracer::{Alone, Harvest, Mode, Together, Tracer};
 use super::work::{SHELF, Work};
+use crate::heap::bitmap::ones;
 use crate::heap::block::State;
 use crate::heap::object::{Header, Object};
 use crate::heap::types::{Field, Type, call_back};
@@ -22,25 +23,59 @@ const QUANTUM: usize = 2048;
 /// atomic claims that they need cost every worker a share of its speed.
 const ALONE: usize = 48 << 10;
 const LOOKAHEAD: usize = 16;
+/// Words scanned breadth first from one object: about a page of copies.
+const CLUSTER: usize = 256;
+const WARM_AHEAD: usize = 8;
 
 impl Tracer {
     /// Scans about a quantum, or until the stack is empty.
     pub fn run<M: Mode>(&mut self) {
         match self.rules.looks_ahead && !M::WATCHES {
             true => self.run_looking_ahead::<M>(),
-            false => self.run_depth_first::<M>(),
+            false => self.run_in_clusters::<M>(),
         }
     }
 
     #[inline(never)]
-    fn run_depth_first<M: Mode>(&mut self) {
+    fn run_in_clusters<M: Mode>(&mut self) {
         let mut work = 0;
         while work < QUANTUM
-            && let Some(item) = self.stack.pop()
+            && let Some(root) = self.stack.len().checked_sub(1)
         {
-            work += self.scan::<M>(Item(item));
+            let (mut next, mut warmed, full) = (root, root + 1, work + CLUSTER);
+            while work < full
+                && let Some(&item) = self.stack.get(next)
+            {
+                while warmed < next + WARM_AHEAD
+                    && let Some(&coming) = self.stack.get(warmed)
+                {
+                    self.prefetch_children(Item(coming));
+                    warmed += 1;
+                }
+                work += self.scan::<M>(Item(item));
+                next += 1;
+            }
+            // What is left begins the next clusters, leftmost first.
+            let left = self.stack.len() - next;
+            self.stack[root..].reverse();
+            self.stack.truncate(root + left);
         }
         self.work += work;
+    }
+
+    /// A copy is in the cache, but the headers of its children are not.
+    #[inline(always)]
+    fn prefetch_children(&self, item: Item) {
+        if matches!(item.sort(), Sort::Young | Sort::Old) {
+            let object = Object::at(item.addr());
+            let header = object.header();
+            let map = if header.has(Header::MAPPED) { header.extra() } else { 0 };
+            for index in ones(map as u64) {
+                // Null is common, and prefetching it walks the page tables.
+                let child = Addr(object.field(index * WORD).load());
+                cpu::prefetch(if child.is_null() { object.addr() } else { child - WORD });
+            }
+        }
     }
 
     #[inline(never)]
@@ -80,7 +115,7 @@ impl Tracer {
                 let object = Object::at(item.addr());
                 let header = object.header();
                 if sort == Sort::Marked {
-                    self.tally(object, header.size());
+                    self.tally::<M>(object, header.size());
                 }
                 self.scan_object::<M>(object, header, sort != Sort::Young)
             }
@@ -98,10 +133,7 @@ impl Tracer {
         if !header.has(Header::MAPPED) {
             return self.scan_by_type::<M>(object, header, old);
         }
-        let mut map = header.extra();
-        while map != 0 {
-            let index = map.ilog2() as usize;
-            map ^= 1 << index;
+        for index in ones(header.extra() as u64) {
             self.field::<M>(object.field(index * WORD), Field::Pointer, old);
         }
         4

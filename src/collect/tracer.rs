@@ -18,6 +18,8 @@ use crate::os::meta::List;
 use crate::os::sync::{Counter, Relaxed};
 use crate::os::{Addr, Slot, WORD, Words, cpu};
 
+const TALLIES: usize = 128;
+
 pub trait Mode {
     /// Other threads trace at the same time.
     const SHARED: bool = false;
@@ -60,7 +62,7 @@ pub struct Rules {
     /// Old objects are kept apart by the partition of their type.
     pub partitioned: bool,
     /// Objects wait in a short queue while they are prefetched. It pays where they are not in the
-    /// cache, and spoils the depth-first order that puts children beside their parents.
+    /// cache, and spoils the order that puts children beside their parents.
     pub looks_ahead: bool,
 }
 
@@ -108,8 +110,8 @@ pub struct Tracer {
     old: Copier,
     /// By partition, where they are in use.
     partitions: List<Copier>,
-    /// Marked bytes not yet added to their block's count.
-    tally: (BlockId, u32),
+    /// Marked bytes not yet added to their blocks' counts, by the low bits of the block.
+    tally: [(BlockId, u32); TALLIES],
     /// The object being scanned, if it is remembered whole and not by field.
     pub whole: Option<Object>,
     /// The pointers being traced are roots.
@@ -133,7 +135,7 @@ impl Tracer {
             young: Copier::new(Destination::Young),
             old: Copier::new(Destination::Old(0)),
             partitions: List::default(),
-            tally: (BlockId::NONE, 0),
+            tally: [(BlockId::NONE, 0); TALLIES],
             whole: None,
             in_roots: false,
             watch: Watch::default(),
@@ -143,7 +145,9 @@ impl Tracer {
     }
 
     pub fn finish(mut self) -> Harvest {
-        self.flush_tally(BlockId::NONE);
+        for (block, bytes) in self.tally.into_iter().filter(|&(_, bytes)| bytes > 0) {
+            self.tables.block(block).marked.add(bytes);
+        }
         let old = self.partitions.into_iter().chain([self.old]);
         let promoted: usize = old.map(|copier| copier.finish(self.heap)).sum();
         self.out.promoted += promoted;
@@ -441,20 +445,18 @@ impl Tracer {
 
     /// Counts a marked object towards its block's live bytes.
     #[inline(always)]
-    pub fn tally(&mut self, object: Object, size: usize) {
+    pub fn tally<M: Mode>(&mut self, object: Object, size: usize) {
         let block = self.tables.block_of(object.addr());
-        if block != self.tally.0 {
-            self.flush_tally(block);
+        if !M::SHARED {
+            let marked = &self.tables.block(block).marked;
+            return marked.set(marked.get() + size as u32);
         }
-        self.tally.1 += size as u32;
-    }
-
-    #[inline(always)]
-    fn flush_tally(&mut self, next: BlockId) {
-        let (block, bytes) = std::mem::replace(&mut self.tally, (next, 0));
-        if bytes > 0 {
-            self.tables.block(block).marked.add(bytes);
+        let entry = &mut self.tally[block.index() % TALLIES];
+        if entry.0 != block {
+            let (other, bytes) = std::mem::replace(entry, (block, 0));
+            self.tables.block(other).marked.add(bytes);
         }
+        entry.1 += size as u32;
     }
 }
 

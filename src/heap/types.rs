@@ -104,10 +104,10 @@ impl Type {
 
     #[inline(always)]
     pub fn fixed_fields(&self, object: Object, mut visit: impl FnMut(Slot, Field)) {
-        for &offset in self.fixed.pointers.iter().rev() {
+        for &offset in self.fixed.pointers {
             visit(object.field(offset), Field::Pointer);
         }
-        for &offset in self.fixed.values.iter().rev() {
+        for &offset in self.fixed.values {
             visit(object.field(offset), Field::Value);
         }
     }

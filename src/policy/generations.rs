@@ -41,7 +41,7 @@ impl Generations {
         if young >= world.budget.young.get() && world.pressure() + size < world.budget.total.get() {
             return true;
         }
-        let leaves_room = sizing.room_after_minor(heap) >= sizing.headroom() / 3 + size;
+        let leaves_room = sizing.room_after_minor(heap) >= sizing.headroom() / 4 + size;
         // With little that is scanned ambiguously, a minor collection is cheap whatever it frees.
         let cheap = heap.types.in_use() && heap.usage.old(Load::Words) < heap.usage.all_old() / 4;
         leaves_room && (self.untyped || cheap || young >= fresh)

@@ -56,7 +56,12 @@ impl Sizing {
 
     /// The room that a minor collection could leave, if nothing survived it.
     pub fn room_after_minor(&self, heap: &Heap) -> usize {
-        self.goal.saturating_sub(heap.usage.all_old() + heap.usage.external())
+        self.goal.saturating_sub(heap.usage.all_old() + heap.usage.external() + self.reserve())
+    }
+
+    /// Room for the next minor collection's copies.
+    fn reserve(&self) -> usize {
+        (self.nursery * self.survival / 256).min(self.headroom() / 8)
     }
 
     pub fn plan(&self, kind: Kind) -> Plan {
@@ -138,8 +143,7 @@ impl Sizing {
         let free = heap.pool.limit().saturating_sub(heap.pool.used());
         let most = most.min(self.headroom() / 2).min(free / 2).max(TIGHT_NURSERY);
         self.nursery = if self.nursery == 0 { LEAST_NURSERY } else { self.nursery }.min(most);
-        let reserve = self.nursery * self.survival.min(256) / 256;
-        let (mut young, mut total) = (self.nursery, self.goal.saturating_sub(reserve));
+        let (mut young, mut total) = (self.nursery, self.goal.saturating_sub(self.reserve()));
         let mut batch = (self.nursery / BLOCK / 16).clamp(1, 16);
         if collector.settings.stress {
             // Often, but not so often that a large heap takes forever.
