@@ -34,6 +34,8 @@ pub enum Queue {
     Program,
     /// Boehm's interface, by its own rules.
     Boehm,
+    /// The same, for disclaim procedures, which never wait for the program to ask.
+    Disclaim,
 }
 
 #[derive(Clone, Copy)]
@@ -43,6 +45,8 @@ pub struct Finalizer {
     pub data: Addr,
     pub order: Order,
     pub queue: Queue,
+    /// How far into the object the pointer is that `run` gets.
+    pub offset: u32,
 }
 
 /// Finalizers that are due, first in, first out.
@@ -50,6 +54,8 @@ pub struct Finalizer {
 struct Due {
     entries: List<(Addr, Finalizer)>,
     next: usize,
+    /// How many, at the end, the last collection added.
+    added: usize,
 }
 
 #[derive(Default)]
@@ -57,8 +63,8 @@ pub struct Finalizers {
     /// Those that a minor collection must look at, and the rest.
     recent: Map<Addr, Finalizer>,
     settled: Map<Addr, Finalizer>,
-    due: [Due; 3],
-    /// Objects that the last collection found in cycles of ordered finalizers, for the interfaces to report.
+    due: [Due; 4],
+    /// What the last collection found in cycles of ordered finalizers, to be reported.
     pub cycles: List<(Addr, Queue)>,
 }
 
@@ -97,6 +103,28 @@ impl Finalizers {
         Some(entry)
     }
 
+    /// One of the objects that the last collection queued, counted from the end, if it still waits.
+    pub fn newly_due(&self, queue: Queue, index: usize) -> Option<Addr> {
+        let due = &self.due[queue as usize];
+        let (object, finalizer) =
+            due.entries[due.next..].iter().rev().take(due.added).nth(index)?;
+        Some(*object + finalizer.offset as usize)
+    }
+
+    /// Queues every finalizer of `queue`, reachable or not. False if that leaves none due.
+    pub fn make_all_due(&mut self, queue: Queue) -> bool {
+        for table in [&mut self.recent, &mut self.settled] {
+            let entries = table.extract_if(|_, finalizer| finalizer.queue == queue);
+            self.due[queue as usize].entries.extend(entries);
+        }
+        self.has_due(queue)
+    }
+
+    /// The objects that have a finalizer which is not due.
+    pub fn objects(&self) -> impl Iterator<Item = Addr> {
+        self.recent.keys().chain(self.settled.keys()).copied()
+    }
+
     fn due_entries(&mut self) -> impl Iterator<Item = &mut (Addr, Finalizer)> {
         self.due.iter_mut().flat_map(|due| &mut due.entries[due.next..])
     }
@@ -121,6 +149,7 @@ impl Finalizers {
         mut drain: impl FnMut(&mut Tracer),
     ) {
         self.cycles.clear();
+        let waiting = self.due.each_ref().map(|due| due.entries.len());
         let (mut unreached, mut reached) = (List::default(), List::default());
         let stays = |addr: Addr| tracer.survivor(addr) == Some(addr);
         let settled = all.then(|| self.settled.extract_if(|&addr, _| !stays(addr)));
@@ -151,6 +180,9 @@ impl Finalizers {
                     .push(entry);
             }
             drain(tracer);
+        }
+        for (due, before) in self.due.iter_mut().zip(waiting) {
+            due.added = due.entries.len() - before;
         }
         for (addr, finalizer) in reached {
             let young = [addr, finalizer.data].into_iter().any(|addr| tracer.may_stay_young(addr));

@@ -47,6 +47,12 @@ impl Links {
         table.recent.remove(&link).or_else(|| table.settled.remove(&link))
     }
 
+    /// Each link with its target.
+    pub fn iter(&self) -> impl Iterator<Item = (Addr, Addr)> {
+        let all = self.0.iter().flat_map(|table| table.recent.iter().chain(&table.settled));
+        all.map(|(&link, &target)| (link, target))
+    }
+
     /// PIN-FIRST, for the recent links or `all`.
     pub fn pin(&self, tracer: &mut Tracer, all: bool) {
         for table in &self.0 {

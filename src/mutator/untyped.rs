@@ -22,6 +22,8 @@ const FREED_COUNT: u8 = 128;
 const FREED_BYTES: usize = 64 << 10;
 /// The second word of a slot in such a list is its address mixed with this.
 const FREED_KEY: usize = 0xf4ee_d5a1_07c3_9b65;
+/// A list of new objects is made longer until it has this many bytes.
+const LIST_BYTES: usize = 2 << 10;
 
 #[repr(align(32))]
 pub struct Cache {
@@ -202,6 +204,36 @@ impl Critical {
                 None => self.refill_cache(kind, class, spend)?,
             }
         }
+    }
+
+    /// Allocates a few kilobytes of objects, linked through their first words, into `list`. No
+    /// collection sees the list half made, which would lose objects that are not scanned.
+    pub fn allocate_list(
+        &mut self,
+        kind: KindId,
+        class: Class,
+        spend: Spend,
+        list: &AtomicUsize,
+    ) -> Result<(), Need> {
+        let (tables, cache) = (self.heap().tables, self.thread.caches.of(kind, class));
+        let first = self.allocate_small(kind, class, spend)?;
+        let (mut last, mut bytes, size) = (first, 0, class.size());
+        loop {
+            let (base, mask) = (Addr(cache.base.get()), cache.mask.get());
+            cache.mask.set(0);
+            for next in ones(mask).map(|index| base + index * size) {
+                tables.slot(last).store(next.0);
+                (last, bytes) = (next, bytes + size);
+            }
+            // The next call must be the one that finds the budget spent.
+            let enough = bytes >= LIST_BYTES || self.own.claims.debt >= BLOCK;
+            if enough || self.refill_cache(kind, class, spend).is_err() {
+                break;
+            }
+        }
+        tables.slot(last).store(0);
+        list.set(first.0);
+        Ok(())
     }
 
     fn refill_cache(&mut self, kind: KindId, class: Class, spend: Spend) -> Result<(), Need> {

@@ -13,6 +13,13 @@ pub fn page_size() -> usize {
     unsafe { libc::getauxval(libc::AT_PAGESZ) as usize }
 }
 
+static EXECUTE: AtomicU8 = AtomicU8::new(0);
+
+/// What is committed from now on may hold code.
+pub fn make_commits_executable() {
+    EXECUTE.set(libc::PROT_EXEC as u8);
+}
+
 /// Address space that belongs to the collector. It is never unmapped.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Region {
@@ -60,7 +67,7 @@ impl Region {
     pub fn commit(self) -> bool {
         let page = page_size();
         let start = self.start.align_down(page);
-        let access = libc::PROT_READ | libc::PROT_WRITE;
+        let access = libc::PROT_READ | libc::PROT_WRITE | i32::from(EXECUTE.get());
         // SAFETY: the pages are the collector's own, and only gain access.
         unsafe { libc::mprotect(start.ptr(), self.end().align_up(page) - start, access) == 0 }
     }

@@ -119,7 +119,7 @@ pub unsafe extern "C" fn gc_set_finalizer(
     [found.addr(), data].into_iter().for_each(|addr| critical.publish_registered(addr));
     let order = if flags & PINFOLD_ORDERED != 0 { Order::Before } else { Order::Any };
     let queue = if flags & PINFOLD_QUEUED != 0 { Queue::Program } else { Queue::Thread };
-    let finalizer = finalizer.map(|run| Finalizer { run, data, order, queue });
+    let finalizer = finalizer.map(|run| Finalizer { run, data, order, queue, offset: 0 });
     if collector.runtime.finalizers.lock().set(found.addr(), finalizer).is_err() {
         fail!("gc_set_finalizer: out of memory");
     }
