@@ -15,6 +15,7 @@ fn main() -> io::Result<()> {
     }
     cc::Build::new()
         .file("src/os/interpose.c")
+        .file("src/api/boehm/printf.c")
         .flag("-fvisibility=hidden")
         .warnings_into_errors(true)
         .compile("pinfold_interpose");

@@ -1,5 +1,6 @@
 //! The C boundary. It checks arguments and holds the process's one collector, but no policy.
 
+mod boehm;
 mod finalizing;
 pub mod native;
 mod observe;

@@ -15,6 +15,7 @@ pub mod memory;
 pub mod meta;
 pub mod print;
 pub mod signal;
+pub mod suspend;
 pub mod sync;
 pub mod thread;
 pub mod written;

@@ -1,0 +1,263 @@
+//! `GC_malloc` and its family, explicit release, and finding an object from an address.
+//!
+//! While all interior pointers count, Boehm promises that one just past an object's end does too,
+//! wherever it is stored. Only then is a size *padded* by one byte.
+
+use std::ffi::{c_char, c_int};
+use std::ptr;
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
+
+use super::callback::callback;
+use super::kinds::{self, ATOMIC, ATOMIC_UNCOLLECTABLE, NORMAL, PADDING, UNCOLLECTABLE};
+use super::messages::{self, Warning};
+use super::settings::{GC_max_retries, GC_non_gc_bytes};
+use super::{GRANULE, WORD, bridge, disclaim, events, start, statistics};
+use crate::heap::block::State;
+use crate::heap::classes::{Class, LARGEST};
+use crate::heap::find::Found;
+use crate::heap::kinds::KindId;
+use crate::mutator::untyped::{FreeError, take_cached};
+use crate::os::Addr;
+
+callback! { #[unsafe(no_mangle)]
+GC_oom_fn: extern "C" fn(usize) -> usize = Some(give_null), GC_get_oom_fn, GC_set_oom_fn }
+
+extern "C" fn give_null(_size: usize) -> usize {
+    0
+}
+
+pub fn padded(size: usize) -> usize {
+    start::ensure();
+    size.saturating_add(PADDING.load(Relaxed))
+}
+
+/// Returns what the program's handler has to offer for an object that cannot be had.
+#[cold]
+pub fn out_of_memory(size: usize) -> usize {
+    messages::warn(Warning::OutOfMemory { bytes: size });
+    GC_oom_fn.get().map_or(0, |handler| handler(size))
+}
+
+/// Tries again as often as `GC_max_retries` says, since finalizers may have released something.
+#[inline(never)]
+pub fn with_retries(kind: KindId, size: usize, alignment: usize) -> Option<usize> {
+    let mut retries = GC_max_retries.load(Relaxed);
+    loop {
+        if let Some(object) = bridge::allocate(kind, size, alignment) {
+            if size > LARGEST {
+                events::notify_if_resized();
+            }
+            return Some(object);
+        }
+        retries = retries.checked_sub(1)?;
+    }
+}
+
+#[inline(always)]
+fn take_from_cache(kind: KindId, size: usize) -> Option<usize> {
+    take_cached(kind, Class::of(size)?).map(|object| object.0)
+}
+
+/// Allocates with no padding, and lets `initialise` write to the object if there is one.
+#[inline]
+pub fn allocate_exactly(kind: c_int, size: usize, initialise: impl FnOnce(usize)) -> usize {
+    start::ensure();
+    let heap_kind = kinds::heap_kind(kind);
+    let cached = take_from_cache(heap_kind, size);
+    let Some(object) = cached.or_else(|| with_retries(heap_kind, size, GRANULE)) else {
+        return out_of_memory(size);
+    };
+    initialise(object);
+    disclaim::adopt(kind, object);
+    object
+}
+
+#[inline(never)]
+extern "C" fn allocate_slowly(size: usize, kind: c_int) -> usize {
+    allocate_exactly(kind, padded(size), |_| {})
+}
+
+#[inline(always)]
+fn allocate(size: usize, kind: c_int) -> usize {
+    let padded = size.saturating_add(PADDING.load(Acquire));
+    take_from_cache(kinds::heap_kind(kind), padded).unwrap_or_else(|| allocate_slowly(size, kind))
+}
+
+/// No pointer keeps an uncollectable object alive, so it needs no padding.
+fn allocate_uncollectable(size: usize, kind: c_int) -> usize {
+    allocate_exactly(kind, size, |object| {
+        count_uncollectable(Class::of(size).map_or_else(|| GC_size(object), Class::size));
+    })
+}
+
+/// Only statistics read the count, so a race that loses a step is cheaper than a locked addition.
+fn count_uncollectable(change: usize) {
+    GC_non_gc_bytes.store(GC_non_gc_bytes.load(Relaxed).wrapping_add(change), Relaxed);
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn GC_malloc(size: usize) -> usize {
+    allocate(size, NORMAL)
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn GC_malloc_atomic(size: usize) -> usize {
+    allocate(size, ATOMIC)
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn GC_malloc_uncollectable(size: usize) -> usize {
+    allocate_uncollectable(size, UNCOLLECTABLE)
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn GC_malloc_atomic_uncollectable(size: usize) -> usize {
+    allocate_uncollectable(size, ATOMIC_UNCOLLECTABLE)
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn GC_generic_malloc(size: usize, kind: c_int) -> usize {
+    match kind {
+        ATOMIC => GC_malloc_atomic(size),
+        NORMAL => GC_malloc(size),
+        UNCOLLECTABLE | ATOMIC_UNCOLLECTABLE => allocate_uncollectable(size, kind),
+        _ => allocate_slowly(size, kind),
+    }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_memalign(alignment: usize, size: usize) -> usize {
+    if alignment <= GRANULE {
+        return GC_malloc(size);
+    }
+    let size = padded(size);
+    (alignment.checked_next_power_of_two())
+        .and_then(|alignment| with_retries(kinds::heap_kind(NORMAL), size, alignment))
+        .unwrap_or_else(|| out_of_memory(size))
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_posix_memalign(result: &mut usize, alignment: usize, size: usize) -> c_int {
+    if alignment < WORD || !alignment.is_power_of_two() {
+        return libc::EINVAL;
+    }
+    match GC_memalign(alignment, size) {
+        0 => return libc::ENOMEM,
+        object => *result = object,
+    }
+    0
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn GC_strndup(text: *const c_char, most: usize) -> usize {
+    // SAFETY: the text ends within `most` bytes or is that long, and the copy has room for it.
+    unsafe {
+        let length = libc::strnlen(text, most);
+        let copy = GC_malloc_atomic(length + 1) as *mut c_char;
+        if copy.is_null() {
+            *libc::__errno_location() = libc::ENOMEM;
+        } else {
+            ptr::copy_nonoverlapping(text, copy, length);
+            *copy.add(length) = 0;
+        }
+        copy as usize
+    }
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn GC_strdup(text: *const c_char) -> usize {
+    // SAFETY: a text that is not null has an end.
+    if text.is_null() { 0 } else { unsafe { GC_strndup(text, isize::MAX as usize) } }
+}
+
+#[cold]
+fn refuse(function: &str, address: usize, error: FreeError) -> ! {
+    let reason = match error {
+        FreeError::Foreign => "is not the start of an object from GC_malloc or its family",
+        FreeError::Twice => "has been freed already",
+    };
+    messages::fail(format_args!("{function}: {address:#x} {reason}"))
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn GC_free(object: usize) {
+    if object == 0 {
+        return;
+    }
+    let mut critical = bridge::me().enter();
+    let tables = &critical.heap().tables;
+    let in_span = tables.state_at(Addr(object)).any(State::SPAN);
+    let kind = KindId(if in_span { tables.shape(tables.block_of(Addr(object))).kind() } else { 0 });
+    let freed = critical.free(Addr(object));
+    drop(critical);
+    let size = freed.unwrap_or_else(|error| refuse("GC_free", object, error));
+    statistics::count_freed(size);
+    match kinds::number_of(kind) {
+        ATOMIC | NORMAL => {}
+        UNCOLLECTABLE | ATOMIC_UNCOLLECTABLE => count_uncollectable(size.wrapping_neg()),
+        defined => disclaim::disown(defined, object),
+    }
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn GC_realloc(object: usize, size: usize) -> usize {
+    if object == 0 {
+        return GC_malloc(size);
+    }
+    let (old_size, kind) = match bridge::find(object) {
+        Some(Found::Untyped(cell)) if cell.words.start().0 == object => {
+            (cell.words.bytes(), kinds::number_of(KindId(cell.shape.kind())))
+        }
+        _ => refuse("GC_realloc", object, FreeError::Foreign),
+    };
+    // SAFETY: every write stays inside the old object or the new one, and the program has given
+    // up the old one.
+    unsafe {
+        if size == 0 {
+            GC_free(object);
+            return 0;
+        }
+        if (old_size / 2..=old_size).contains(&padded(size)) {
+            // The tail must read as zero if the object grows again, and must keep nothing alive.
+            if kind != ATOMIC {
+                ptr::write_bytes((object + size) as *mut u8, 0, old_size - size);
+            }
+            return object;
+        }
+        let new = GC_generic_malloc(size, kind);
+        if new != 0 {
+            ptr::copy(object as *const u8, new as *mut u8, size.min(old_size));
+            GC_free(object);
+        }
+        new
+    }
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn GC_base(address: usize) -> usize {
+    bridge::find(address).map_or(0, |found| found.addr().0)
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn GC_size(object: usize) -> usize {
+    // A tagged object's size counts its header.
+    bridge::find(object).map_or(0, |found| match found {
+        Found::Untyped(cell) => cell.words.bytes(),
+        Found::Small(_) => found.size() - WORD,
+        Found::Large(object, cell) => cell.words.end() - object.addr(),
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_is_heap_ptr(address: usize) -> c_int {
+    bridge::heap_bounds().contains(&address).into()
+}
+
+/// The size of the object that a request gets, for the small sizes that Boehm tabulates.
+#[unsafe(no_mangle)]
+extern "C" fn GC_get_size_map_at(request: c_int) -> usize {
+    match request {
+        0..=2048 => Class::of(padded(request as usize)).map_or(0, Class::size),
+        _ => usize::MAX,
+    }
+}

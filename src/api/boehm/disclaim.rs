@@ -1,0 +1,88 @@
+//! `gc_disclaim.h`: a procedure that is asked before any object of a kind is reclaimed.
+//!
+//! Each such object has a finalizer in a queue of its own. So the procedure runs with the world
+//! going, and all that the object points at is still whole.
+
+use std::ffi::{c_int, c_void};
+use std::sync::LazyLock;
+
+use super::allocation::{allocate_exactly, padded};
+use super::descriptors::Descriptor;
+use super::finalizers::replace;
+use super::{WORD, kinds, load, messages, roots, store};
+use crate::collect::finalizers::{Order, Queue};
+
+fn procedure_of(kind: c_int) -> Option<extern "C" fn(usize) -> c_int> {
+    kinds::defined(kind)?.disclaim.get()
+}
+
+/// Arranges for the kind's procedure, if it has one, to be asked about a new object.
+#[inline]
+pub fn adopt(kind: c_int, object: usize) -> bool {
+    procedure_of(kind).is_some() && {
+        replace(object, Some((ask, kind as _)), Order::Any, Queue::Disclaim);
+        true
+    }
+}
+
+pub fn disown(kind: c_int, object: usize) {
+    if procedure_of(kind).is_some() {
+        replace(object, None, Order::Any, Queue::Disclaim);
+    }
+}
+
+extern "C" fn ask(object: *mut c_void, kind: *mut c_void) {
+    let (object, kind) = (object as usize, kind as usize);
+    if procedure_of(kind as c_int).is_some_and(|procedure| procedure(object) != 0) {
+        adopt(kind as c_int, object);
+    }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_register_disclaim_proc(
+    kind: c_int,
+    procedure: Option<extern "C" fn(usize) -> c_int>,
+    _keep_referents: c_int,
+) {
+    match kinds::defined(kind) {
+        Some(kind) => kind.disclaim.set(procedure),
+        None => messages::fail(format_args!("kind {kind} is not from GC_new_kind")),
+    }
+}
+
+#[repr(C)]
+struct Closure {
+    finalizer: extern "C" fn(usize, usize),
+    data: usize,
+}
+
+/// Objects whose first word, before the address that the program holds, is their `Closure`.
+static FINALIZED: LazyLock<c_int> = LazyLock::new(|| {
+    let kind = kinds::define(Descriptor::NO_POINTERS, true);
+    roots::GC_register_displacement(WORD);
+    GC_register_disclaim_proc(kind, Some(call_closure), 1);
+    kind
+});
+
+extern "C" fn call_closure(object: usize) -> c_int {
+    // SAFETY: `GC_finalized_malloc` stored the closure, which the program keeps valid.
+    let closure = unsafe { &*(load(object) as *const Closure) };
+    (closure.finalizer)(object + WORD, closure.data);
+    0
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_init_finalized_malloc() {
+    LazyLock::force(&FINALIZED);
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_finalized_malloc(size: usize, closure: &Closure) -> usize {
+    let mut offset = 0;
+    let object = allocate_exactly(*FINALIZED, padded(size.saturating_add(WORD)), |object| {
+        // SAFETY: every object has a first word.
+        unsafe { store(object, &raw const *closure as usize) };
+        offset = WORD;
+    });
+    object + offset
+}

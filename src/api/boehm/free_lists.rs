@@ -1,0 +1,92 @@
+//! Free lists that clients keep, and pop inline.
+//!
+//! Such a list holds ordinary allocated objects, linked through their first words. The client
+//! keeps it alive: a list of pointer-free objects it has to mark link by link.
+
+use std::ffi::c_int;
+use std::io::Write;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use super::allocation::{padded, with_retries};
+use super::messages::Stream;
+use super::{GRANULE, disclaim, kinds, load, start, store};
+use crate::heap::classes::Class;
+use crate::mutator::thread::Critical;
+
+/// A list for each size up to 2 KiB, indexed by granules.
+type Lists = [AtomicUsize; 129];
+
+const fn empty_lists() -> Lists {
+    [const { AtomicUsize::new(0) }; 129]
+}
+
+// Boehm's own lists. pinfold never fills them, so a client that looks there falls back to a call.
+static ATOMIC: Lists = empty_lists();
+static NORMAL: Lists = empty_lists();
+static UNCOLLECTABLE: Lists = empty_lists();
+static ATOMIC_UNCOLLECTABLE: Lists = empty_lists();
+
+#[unsafe(no_mangle)]
+static GC_aobjfreelist_ptr: &Lists = &ATOMIC;
+#[unsafe(no_mangle)]
+static GC_objfreelist_ptr: &Lists = &NORMAL;
+#[unsafe(no_mangle)]
+static GC_uobjfreelist_ptr: &Lists = &UNCOLLECTABLE;
+#[unsafe(no_mangle)]
+static GC_auobjfreelist_ptr: &Lists = &ATOMIC_UNCOLLECTABLE;
+
+/// Boehm's private tables, which no header describes. Nothing here touches these pages.
+#[unsafe(no_mangle)]
+static GC_arrays: [AtomicUsize; 22_846] = [const { AtomicUsize::new(0) }; 22_846];
+
+/// A client may have put its dead objects on Boehm's lists, and a collection will reclaim those.
+pub fn forget_returned_objects() {
+    for list in ATOMIC.iter().chain(&NORMAL).filter(|list| list.load(Relaxed) != 0) {
+        list.store(0, Relaxed);
+    }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_new_free_list() -> &'static Lists {
+    Box::leak(Box::new(empty_lists()))
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_new_free_list_inner() -> &'static Lists {
+    GC_new_free_list()
+}
+
+/// Leaves null in `list` when memory is out: the client calls the handler.
+#[unsafe(no_mangle)]
+extern "C" fn GC_generic_malloc_many(size: usize, kind: c_int, list: &AtomicUsize) {
+    start::ensure();
+    let heap_kind = kinds::heap_kind(kind);
+    let (collector, me) = crate::api::enter();
+    if let Some(class) = Class::of(size) {
+        let fill =
+            |critical: &mut Critical, spend| critical.allocate_list(heap_kind, class, spend, list);
+        collector.allocate(me, size, fill).unwrap_or_else(|| list.store(0, Relaxed));
+    } else {
+        let object = with_retries(heap_kind, size, GRANULE);
+        // SAFETY: every object has a first word.
+        list.store(object.inspect(|&object| unsafe { store(object, 0) }).unwrap_or(0), Relaxed);
+    }
+    let mut object = list.load(Relaxed);
+    while object != 0 && disclaim::adopt(kind, object) {
+        // SAFETY: the object is on the list that was just made.
+        object = unsafe { load(object) };
+    }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_malloc_many(size: usize) -> usize {
+    let list = AtomicUsize::new(0);
+    GC_generic_malloc_many(padded(size), kinds::NORMAL, &list);
+    list.into_inner()
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_print_free_list(kind: c_int, granules: usize) {
+    let size = granules.saturating_mul(GRANULE);
+    let _ = writeln!(Stream::Output, "pinfold keeps no free list for kind {kind}, size {size}");
+}

@@ -1,0 +1,211 @@
+//! Root ranges, the hook that pushes other roots, and the mark bits.
+
+use std::collections::BTreeSet;
+use std::ffi::{CStr, c_char, c_int};
+use std::sync::atomic::{AtomicPtr, AtomicUsize};
+
+use super::bridge::{self, heap, world};
+use super::callback::{Callback, callback};
+use super::messages::fail;
+use super::settings::{GC_no_dls, is_on};
+use super::{start, toggle_refs};
+use crate::heap::block::State;
+use crate::heap::find::Found;
+use crate::heap::kinds::{DISPLACEMENTS, Marker};
+use crate::os::loader::Loader;
+use crate::os::sync::{Mutex, Ordering, Relaxed};
+use crate::os::{Addr, Words};
+
+#[unsafe(no_mangle)]
+static GC_least_plausible_heap_addr: AtomicUsize = AtomicUsize::new(usize::MAX);
+#[unsafe(no_mangle)]
+static GC_greatest_plausible_heap_addr: AtomicUsize = AtomicUsize::new(0);
+
+/// No object lies at either bound, so an executable's copies of them keep nothing alive.
+pub fn publish_heap_bounds() {
+    GC_least_plausible_heap_addr.set(bridge::heap_bounds().start);
+    GC_greatest_plausible_heap_addr.set(bridge::heap_bounds().end);
+}
+
+/// The starts and sizes that came through this interface, which removes ranges by region.
+static RANGES: Mutex<BTreeSet<(Addr, usize)>> = Mutex::new(BTreeSet::new());
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn GC_add_roots(start: Addr, end: Addr) {
+    start::ensure();
+    let mut ranges = RANGES.lock();
+    if start < end && ranges.insert((start, end - start)) {
+        // SAFETY: the program keeps a root readable until it removes it.
+        let words = unsafe { Words::between(start, end) };
+        if !bridge::critically(|| world().roots.add_range((start, end - start), words)) {
+            fail(format_args!("GC_add_roots: no memory for another range"));
+        }
+    }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_remove_roots(start: Addr, end: Addr) {
+    let mut ranges = RANGES.lock();
+    let starting_inside = ranges.range((start, 0)..(end.max(start), 0));
+    let inside: Vec<_> = starting_inside.copied().filter(|&(at, size)| at + size <= end).collect();
+    for range in inside {
+        ranges.remove(&range);
+        bridge::critically(|| world().roots.remove_range(range));
+    }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_clear_roots() {
+    GC_remove_roots(Addr::NULL, Addr(usize::MAX));
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_exclude_static_roots(start: Addr, end: Addr) {
+    if start < end {
+        bridge::critically(|| world().roots.exclude(start, end));
+    }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_clear_exclusion_table() {
+    bridge::critically(|| world().roots.exclusions.lock().clear());
+}
+
+type Filter = extern "C" fn(*const c_char, Addr, usize) -> c_int;
+static FILTER: Callback<Filter> = Callback::new(None);
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_register_has_static_roots_callback(filter: Option<Filter>) {
+    FILTER.set(filter);
+}
+
+pub fn scans_globals(module: &CStr, globals: Words) -> bool {
+    let wanted = |filter: Filter| filter(module.as_ptr(), globals.start(), globals.bytes()) != 0;
+    !is_on(&GC_no_dls) && FILTER.get().is_none_or(wanted)
+}
+
+/// Whether the address is in the static data of a loaded module, and that is scanned.
+#[unsafe(no_mangle)]
+extern "C" fn GC_is_tmp_root(address: Addr) -> c_int {
+    let mut found = false;
+    Loader::lock(|loader| {
+        loader.modules(|module| {
+            let mut holding = module.globals().filter(|globals| globals.contains(address));
+            found |= holding.any(|globals| scans_globals(module.name(), globals));
+        });
+    });
+    found.into()
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn GC_register_displacement(offset: usize) {
+    if !heap().kinds.add_displacement(offset) {
+        fail(format_args!("GC_register_displacement: {offset} is not below {DISPLACEMENTS}"));
+    }
+}
+
+callback! { #[unsafe(no_mangle)] GC_push_other_roots: extern "C" fn() = Some(push_nothing),
+GC_get_push_other_roots, GC_set_push_other_roots }
+
+/// Clients call the hook that they replace, so there has to be one.
+extern "C" fn push_nothing() {}
+
+/// The marker of the hook that is running, or null. The world is stopped while it is set.
+static MARKER: AtomicPtr<&'static mut dyn Marker> = AtomicPtr::new(std::ptr::null_mut());
+
+pub fn push_other_roots(mut marker: &mut dyn Marker) {
+    toggle_refs::mark_strong(marker);
+    MARKER.store((&raw mut marker).cast(), Ordering::Relaxed);
+    GC_push_other_roots.get().inspect(|hook| hook());
+    MARKER.store(std::ptr::null_mut(), Ordering::Relaxed);
+}
+
+/// False outside the hook, where there is nothing to push onto.
+fn with_marker(push: impl FnOnce(&mut dyn Marker)) -> bool {
+    // SAFETY: only the thread in `push_other_roots` runs while the pointer is set.
+    unsafe { MARKER.load(Ordering::Relaxed).as_mut() }.map(|marker| push(*marker)).is_some()
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn GC_push_all(start: Addr, end: Addr) {
+    // SAFETY: the program says that the range is readable.
+    with_marker(|marker| marker.scan(unsafe { Words::between(start, end) }));
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn GC_push_conditional(start: Addr, end: Addr, _all: c_int) {
+    // SAFETY: the two functions have one contract.
+    unsafe { GC_push_all(start, end) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn GC_push_all_eager(start: Addr, end: Addr) {
+    if !start.is_null() {
+        // SAFETY: the program says that the range is readable.
+        with_marker(|marker| marker.scan_stack(unsafe { Words::between(start, end) }));
+    }
+}
+
+/// The collector keeps them in memory of its own, and always looks at them.
+#[unsafe(no_mangle)]
+extern "C" fn GC_push_finalizer_structures() {}
+
+/// Objects whose bit the program has flipped since the last collection. The heap's own bits
+/// mean something else between collections (WHITE), so they are left alone.
+static FLIPPED: Mutex<BTreeSet<Addr>> = Mutex::new(BTreeSet::new());
+
+/// The caller holds the collector's lock, as do all that use the set.
+pub fn forget_flipped_marks() {
+    FLIPPED.lock().clear();
+}
+
+fn is_marked(found: Found) -> bool {
+    let is_new = heap().tables.state_at(found.addr()).any(State::FRESH) && heap().is_white(found);
+    is_new == FLIPPED.lock().contains(&found.addr())
+}
+
+fn set_mark(object: Addr, marked: bool) {
+    if let Some(found) = heap().find(object).filter(|&found| is_marked(found) != marked) {
+        let mut flipped = FLIPPED.lock();
+        if !flipped.remove(&found.addr()) {
+            flipped.insert(found.addr());
+        }
+    }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_is_marked(object: Addr) -> c_int {
+    heap().find_live(object).is_some_and(is_marked).into()
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_set_mark_bit(object: Addr) {
+    let base = heap().find(object).map_or(Addr::NULL, Found::addr);
+    if !with_marker(|marker| marker.mark(base.0)) {
+        set_mark(object, true);
+    }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_clear_mark_bit(object: Addr) {
+    // In the hook nothing is marked yet.
+    if !with_marker(|_| {}) {
+        set_mark(object, false);
+    }
+}
+
+/// Lists untyped objects only: a tagged one could move before the callback's caller used it.
+#[unsafe(no_mangle)]
+extern "C" fn GC_enumerate_reachable_objects_inner(
+    visit: extern "C" fn(Addr, usize, usize),
+    data: usize,
+) {
+    let heap = heap();
+    for head in heap.spans_with(State::SPAN) {
+        let cells = heap.cells(head, |starts, _| starts);
+        let live = cells.filter_map(|cell| heap.find_live(cell.words.start()));
+        for found in live.filter(|&found| found.tagged().is_none() && is_marked(found)) {
+            visit(found.addr(), found.size(), data);
+        }
+    }
+}

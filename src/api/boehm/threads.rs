@@ -1,0 +1,314 @@
+//! Threads, their stacks and signals, the lock, and `fork`.
+//!
+//! The collector finds and scans threads by itself, so most of Boehm's calls only have to give the
+//! answers that a client expects.
+
+use std::cell::Cell;
+use std::ffi::{c_char, c_int, c_void};
+use std::sync::atomic::{AtomicU32, AtomicUsize};
+
+use super::allocation::{GC_free, GC_malloc_uncollectable};
+use super::bridge::{self, me, world};
+use super::messages::fail;
+use super::{DUPLICATE, SUCCESS, start};
+use crate::mutator::thread::Thread;
+use crate::os::cpu::{self, export_c};
+use crate::os::local::Local;
+use crate::os::sync::Relaxed;
+use crate::os::thread::Stack;
+use crate::os::{Addr, signal, suspend};
+
+type Work = extern "C" fn(usize) -> usize;
+
+thread_local! {
+    /// Boehm would know this thread. Clients unregister only if their own call registered it.
+    static REGISTERED: Cell<bool> = const { Cell::new(false) };
+}
+
+/// The top of the stack that the process's first thread is on. Coroutine libraries write it.
+#[unsafe(no_mangle)]
+static GC_stackbottom: AtomicUsize = AtomicUsize::new(0);
+
+static FIRST_THREAD: AtomicU32 = AtomicU32::new(0);
+
+/// Called by the thread that starts the layer.
+pub fn begin() {
+    REGISTERED.set(true);
+    let stack = me().enter().own.stack;
+    if stack.is_first() {
+        FIRST_THREAD.set(me().id());
+        if GC_stackbottom.get() == 0 {
+            GC_stackbottom.set(stack.top.0);
+        }
+    }
+    world().roots.first_stack_top.set(Addr::of(&GC_stackbottom).0);
+}
+
+export_c! {
+    GC_pthread_join => pinfold_pthread_join,
+    GC_pthread_detach => pinfold_pthread_detach,
+    GC_pthread_exit => pinfold_pthread_exit,
+    GC_pthread_sigmask => pinfold_pthread_sigmask,
+}
+
+/// Lies in an uncollectable object until the new thread has taken it.
+#[repr(C)]
+struct Launch {
+    work: Work,
+    argument: usize,
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn GC_pthread_create(
+    thread: *mut libc::pthread_t,
+    attributes: *const libc::pthread_attr_t,
+    work: Work,
+    argument: usize,
+) -> c_int {
+    unsafe extern "C" {
+        #[allow(clashing_extern_declarations, reason = "`export_c` needs no signature")]
+        fn pinfold_pthread_create(
+            thread: *mut libc::pthread_t,
+            attributes: *const libc::pthread_attr_t,
+            start: unsafe extern "C" fn(*mut Launch) -> usize,
+            argument: *mut Launch,
+        ) -> c_int;
+    }
+    unsafe extern "C" fn run(launch: *mut Launch) -> usize {
+        REGISTERED.set(true);
+        // SAFETY: the launch was made for this thread alone.
+        let Launch { work, argument } = unsafe { launch.read() };
+        // SAFETY: as above.
+        unsafe { GC_free(launch as usize) };
+        work(argument)
+    }
+    let launch = GC_malloc_uncollectable(size_of::<Launch>()) as *mut Launch;
+    if launch.is_null() {
+        return libc::EAGAIN;
+    }
+    // SAFETY: the launch has room, and the rest is passed on as it came.
+    unsafe {
+        launch.write(Launch { work, argument });
+        let error = pinfold_pthread_create(thread, attributes, run, launch);
+        if error != 0 {
+            GC_free(launch as usize);
+        }
+        error
+    }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn GC_pthread_cancel(thread: libc::pthread_t) -> c_int {
+    // SAFETY: passed on as it came.
+    unsafe { libc::pthread_cancel(thread) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn GC_dlopen(path: *const c_char, flags: c_int) -> *mut c_void {
+    // SAFETY: passed on as they came.
+    unsafe { libc::dlopen(path, flags) }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_allow_register_threads() {
+    start::ensure();
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_register_my_thread(_base: &Addr) -> c_int {
+    start::ensure();
+    me();
+    if REGISTERED.replace(true) { DUPLICATE } else { SUCCESS }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_unregister_my_thread() -> c_int {
+    REGISTERED.set(false);
+    me().unregister();
+    SUCCESS
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_thread_is_registered() -> c_int {
+    REGISTERED.get().into()
+}
+
+/// A stopped thread asks the kernel whether it is on an alternate stack.
+#[unsafe(no_mangle)]
+extern "C" fn GC_register_altstack(_stack: usize, _size: usize, _other: usize, _its_size: usize) {}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_get_stack_base(base: &mut Addr) -> c_int {
+    bridge::heap();
+    *base = Stack::guess().refined().top;
+    SUCCESS
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_call_with_stack_base(
+    work: extern "C" fn(&mut Addr, usize) -> usize,
+    argument: usize,
+) -> usize {
+    let mut base = Addr::NULL;
+    base = Addr::of(&raw const base);
+    work(&mut base, argument)
+}
+
+/// Where the top of a thread's stack is announced.
+fn announced_top(thread: &'static Thread) -> &'static AtomicUsize {
+    match thread.id() == FIRST_THREAD.get() {
+        true => &GC_stackbottom,
+        false => &thread.stack_top,
+    }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_get_my_stackbottom(base: &mut Addr) -> &'static Thread {
+    start::ensure();
+    let me = me();
+    *base = match announced_top(me.thread()).get() {
+        0 => me.enter().own.stack.top,
+        top => Addr(top),
+    };
+    me.thread()
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_set_stackbottom(thread: Option<&'static Thread>, base: &Addr) {
+    match start::has_begun() {
+        true => announced_top(thread.unwrap_or_else(|| me().thread())).set(base.0),
+        false => GC_stackbottom.set(base.0),
+    }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_do_blocking(work: Work, argument: usize) -> usize {
+    cpu::with_registers_spilled(|sp| {
+        let before = block_at(Some(sp));
+        let result = work(argument);
+        block_at(before);
+        result
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_call_with_gc_active(work: Work, argument: usize) -> usize {
+    let before = block_at(None);
+    let result = work(argument);
+    block_at(before);
+    result
+}
+
+/// A stop that has begun may have missed the change and be about to signal. It is waited out
+/// here, so that its signal cannot interrupt the blocking call.
+fn block_at(sp: Option<Addr>) -> Option<Addr> {
+    let me = me();
+    let before = me.set_blocked(sp);
+    while sp.is_some() && me.world.stop_count() % 2 == 1 {
+        me.set_blocked(None);
+        me.set_blocked(sp);
+    }
+    before
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_call_with_alloc_lock(work: Work, argument: usize) -> usize {
+    bridge::with_lock(|| work(argument))
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_alloc_lock() {
+    bridge::lock();
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn GC_alloc_unlock() {
+    // SAFETY: the program has called `GC_alloc_lock`.
+    unsafe { bridge::unlock() }
+}
+
+thread_local! {
+    static STOPPED: Cell<*mut crate::mutator::stop::Stopped<'static>> =
+        const { Cell::new(std::ptr::null_mut()) };
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_stop_world_external() {
+    // The room comes first, because a stopped thread may hold `malloc`'s lock.
+    let room = Box::leak(Box::new_uninit());
+    STOPPED.set(room.as_mut_ptr());
+    bridge::lock();
+    // Nothing is scanned during this stop, so any address in the frame will do.
+    room.write(world().stop(me(), Addr::of(&raw const room)));
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_start_world_external() {
+    let stopped = STOPPED.take();
+    if stopped.is_null() {
+        fail(format_args!("GC_start_world_external: this thread has not stopped the world"));
+    }
+    // SAFETY: `GC_stop_world_external` made the box and took the lock. A box drops its contents,
+    // which resumes the threads, before it frees its memory.
+    unsafe {
+        drop(Box::from_raw(stopped));
+        bridge::unlock();
+    }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn GC_suspend_thread(thread: Addr) {
+    // SAFETY: the program names another thread, which is alive.
+    let held = bridge::with_lock(|| unsafe {
+        // Held in a critical section, it could not be stopped for a collection.
+        suspend::suspend(thread, || !Local::of(thread).busy.get())
+    });
+    if !held {
+        fail(format_args!("GC_suspend_thread: thread {thread:?} cannot be suspended"));
+    }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_resume_thread(thread: Addr) {
+    suspend::resume(thread);
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_is_thread_suspended(thread: Addr) -> c_int {
+    suspend::is_suspended(thread).into()
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_get_suspend_signal() -> c_int {
+    signal::stop_signal()
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_set_suspend_signal(number: c_int) {
+    if !start::has_begun() && (1..=64).contains(&number) && world().thread_count() <= 1 {
+        signal::set_stop_signal(number);
+        signal::unblock_stop();
+    }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_get_thr_restart_signal() -> c_int {
+    suspend::SIGNAL.get() as c_int
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_set_thr_restart_signal(number: c_int) {
+    if !start::has_begun() && (1..=64).contains(&number) {
+        suspend::SIGNAL.set(number as u32);
+    }
+}
+
+// The collector's own handlers run around every `fork`.
+#[unsafe(no_mangle)]
+extern "C" fn GC_set_handle_fork(_mode: c_int) {}
+#[unsafe(no_mangle)]
+extern "C" fn GC_atfork_prepare() {}
+#[unsafe(no_mangle)]
+extern "C" fn GC_atfork_parent() {}
+#[unsafe(no_mangle)]
+extern "C" fn GC_atfork_child() {}

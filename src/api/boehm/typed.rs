@@ -1,0 +1,71 @@
+//! `gc_typed.h`: objects and arrays that carry their descriptor in their last word.
+
+use std::ffi::c_int;
+use std::sync::LazyLock;
+
+use super::allocation::{GC_malloc, GC_size, allocate_exactly};
+use super::descriptors::Descriptor;
+use super::{WORD, kinds, load, store};
+use crate::heap::kinds::{KindId, Marker};
+use crate::os::Words;
+
+static OBJECT: LazyLock<c_int> = LazyLock::new(|| kinds::define_scanned_by(scan_object));
+/// Before its descriptor, an array holds the size of an element.
+static ARRAY: LazyLock<c_int> = LazyLock::new(|| kinds::define_scanned_by(scan_array));
+
+fn scan_object(_: KindId, object: Words, marker: &mut dyn Marker) {
+    let (object, payload) = (object.start().0, object.bytes() - WORD);
+    // SAFETY: the last word is zero or the object's descriptor.
+    unsafe { Descriptor(load(object + payload)).scan(object, payload, marker) }
+}
+
+fn scan_array(_: KindId, array: Words, marker: &mut dyn Marker) {
+    let (array, payload) = (array.start().0, array.bytes() - 2 * WORD);
+    // SAFETY: the last two words are zero or describe the elements, and spare room is zero.
+    unsafe {
+        let (stride, element) = (load(array + payload), Descriptor(load(array + payload + WORD)));
+        for index in 0..payload.checked_div(stride).unwrap_or(0) {
+            element.scan(array + index * stride, stride, marker);
+        }
+    }
+}
+
+/// Allocates `size` bytes and, at the very end of the object, `trailer`. The trailer also stands
+/// for the extra byte.
+fn allocate_with<const N: usize>(kind: c_int, size: usize, trailer: [usize; N]) -> usize {
+    allocate_exactly(kind, size.saturating_add(N * WORD), |object| {
+        let first = object + GC_size(object) - N * WORD;
+        for (index, word) in trailer.into_iter().enumerate() {
+            // SAFETY: the object was made long enough for the trailer.
+            unsafe { store(first + index * WORD, word) }
+        }
+    })
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn GC_make_descriptor(bitmap: *const usize, words: usize) -> Descriptor {
+    const BITS: usize = usize::BITS as usize;
+    // SAFETY: the bitmap has a bit for each of `words`.
+    let is_set = |index: &usize| unsafe { *bitmap.add(index / BITS) } >> (index % BITS) & 1 != 0;
+    Descriptor::of_words((0..words).filter(is_set).collect())
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_malloc_explicitly_typed(size: usize, descriptor: Descriptor) -> usize {
+    allocate_with(*OBJECT, size, [descriptor.0])
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_malloc_explicitly_typed_ignore_off_page(size: usize, of: Descriptor) -> usize {
+    GC_malloc_explicitly_typed(size, of)
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_calloc_explicitly_typed(count: usize, stride: usize, of: Descriptor) -> usize {
+    let size = count.saturating_mul(stride);
+    if stride.is_multiple_of(WORD) {
+        allocate_with(*ARRAY, size, [stride, of.0])
+    } else {
+        GC_malloc(size)
+    }
+}
