@@ -107,6 +107,7 @@ macro_rules! export_c {
         #[unsafe(naked)]
         #[unsafe(no_mangle)]
         pub unsafe extern "C" fn $name() {
+            #[allow(clashing_extern_declarations, reason = "a jump needs no signature")]
             unsafe extern "C" { fn $target(); }
             std::arch::naked_asm!("jmp {}", sym $target)
         }

@@ -62,7 +62,7 @@ unsafe extern "C" fn write_formatted(mut stream: Stream, text: *const c_char) {
 }
 
 unsafe extern "C" {
-    #[allow(clashing_extern_declarations, reason = "`export_c` needs no signature")]
+    #[allow(clashing_extern_declarations, reason = "its jump has no signature")]
     fn pinfold_err_printf(format: *const c_char, ...);
 }
 

@@ -66,7 +66,7 @@ unsafe extern "C" fn GC_pthread_create(
     argument: usize,
 ) -> c_int {
     unsafe extern "C" {
-        #[allow(clashing_extern_declarations, reason = "`export_c` needs no signature")]
+        #[allow(clashing_extern_declarations, reason = "its jump has no signature")]
         fn pinfold_pthread_create(
             thread: *mut libc::pthread_t,
             attributes: *const libc::pthread_attr_t,
