@@ -161,7 +161,7 @@ impl<'a> Panels<'a> {
         let mut chart = Chart::new(axis, Axis::to(Unit::Share, 1.0));
         chart.line(0, Keep::Lowest, windows.iter().map(|&w| (w, self.timeline.least_share(w))));
         let caption = format!(
-            "The least share that the program got of any stretch of each length: {} of 10 ms.",
+            "The program's least share of any stretch that long: {} of 10 ms.",
             Unit::Share.show(self.timeline.least_share(10_000.0))
         );
         chart_panel("The worst stretch", &caption, chart)
