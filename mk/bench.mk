@@ -51,4 +51,4 @@ bench: build bench-programs
 test-bench: build bench-programs
 	python3 -B -m unittest bench.runner.test_programs bench.runner.test_runner
 
-#TEST_TARGETS += test-bench
+TEST_TARGETS += test-bench

@@ -1,6 +1,7 @@
 """The command line: `make bench BENCH='…'`, or `python3 -m bench.runner …`."""
 
 import argparse
+import signal
 import sys
 from collections.abc import Callable
 
@@ -100,6 +101,8 @@ def main() -> int:
 
 
 if __name__ == "__main__":
+    # Unwinding ends the benchmark that is running, which has a session of its own.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         sys.exit(main())
     except KeyboardInterrupt:

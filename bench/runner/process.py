@@ -13,7 +13,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[2]
 BUILT = ROOT / "target" / "bench"
 RELEASE = ROOT / "target" / "release"
-TIMEOUT_SECONDS = 300
+TIMEOUT_SECONDS = 120
 
 
 @dataclass(frozen=True)
