@@ -10,12 +10,13 @@ use super::record::WORKERS_SHOWN;
 use super::tracer::{Alone, Harvest, Mode, Together, Tracer};
 use super::work::{SHELF, Work};
 use crate::heap::bitmap::ones;
-use crate::heap::block::State;
+
 use crate::heap::object::{Header, Object};
 use crate::heap::types::{Field, Type, call_back};
 use crate::mutator::barrier::Remembered;
 use crate::os::sync::Mutex;
 use crate::os::{self, Addr, WORD, Words, cpu};
+use std::ops::Range;
 
 /// Words scanned between two looks at the clock and at hungry workers.
 const QUANTUM: usize = 2048;
@@ -26,6 +27,9 @@ const LOOKAHEAD: usize = 16;
 /// Words scanned breadth first from one object: about a page of copies.
 const CLUSTER: usize = 256;
 const WARM_AHEAD: usize = 8;
+
+/// An offset, a stride and a count.
+type Column = (usize, usize, usize);
 
 impl Tracer {
     /// Scans about a quantum, or until the stack is empty.
@@ -69,11 +73,14 @@ impl Tracer {
         if matches!(item.sort(), Sort::Young | Sort::Old) {
             let object = Object::at(item.addr());
             let header = object.header();
-            let map = if header.has(Header::MAPPED) { header.extra() } else { 0 };
+            // Where there is no map, the first few words are as good a guess as any.
+            let guess = || (1 << ((header.size() / WORD).clamp(1, 9) - 1)) - 1;
+            let map = if header.has(Header::MAPPED) { header.extra() } else { guess() };
             for index in ones(map as u64) {
-                // Null is common, and prefetching it walks the page tables.
-                let child = Addr(object.field(index * WORD).load());
-                cpu::prefetch(if child.is_null() { object.addr() } else { child - WORD });
+                let child = self.format.strip(object.field(index * WORD).load());
+                // Prefetching what is not mapped walks the page tables.
+                let child = if self.tables.contains(child) { child } else { object.addr() };
+                cpu::prefetch(child - WORD);
             }
         }
     }
@@ -85,9 +92,10 @@ impl Tracer {
             while tail - head < LOOKAHEAD
                 && let Some(item) = self.stack.pop()
             {
-                cpu::prefetch(
-                    Item(item).addr() - if item & 7 < Sort::Words as usize { WORD } else { 0 },
-                );
+                // A small object often straddles two lines.
+                let start = Item(item).addr() - if item & 7 < Sort::Words as usize { WORD } else { 0 };
+                cpu::prefetch(start);
+                cpu::prefetch(start + 3 * WORD);
                 queue[tail % LOOKAHEAD] = item;
                 tail += 1;
             }
@@ -146,14 +154,19 @@ impl Tracer {
         }
         let (length, large) = (object.length(header), header.size() == 0);
         if header.has(Header::POINTERS) && !large {
-            self.scan_pointers::<M>(object.fields(0, length * WORD), old);
+            self.scan_pointers::<M>(object, (0, WORD, length), old);
             return length + 2;
         }
         let of = self.heap.types.of(header);
         if of.is_traced_whole() {
             return self.scan_whole::<M>(object, of, old);
         }
-        of.fixed_fields(object, |slot, field| self.field::<M>(slot, field, old));
+        for &offset in of.fixed.pointers {
+            self.field::<M>(object.field(offset), Field::Pointer, old);
+        }
+        for &offset in of.fixed.values {
+            self.field::<M>(object.field(offset), Field::Value, old);
+        }
         let fixed = of.fixed.size / WORD + 2;
         if length == 0 || !of.element.has_fields() {
             return fixed;
@@ -165,22 +178,41 @@ impl Tracer {
             }
             return fixed;
         }
-        of.element_fields(object, 0..length, |slot, field| self.field::<M>(slot, field, old));
+        self.scan_elements::<M>(object, of, 0..length, old);
         fixed + length * of.element.size / WORD
     }
 
-    #[inline(never)]
-    fn scan_pointers<M: Mode>(&mut self, words: Words, old: bool) {
-        const AHEAD: usize = 8 * WORD;
-        let copies = self.rules.moves != State::FREE;
-        for slot in words.slots() {
-            if copies && words.contains(slot.addr() + AHEAD) {
-                let coming = Addr(self.tables.slot(slot.addr() + AHEAD).load());
+    /// Traces `count` fields that lie `stride` bytes apart, from `offset` on.
+    #[inline(always)]
+    fn scan_column<M: Mode>(&mut self, object: Object, (offset, stride, count): Column, field: Field, old: bool) {
+        const AHEAD: usize = 8;
+        let slot = |index: usize| object.field(offset + index * stride);
+        for index in 0..count {
+            if index + AHEAD < count {
+                let coming = self.format.strip(slot(index + AHEAD).load());
                 if self.tables.state_at(coming).any(self.rules.moves) {
                     cpu::prefetch(coming - WORD);
                 }
             }
-            self.field::<M>(slot, Field::Pointer, old);
+            self.field::<M>(slot(index), field, old);
+        }
+    }
+
+    #[inline(never)]
+    fn scan_pointers<M: Mode>(&mut self, object: Object, column: Column, old: bool) {
+        self.scan_column::<M>(object, column, Field::Pointer, old);
+    }
+
+    /// A column at a time, which is one tight loop for the usual element of one field.
+    #[inline(always)]
+    fn scan_elements<M: Mode>(&mut self, object: Object, of: &Type, elements: Range<usize>, old: bool) {
+        let (stride, count) = (of.element.size, elements.len());
+        let start = of.fixed.size + elements.start * stride;
+        for &offset in of.element.pointers {
+            self.scan_pointers::<M>(object, (start + offset, stride, count), old);
+        }
+        for &offset in of.element.values {
+            self.scan_column::<M>(object, (start + offset, stride, count), Field::Value, old);
         }
     }
 
@@ -204,7 +236,7 @@ impl Tracer {
     #[inline(never)]
     fn scan_unusual<M: Mode>(&mut self, item: Item) -> usize {
         match item.sort() {
-            Sort::Elements => self.scan_elements::<M>(item.addr()),
+            Sort::Elements => self.scan_piece::<M>(item.addr()),
             Sort::Remembered => {
                 // SAFETY: `push_remembered` has its caller's promise.
                 let entries =
@@ -219,18 +251,13 @@ impl Tracer {
         }
     }
 
-    fn scan_elements<M: Mode>(&mut self, start: Addr) -> usize {
+    fn scan_piece<M: Mode>(&mut self, start: Addr) -> usize {
         let object = self.heap.large_object(self.tables.cell_at(start).shape.head());
         let (header, of) = (object.header(), self.heap.types.of(object.header()));
         let first = (start - object.addr() - of.fixed.size) / of.element.size;
         let elements = first..object.length(header).min(first + elements_per_piece(of));
         let bytes = elements.len() * of.element.size;
-        match header.has(Header::POINTERS) {
-            true => self.scan_pointers::<M>(self.tables.words(start, bytes), true),
-            false => of.element_fields(object, elements, |slot, field| {
-                self.any_field::<M>(slot, field, true)
-            }),
-        }
+        self.scan_elements::<M>(object, of, elements, true);
         bytes / WORD
     }
 

@@ -288,26 +288,29 @@ impl Pool {
         true
     }
 
-    /// Takes the first-touch faults of the next `bytes` of free blocks now, so that a pause will not.
-    pub fn populate(&self, bytes: usize) {
+    /// Memory among the next `bytes` of free blocks that has not been touched yet. It counts as
+    /// resident from now on, so the caller should populate it.
+    pub fn next_untouched(&self, bytes: usize) -> Option<[Region; 3]> {
         let Tables { free, resident, .. } = self.tables;
         let (mut wanted, mut word) = (bytes.div_ceil(BLOCK), self.hints[0].get() / 64);
         while wanted > 0 && self.resident() + 64 * BLOCK <= self.limit() {
             let end = self.extent().end;
             if word * 64 >= end && !self.grow(end, 1) {
-                return;
+                return None;
             }
             let mask = free.word(word).get();
-            if mask & !resident.word(word).get() != 0 {
-                self.tables
-                    .regions(word * 64..word * 64 + 64)
-                    .into_iter()
-                    .for_each(Region::populate);
-                self.note_resident([(word, mask)].into_iter());
+            // They are claimed meanwhile, so that their residence cannot change.
+            let untouched = mask & !resident.word(word).get();
+            if untouched != 0 {
+                let claimed = untouched & free.word(word).fetch_and(!untouched, Ordering::AcqRel);
+                self.note_resident([(word, claimed)].into_iter());
+                free.word(word).fetch_or(claimed, Ordering::Release);
+                return Some(self.tables.regions(word * 64..word * 64 + 64));
             }
             wanted = wanted.saturating_sub(mask.count_ones() as usize);
             word += 1;
         }
+        None
     }
 }
 

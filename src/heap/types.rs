@@ -8,7 +8,7 @@ use crate::os::print::{Escaped, fatal};
 use crate::os::sync::Relaxed;
 use crate::os::{Addr, Slot, WORD};
 use std::ffi::c_void;
-use std::ops::Range;
+
 use std::sync::atomic::{AtomicBool, AtomicU8};
 
 /// What a traced word holds.
@@ -85,7 +85,12 @@ impl Type {
         inside.map_or(offset, |inside| self.fixed.size + inside)
     }
 
+    #[inline]
     pub fn field_at(&self, offset: usize) -> Option<Field> {
+        // The usual array needs no division.
+        if offset >= self.fixed.size && self.element.size == WORD && self.element.has_fields() {
+            return Some(if self.element.values.is_empty() { Field::Pointer } else { Field::Value });
+        }
         let (part, offset) = match self.canonical(offset).checked_sub(self.fixed.size) {
             Some(inside) => (&self.element, inside),
             None => (&self.fixed, offset),
@@ -102,41 +107,19 @@ impl Type {
         of(self.fixed, 0).chain(of(self.element, self.fixed.size))
     }
 
-    #[inline(always)]
-    pub fn fixed_fields(&self, object: Object, mut visit: impl FnMut(Slot, Field)) {
-        for &offset in self.fixed.pointers {
-            visit(object.field(offset), Field::Pointer);
-        }
-        for &offset in self.fixed.values {
-            visit(object.field(offset), Field::Value);
-        }
-    }
-
-    #[inline(always)]
-    pub fn element_fields(
-        &self,
-        object: Object,
-        elements: Range<usize>,
-        mut visit: impl FnMut(Slot, Field),
-    ) {
-        let Part { size, pointers, values } = self.element;
-        // A column at a time, which is one tight loop for the usual element of one field.
-        let starts = || elements.clone().map(|index| self.fixed.size + index * size);
-        for &offset in pointers {
-            starts().for_each(|start| visit(object.field(start + offset), Field::Pointer));
-        }
-        for &offset in values {
-            starts().for_each(|start| visit(object.field(start + offset), Field::Value));
-        }
-    }
-
     /// Visits every strong field, for code where speed is not the point.
     pub fn fields(&self, object: Object, visit: &mut dyn FnMut(Slot, Field)) {
-        match self.trace {
-            Some(trace) => call_back(trace, object.addr(), visit),
-            None => {
-                self.fixed_fields(object, &mut *visit);
-                self.element_fields(object, 0..object.length(object.header()), visit);
+        if let Some(trace) = self.trace {
+            return call_back(trace, object.addr(), visit);
+        }
+        let mut part = |part: Part, start: usize| {
+            part.pointers.iter().for_each(|at| visit(object.field(start + at), Field::Pointer));
+            part.values.iter().for_each(|at| visit(object.field(start + at), Field::Value));
+        };
+        part(self.fixed, 0);
+        if self.element.has_fields() {
+            for index in 0..object.length(object.header()) {
+                part(self.element, self.fixed.size + index * self.element.size);
             }
         }
     }

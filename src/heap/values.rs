@@ -12,10 +12,11 @@ const HIGH: usize = usize::MAX << 47;
 const MAX_TAGS: usize = 64;
 
 /// A value is a pointer if its bits under the mask are one of the tags.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Clone, Copy)]
 pub struct Format {
     mask: usize,
-    tags: &'static [usize],
+    first: usize,
+    others: &'static [usize],
 }
 
 impl Format {
@@ -31,7 +32,8 @@ impl Format {
 
     #[inline(always)]
     pub fn is_pointer(self, word: usize) -> bool {
-        self.tags.iter().any(|&tag| tag == word & self.mask)
+        let tag = word & self.mask;
+        tag == self.first || self.others.iter().any(|&other| other == tag)
     }
 
     /// The address in `word`, if it should turn out to be a pointer.
@@ -83,9 +85,11 @@ impl Values {
         if let Some(&tag) = tags.iter().find(|&&tag| tag & !mask != 0) {
             return Err(FormatError::Tag(tag));
         }
-        let keep = || Format { mask, tags: tags.iter().copied().collect::<List<_>>().leak() };
-        let format = self.0.get_or_init(keep);
-        (format.mask == mask && format.tags == tags).then_some(()).ok_or(FormatError::Defined)
+        let (first, others) = (tags[0], &tags[1..]);
+        let keep = || others.iter().copied().collect::<List<_>>().leak();
+        let format = self.0.get_or_init(|| Format { mask, first, others: keep() });
+        let same = (format.mask, format.first, format.others) == (mask, first, others);
+        same.then_some(()).ok_or(FormatError::Defined)
     }
 
     pub fn is_defined(&self) -> bool {
@@ -95,6 +99,6 @@ impl Values {
     /// Until one is defined, no value is a pointer.
     #[inline]
     pub fn format(&self) -> Format {
-        self.0.get().copied().unwrap_or_default()
+        self.0.get().copied().unwrap_or(Format { mask: 0, first: 1, others: &[] })
     }
 }

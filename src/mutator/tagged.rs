@@ -147,6 +147,10 @@ impl Critical {
             (self.own.buffer.block, self.own.buffer.limit) = (block, heap.tables.start(block));
             self.local.cursor.set(self.own.buffer.limit.0);
             self.local.limit.set(0);
+            if !self.own.nursery.active && heap.tables.block(block).used.get() == 0 {
+                self.open_hole(heap.block_words(block));
+                return Ok(());
+            }
         }
     }
 

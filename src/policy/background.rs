@@ -3,6 +3,7 @@
 use super::Collector;
 use crate::collect::gate::Inside;
 use crate::os;
+use crate::os::memory::Region;
 use crate::os::sync::{self, Counter, Relaxed};
 use crate::os::thread::{Task, spawn};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering};
@@ -16,6 +17,7 @@ const RELEASE: usize = 2 << 20;
 #[derive(Default)]
 pub struct Background {
     threads: AtomicUsize,
+    refused: AtomicBool,
     /// Changes whenever there may be new work.
     calls: AtomicU32,
     done: AtomicBool,
@@ -32,8 +34,11 @@ impl Background {
     /// With one worker, or where the system refuses, the program's threads do all the work.
     pub fn start(&self, collector: &'static Collector) {
         let wanted = (collector.workers() + 2) / 4;
-        while self.threads.get() < wanted && spawn(collector) {
-            self.threads.add(1);
+        while self.threads.get() < wanted && !self.refused.get() {
+            match spawn(collector) {
+                true => self.threads.add(1),
+                false => self.refused.set(true),
+            }
         }
     }
 
@@ -111,13 +116,17 @@ impl Task for Collector {
     fn run(&'static self) {
         loop {
             let calls = self.background.calls.load(Ordering::Acquire);
-            while self
-                .runtime
-                .marking
-                .gate
-                .try_enter()
-                .is_some_and(|inside| self.work_in_background(&inside))
-            {}
+            while let Some(inside) = self.runtime.marking.gate.try_enter() {
+                // The first touch of a huge page can take longer than a pause should. It is made
+                // here, ahead of need, and outside the gate so that no pause waits for it.
+                let ahead = 2 * self.counters.nursery.get() as usize + RELEASE;
+                if let Some(untouched) = self.heap().pool.next_untouched(ahead) {
+                    drop(inside);
+                    untouched.into_iter().for_each(Region::populate);
+                } else if !self.work_in_background(&inside) {
+                    break;
+                }
+            }
             sync::wait(&self.background.calls, calls, None);
         }
     }

@@ -39,6 +39,9 @@ pub struct Pacing {
     steps: u16,
     /// The last cycle left holes that the next one should compact.
     fragmented: bool,
+    allocated_at_start: usize,
+    /// Cycles in a row that have freed little.
+    fruitless: u32,
     warned: bool,
 }
 
@@ -49,6 +52,7 @@ impl Pacing {
             Kind::Major | Kind::Partition => (self.stage, self.fragmented) = (Stage::Idle, false),
             Kind::MarkStart => {
                 (self.stage, self.attempts) = (Stage::Marking, 0);
+                self.allocated_at_start = usage.allocated.get();
                 (self.start, self.runway) =
                     (collector.world().pressure(), sizing.headroom() / 4 * 3);
                 self.expected =
@@ -62,7 +66,9 @@ impl Pacing {
 
     pub fn adjust_budget(&self, collector: &Collector, sizing: &Sizing) {
         let (budget, pressure) = (&collector.world().budget, collector.world().pressure());
-        if self.stage != Stage::Idle || self.fragmented {
+        if self.stage == Stage::Compacting && !collector.settings.stress {
+            budget.total.set(pressure + sizing.nursery / 2);
+        } else if self.stage != Stage::Idle || self.fragmented {
             budget.total.set(if collector.settings.stress {
                 budget.total.get().clamp(pressure + POLL / 8, pressure + POLL)
             } else {
@@ -94,6 +100,7 @@ impl Turn {
         if self.control.pacing.stage == Stage::Idle && !self.can_mark_concurrently() {
             return false;
         }
+        collector.background.start(collector);
         let nursery_is_full = usage.young.get() >= collector.world().budget.young.get();
         let paused = match self.control.pacing.stage {
             Stage::Idle => self.cycle_is_due(size) && self.advance(0),
@@ -107,7 +114,12 @@ impl Turn {
             Stage::Marking => false,
             Stage::Sweeping if collector.background.is_running() => self.advance(0),
             Stage::Sweeping => self.advance(os::now() + self.goal_ns() / 10),
-            Stage::Compacting => (nursery_is_full || usage.young.get() < POLL) && self.advance(0),
+            // The steps that are left are not worth putting off the next cycle for.
+            Stage::Compacting if !collector.settings.stress && self.cycle_is_due(size) => {
+                self.control.pacing.stage = Stage::Idle;
+                self.advance(0)
+            }
+            Stage::Compacting => self.advance(0),
         };
         // Large and untyped objects die young too.
         let idle = self.control.pacing.stage == Stage::Idle;
@@ -126,6 +138,7 @@ impl Turn {
         if is_idle(self) && !self.can_mark_concurrently() {
             return None;
         }
+        self.collector.background.start(self.collector);
         let wanted = |turn: &Turn| {
             let Control { sizing, pacing, .. } = &*turn.control;
             !is_idle(turn)
@@ -163,9 +176,10 @@ impl Turn {
 
     fn cycle_is_due(&self, size: usize) -> bool {
         let Control { sizing, pacing, .. } = &*self.control;
-        self.collector.settings.stress
-            || pacing.fragmented
-            || sizing.growth(self.collector) + size + sizing.nursery >= sizing.headroom() / 3 * 2
+        // Old objects can die while nothing is promoted, so the heap is looked at now and then.
+        let allocated = self.heap().usage.allocated.get() - pacing.allocated_at_start;
+        let overdue = allocated >> pacing.fruitless > 2 * sizing.goal.max(self.heap().usage.total());
+        self.collector.settings.stress || pacing.fragmented || overdue || sizing.growth(self.collector) + size + sizing.nursery >= sizing.headroom() / 3 * 2
     }
 
     /// Takes the cycle one pause further, or works on it until `deadline`. True if it paused.
@@ -174,8 +188,9 @@ impl Turn {
         let marking = &collector.runtime.marking;
         match self.control.pacing.stage {
             Stage::Idle => {
-                collector.background.start(collector);
-                self.run(|control, _| {
+                
+                self.run(|control, pause| {
+                    pause.abandon_cycle();
                     let per_step = (goal as usize / 16).max(16 << 10);
                     control.pacing.steps =
                         compaction::choose_candidates(heap, per_step, collector.settings.stress);
@@ -224,9 +239,12 @@ impl Turn {
         collector.runtime.marking.gate.close();
         self.control.sizing.note_live(collector);
         collector.counters.live.set(self.control.sizing.live as u64);
-        self.control.pacing.fragmented =
-            self.control.pacing.steps == 0 && compaction::is_fragmented(self.heap());
-        self.control.pacing.stage = Stage::Compacting;
+        let Control { sizing, pacing, .. } = &mut *self.control;
+        // Where much is promoted, that fills the holes sooner than compaction could.
+        pacing.fragmented = pacing.steps == 0 && sizing.little_survives() && compaction::is_fragmented(collector.heap());
+        let fruitless = pacing.start.saturating_sub(sizing.live) < sizing.live / 8;
+        pacing.fruitless = if fruitless { (pacing.fruitless + 1).min(4) } else { 0 };
+        pacing.stage = Stage::Compacting;
         self.end_steps_if_done();
         collector.reopen_gate();
     }
@@ -237,6 +255,7 @@ impl Turn {
             self.collector.runtime.marking.forget_places();
             let keep = self.control.sizing.worth_keeping();
             self.collector.release_soon(keep);
+            self.collector.reopen_gate();
         }
     }
 }

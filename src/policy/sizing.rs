@@ -64,6 +64,10 @@ impl Sizing {
         (self.nursery * self.survival / 256).min(self.headroom() / 8)
     }
 
+    pub fn little_survives(&self) -> bool {
+        self.survival < 32
+    }
+
     pub fn plan(&self, kind: Kind) -> Plan {
         Plan { kind, tenure: self.survival > 64 || kind == Kind::Major, ..Plan::default() }
     }
