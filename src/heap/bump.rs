@@ -160,7 +160,7 @@ impl Heap {
     /// Gives up an old block, and lists it if `room` bytes of holes are worth coming back for.
     pub fn file_old_block(&self, id: BlockId, room: usize) {
         let block = self.tables.block(id);
-        let worthwhile = room >= BLOCK / 16;
+        let worthwhile = room >= if self.pool.is_low() { BLOCK / 128 } else { BLOCK / 16 };
         block.status.set(if worthwhile { status::LISTED } else { status::FULL });
         if worthwhile {
             let partition = usize::from(block.partition.get());

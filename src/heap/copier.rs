@@ -9,7 +9,7 @@ use super::{BLOCK, Heap};
 use crate::os::Addr;
 use crate::os::sync::{Counter, Relaxed};
 
-/// Smaller holes are not worth the search.
+/// Smaller holes are not worth the search, until the pool runs low.
 const LEAST_HOLE: usize = 32;
 /// A larger object that does not fit goes elsewhere, and leaves the holes to the small ones.
 const MEDIUM: usize = 256;
@@ -87,9 +87,10 @@ impl Copier {
         // A medium object tries a few blocks, and then takes an empty one.
         let mut tries = if needed > MEDIUM && !self.starved { 4 } else { usize::MAX };
         let mut unsuited = crate::os::meta::List::default();
+        let least = if heap.pool.is_low() { needed } else { needed.max(LEAST_HOLE) };
         let hole = loop {
             if run.block != BlockId::NONE {
-                if let Some(hole) = heap.next_hole(run.block, run.limit, needed.max(LEAST_HOLE)) {
+                if let Some(hole) = heap.next_hole(run.block, run.limit, least) {
                     break Some(hole);
                 }
                 match needed > MEDIUM && !self.starved {

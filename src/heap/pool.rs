@@ -98,6 +98,11 @@ impl Pool {
         self.limit.get() * BLOCK
     }
 
+    /// Whether so few blocks are left that every hole counts.
+    pub fn is_low(&self) -> bool {
+        self.used.get() > self.limit.get() / 4 * 3
+    }
+
     /// Bounds the blocks together with their tables.
     pub fn set_footprint_limit(&self, bytes: usize) {
         self.limit.set((bytes / BLOCK_FOOTPRINT).min(self.tables.capacity() - FIRST));

@@ -61,6 +61,12 @@ pub fn can_gain(heap: &Heap) -> bool {
     heap.fragmented_bytes() > 2 * BLOCK + heap.usage.old(Load::Tagged) / 64
 }
 
+/// Whether nearly all the room under the limit is in holes, which a nursery cannot use.
+pub fn starves_nursery(heap: &Heap) -> bool {
+    let free = heap.pool.limit().saturating_sub(heap.pool.used());
+    heap.pool.is_low() && free < heap.fragmented_bytes() / 8 && can_gain(heap)
+}
+
 /// In a sample of the old objects, the hundredths of pointers whose targets are near.
 fn locality(heap: &Heap) -> Option<usize> {
     let (blocks, format): (List<_>, _) = (heap.old_blocks().collect(), heap.values.format());

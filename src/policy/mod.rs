@@ -351,6 +351,9 @@ impl Turn {
             control.compaction.choose(collector, effort, &mut plan);
             plan
         });
+        if effort != Effort::Compact && compaction::starves_nursery(self.heap()) {
+            self.major(Effort::Compact);
+        }
         self.collector.heap().pool.release_down_to(self.control.sizing.worth_keeping());
     }
 
