@@ -146,7 +146,9 @@ impl Tracer {
 
     #[inline(always)]
     pub fn scan_words<M: Mode>(&mut self, words: Words) {
-        words.slots().for_each(|slot| self.word::<M>(slot.load(), false));
+        for slot in words.slots() {
+            self.word::<M>(slot.load(), false);
+        }
     }
 
     /// Runs the custom scan of the object at `addr`, unless the program has freed it since.

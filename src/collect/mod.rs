@@ -27,6 +27,7 @@ pub mod scan;
 pub mod settle;
 pub mod tracer;
 pub mod weak;
+mod words;
 pub mod work;
 
 use crate::heap::Heap;

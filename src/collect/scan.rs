@@ -34,6 +34,9 @@ type Column = (usize, usize, usize);
 impl Tracer {
     /// Scans about a quantum, or until the stack is empty.
     pub fn run<M: Mode>(&mut self) {
+        if self.has_only_words::<M>() {
+            return self.run_words::<M>(QUANTUM);
+        }
         match self.rules.looks_ahead && !M::WATCHES {
             true => self.run_looking_ahead::<M>(),
             false => self.run_in_clusters::<M>(),
@@ -117,7 +120,7 @@ impl Tracer {
 
     /// Returns the words that it took.
     #[inline(always)]
-    fn scan<M: Mode>(&mut self, item: Item) -> usize {
+    pub(super) fn scan<M: Mode>(&mut self, item: Item) -> usize {
         match item.sort() {
             sort @ (Sort::Young | Sort::Old | Sort::Marked) => {
                 let object = Object::at(item.addr());

@@ -11,7 +11,7 @@ use super::kinds::{KINDS, KindId};
 use super::object::{Header, Object};
 use super::{BLOCK, Heap, Load};
 use crate::os::sync::{Counter, Guard, Mutex, Relaxed};
-use crate::os::{Addr, WORD, Words};
+use crate::os::{Addr, WORD, Words, cpu};
 use std::ops::Range;
 use std::sync::atomic::{AtomicU32, Ordering};
 
@@ -240,14 +240,18 @@ impl Heap {
                 continue;
             }
             let base = self.tables.start(head) + first * size;
-            if kind.zeroed {
-                for run in runs(mask) {
-                    self.tables.words(base + run.start * size, run.len() * size).fill(0);
-                }
-            }
+            // These go first, or they would wait for the zeroing's cache misses. A concurrent marker
+            // may then read stale words, which are ambiguous anyway.
             self.tables.starts.word(index).fetch_or(mask, Ordering::Release);
             if !kind.uncollectable {
                 self.tables.white.word(index).fetch_or(mask, Ordering::Release);
+            }
+            if kind.zeroed {
+                for run in runs(mask) {
+                    cpu::zero_granules(
+                        self.tables.words(base + run.start * size, run.len() * size),
+                    );
+                }
             }
             return Some(Claim { base, mask });
         }

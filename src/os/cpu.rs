@@ -55,6 +55,20 @@ pub fn copy_object(from: Words, to: Words) {
     }
 }
 
+/// Zeroes one or more whole 16 bytes, without a call if they are few.
+#[inline(always)]
+pub fn zero_granules(words: Words) {
+    let (start, end) = (words.start(), words.end());
+    // SAFETY: each piece lies inside the range.
+    let ends = |bytes| unsafe { [start, end - bytes].map(|at| Words::new(at, bytes).fill(0)) };
+    match words.bytes() {
+        ..=32 => _ = ends(16),
+        33..=64 => _ = ends(32),
+        65..=128 => _ = ends(64),
+        _ => words.fill(0),
+    }
+}
+
 /// Pushes the callee-saved registers, and calls `work` with the stack pointer below them. All that
 /// the callers hold then lies above that address, and none of `work`'s own frames do.
 /// (`setjmp` would not serve: it scrambles some of the registers.)

@@ -1,0 +1,142 @@
+//! The marking loop for untyped objects, which is nearly all that a program built for Boehm pays.
+//!
+//! It does what [`Tracer::word`] does, with the tables in registers and three savings: objects wait
+//! in a ring while they are prefetched, most never touch the stack, and workers that share the
+//! bitmap clear many bits with one atomic operation.
+
+use super::item::{Item, PIECE, Sort};
+use super::tracer::{Mode, Tracer};
+use crate::heap::bitmap::Bitmap;
+use crate::heap::block::{Scan, State};
+use crate::os::sync::{Ordering, Relaxed};
+use crate::os::{Addr, WORD, Words, cpu};
+
+const RING: usize = 16;
+const PENDING: usize = 64;
+
+/// White bits that this worker has taken and not yet cleared, by bitmap word. Another worker may
+/// take the same bit meanwhile, which only scans the object twice.
+struct Pending([(usize, u64); PENDING]);
+
+impl Pending {
+    /// False if the bit is pending already.
+    #[inline(always)]
+    fn take(&mut self, white: Bitmap, index: usize, bit: u64) -> bool {
+        // Spans use only the first few of their 32 words.
+        let (held, bits) = &mut self.0[(index + (index >> 5) * 5) % PENDING];
+        if *held != index {
+            clear(white, *held, *bits);
+            (*held, *bits) = (index, 0);
+        }
+        let first = *bits & bit == 0;
+        *bits |= bit;
+        first
+    }
+}
+
+#[inline(always)]
+fn clear(white: Bitmap, index: usize, bits: u64) {
+    if bits != 0 {
+        white.word(index).fetch_and(!bits, Ordering::AcqRel);
+    }
+}
+
+impl Tracer {
+    /// Whether [`Tracer::run_words`] applies. It is right beside tagged objects too, but slower
+    /// for them than the general loops.
+    #[inline]
+    pub(super) fn has_only_words<M: Mode>(&self) -> bool {
+        !M::WATCHES && !self.rules.only_shades && !self.heap.types.in_use()
+    }
+
+    /// Scans about `quantum` words, or until the stack is empty.
+    #[inline(never)]
+    pub(super) fn run_words<M: Mode>(&mut self, quantum: usize) {
+        let (tables, marks, kinds) = (self.tables, self.rules.marks, &self.heap.kinds);
+        let mask = self.format.ambiguous_mask();
+        let mut pending = M::SHARED.then_some(Pending([(0, 0); PENDING]));
+        let (mut ring, mut head, mut tail, mut work) = ([0; RING], 0usize, 0usize, 0);
+        while work < quantum {
+            // Half of the ring is left for children.
+            if tail - head < RING / 2
+                && let Some(item) = self.stack.pop()
+            {
+                cpu::prefetch(Item(item).addr());
+                ring[tail % RING] = item;
+                tail += 1;
+                continue;
+            }
+            if head == tail {
+                break;
+            }
+            let item = Item(ring[head % RING]);
+            head += 1;
+            if item.sort() != Sort::Words {
+                work += self.scan_any::<M>(item);
+                continue;
+            }
+            work += item.bytes() / WORD + 1;
+            // SAFETY: `push_words` has its caller's promise.
+            for slot in unsafe { Words::new(item.addr(), item.bytes()) }.slots() {
+                let addr = Addr(slot.load() & mask);
+                let state = tables.state_at(addr);
+                if !state.any(marks) {
+                    continue;
+                }
+                if !state.any(State::SPAN) {
+                    self.any_word::<M>(addr);
+                    continue;
+                }
+                let cell = tables.cell_at(addr);
+                let (index, bit, start) = (cell.bit / 64, 1 << (cell.bit % 64), cell.words.start());
+                let white = tables.white.word(index).get();
+                if white & bit == 0
+                    || addr != start
+                        && cell.shape.is_base_only()
+                        && !kinds.is_displacement(start, addr)
+                {
+                    continue;
+                }
+                match &mut pending {
+                    Some(pending) if M::SHARED => {
+                        if !pending.take(tables.white, index, bit) {
+                            continue;
+                        }
+                    }
+                    _ => tables.white.word(index).set(white ^ bit),
+                }
+                let small = cell.shape.scan() == Scan::Words && cell.words.bytes() <= PIECE;
+                if small && tail - head < RING {
+                    cpu::prefetch(start);
+                    ring[tail % RING] = Item::new(Sort::Words, start, cell.words.bytes()).0;
+                    tail += 1;
+                } else if small {
+                    self.push(Sort::Words, start, cell.words.bytes());
+                } else if cell.shape.scan() != Scan::Nothing {
+                    self.push_cell_at(start);
+                }
+            }
+        }
+        for &(index, bits) in pending.iter().flat_map(|pending| &pending.0) {
+            clear(tables.white, index, bits);
+        }
+        self.stack.extend((head..tail).rev().map(|index| ring[index % RING]));
+        self.work += work;
+    }
+
+    #[inline(never)]
+    fn scan_any<M: Mode>(&mut self, item: Item) -> usize {
+        self.scan::<M>(item)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn any_word<M: Mode>(&mut self, addr: Addr) {
+        self.word::<M>(addr.0, false);
+    }
+
+    #[inline(never)]
+    fn push_cell_at(&mut self, start: Addr) {
+        self.push_cell(self.tables.cell_at(start));
+    }
+}
