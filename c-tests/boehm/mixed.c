@@ -89,3 +89,26 @@ TEST(a_tagged_object_takes_a_finalizer_and_moves) {
     CHECK_GE(count, MOST);
     keep(list);
 }
+
+static int stage;
+
+// Its first object leaves it slots that it hands out only after two young collections.
+static void *allocate_after_a_sleep(void *argument) {
+    keep(GC_malloc(100));
+    advance(&stage);
+    await_stage(&stage, 2);
+    void **holder = GC_malloc(100);
+    *holder = watched();
+    CHECK_EQ(deaths(), 0);
+    keep(holder);
+    return argument;
+}
+
+TEST(slots_that_a_sleeping_thread_holds_are_scanned_once_they_are_used) {
+    pthread_t sleeper = start_thread(allocate_after_a_sleep, NULL);
+    await_stage(&stage, 1);
+    gc_collect_minor();
+    gc_collect_minor();
+    advance(&stage);
+    join_thread(sleeper);
+}

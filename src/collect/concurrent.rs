@@ -212,7 +212,7 @@ impl Pause<'_, '_> {
         inbox.objects.retain(|object| lives(object.addr()));
         drop(inbox);
         self.forget_dead_in_check();
-        self.prepare_for_sweep();
+        self.prepare_for_sweep(State::SPAN);
         heap.finish_marking(true);
         marking.unswept.set(heap.pool.extent().end);
     }

@@ -327,20 +327,21 @@ impl Pause<'_, '_> {
     }
 
     /// KEPT-BUFFER
-    pub(super) fn prepare_for_sweep(&mut self) {
+    pub(super) fn prepare_for_sweep(&mut self, swept: State) {
         let heap = self.heap();
         for parked in self.stopped.threads() {
-            parked.own.claims.prepare_for_sweep(heap, parked.thread.caches);
+            parked.own.claims.prepare_for_sweep(heap, parked.thread.caches, swept);
         }
     }
 
     fn sweep(&mut self, kind: Kind) {
         let heap = self.heap();
-        self.prepare_for_sweep();
         if matches!(kind, Kind::Major | Kind::Partition) {
+            self.prepare_for_sweep(State::SPAN);
             heap.finish_marking(kind == Kind::Major);
             heap.sweep(heap.pool.extent());
         } else {
+            self.prepare_for_sweep(State::FRESH);
             heap.sweep_fresh_spans();
         }
     }

@@ -124,10 +124,13 @@ impl Claims {
     }
 
     /// Gives up the spans for a sweep, which the claimed slots must survive (KEPT-BUFFER).
-    pub fn prepare_for_sweep(&mut self, heap: &Heap, caches: &Caches) {
+    /// Only spans in the state `swept` are whitened again afterwards (WHITE).
+    pub fn prepare_for_sweep(&mut self, heap: &Heap, caches: &Caches, swept: State) {
         for cache in self.each(caches) {
             cache.disown_span(heap, false);
-            if let Some(first) = cache.first_cell(heap) {
+            if let Some(first) = cache.first_cell(heap)
+                && heap.tables.state(first.shape.head()).any(swept)
+            {
                 let white = heap.tables.white.word(first.bit / 64);
                 white.set(white.get() & !cache.mask.get());
             }
