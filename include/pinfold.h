@@ -129,6 +129,14 @@ typedef struct gc_fast_paths {
     ptrdiff_t window_size;
 } gc_fast_paths;
 
+// One row of a census. `type` is 0 for the rows "(untyped)" and "(atomic)". `bytes` counts headers
+// and rounding too. The name stays valid for good.
+typedef void (*gc_census_fn)(void *data,
+                             gc_type type,
+                             const char *name,
+                             size_t objects,
+                             size_t bytes);
+
 #ifdef __cplusplus
 extern "C" {
 #endif // __cplusplus
@@ -352,6 +360,21 @@ int gc_get_stats(struct gc_stats *stats);
 
 // Fills in `paths`, whose `struct_size` the caller has set, for a JIT that emits the inline paths.
 int gc_get_fast_paths(struct gc_fast_paths *paths);
+
+// Counts the reachable objects by type, and calls `row` for each type that has any, the most bytes
+// first. The world is running again by then. Nothing is collected or moved. 0 on success.
+//
+// # Safety
+// `row` may be called with `data`.
+int gc_census(gc_census_fn row, void *data);
+
+// The census as a table for people to read, in a collected string. Null on failure.
+const char *gc_census_text(void);
+
+// Says, in a collected string for people to read, what keeps alive the object that `address` points
+// into: a root, and the path from it. Stacks are named only if no other root leads there. Nothing is
+// collected or moved. Null on failure.
+const char *gc_why_alive(const void *address);
 
 #ifdef __cplusplus
 }  // extern "C"

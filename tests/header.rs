@@ -26,6 +26,7 @@ const SOURCES: &[&str] = &[
     "native/weak.rs",
     "native/fibers.rs",
     "native/control.rs",
+    "inspect.rs",
 ];
 
 fn generate(root: &Path) -> String {

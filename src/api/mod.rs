@@ -2,6 +2,7 @@
 
 mod boehm;
 mod finalizing;
+pub mod inspect;
 pub mod native;
 mod observe;
 mod threads;

@@ -18,6 +18,7 @@ pub mod finalizers;
 pub mod gang;
 pub mod gate;
 pub mod hooks;
+pub mod inspect;
 pub mod item;
 pub mod links;
 pub mod private;

@@ -16,6 +16,7 @@ pub mod meta;
 pub mod print;
 pub mod signal;
 pub mod suspend;
+pub mod symbols;
 pub mod sync;
 pub mod thread;
 pub mod written;

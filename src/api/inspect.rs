@@ -1,0 +1,179 @@
+//! Seeing into the heap, from C or from a debugger.
+
+#![allow(non_camel_case_types)]
+
+use super::native::types::gc_type;
+use super::{enter, fail, failure};
+use crate::collect::cycle::Pause;
+use crate::collect::inspect::Label;
+use crate::collect::inspect::census::{self, Census};
+use crate::collect::inspect::path::{self, Path};
+use crate::heap::kinds::KindId;
+use crate::mutator::Spend;
+use crate::os::local::Local;
+use crate::os::print::Escaped;
+use crate::os::symbols::{self, Place};
+use crate::os::sync::Relaxed;
+use crate::os::{Addr, WORD};
+use std::ffi::{c_char, c_int, c_void};
+use std::fmt::{self, Write};
+use std::time::Duration;
+
+/// A debugger may call in while this very thread, or one that it holds still, is collecting.
+const PATIENCE: Duration = Duration::from_secs(30);
+/// How many steps are shown from each end of a long path.
+const SHOWN: usize = 16;
+
+/// One row of a census. `type` is 0 for the rows "(untyped)" and "(atomic)". `bytes` counts headers
+/// and rounding too. The name stays valid for good.
+pub type gc_census_fn = Option<
+    unsafe extern "C" fn(
+        data: *mut c_void,
+        type_: gc_type,
+        name: *const c_char,
+        objects: usize,
+        bytes: usize,
+    ),
+>;
+
+/// Runs `work` with the world stopped. `None`, with a reason, if the collector cannot be had.
+fn stopped<T>(function: &str, work: impl FnOnce(&mut Pause) -> T) -> Option<T> {
+    let (collector, me) = enter();
+    let idle = !Local::current().busy.get();
+    let result =
+        idle.then(|| collector.take_turn(me, Some(PATIENCE), |turn| turn.inspect(work))).flatten();
+    if result.is_none() {
+        failure::<()>(format_args!(
+            "{function}: the collector is busy; in a debugger, leave the library's frames first"
+        ));
+    }
+    result
+}
+
+/// Copies `text` into a new atomic object. It never collects, since a debugger hides registers.
+fn hand_over(function: &str, text: impl fmt::Display) -> *const c_char {
+    let mut bytes = String::new();
+    let _ = write!(bytes, "{text}\0");
+    let Ok(copy) = enter().1.enter().allocate(KindId::ATOMIC, bytes.len(), WORD, Spend::Regardless)
+    else {
+        fail!("{function}: out of memory")
+    };
+    // SAFETY: the new object has room for the bytes.
+    unsafe { copy.ptr::<u8>().copy_from_nonoverlapping(bytes.as_ptr(), bytes.len()) };
+    copy.ptr::<c_char>()
+}
+
+/// Counts the reachable objects by type, and calls `row` for each type that has any, the most bytes
+/// first. The world is running again by then. Nothing is collected or moved. 0 on success.
+///
+/// # Safety
+/// `row` may be called with `data`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn gc_census(row: gc_census_fn, data: *mut c_void) -> c_int {
+    let Some(row) = row else { fail!("gc_census: the callback is null") };
+    let Some(census) = stopped("gc_census", census::reachable) else { return -1 };
+    for entry in census.iter() {
+        let word = if let Label::Tagged(of) = entry.label { of.word.0 } else { 0 };
+        // SAFETY: the caller's promise.
+        unsafe { row(data, word, entry.label.name().as_ptr(), entry.objects, entry.bytes) };
+    }
+    // The collector's own memory is given back only in a critical section.
+    let _critical = enter().1.enter();
+    drop(census);
+    0
+}
+
+/// The census as a table for people to read, in a collected string. Null on failure.
+#[unsafe(no_mangle)]
+pub extern "C" fn gc_census_text() -> *const c_char {
+    let Some(census) = stopped("gc_census_text", census::reachable) else {
+        return std::ptr::null();
+    };
+    let text = hand_over("gc_census_text", Table(&census));
+    let _critical = enter().1.enter();
+    drop(census);
+    text
+}
+
+/// Says, in a collected string for people to read, what keeps alive the object that `address` points
+/// into: a root, and the path from it. Stacks are named only if no other root leads there. Nothing is
+/// collected or moved. Null on failure.
+#[unsafe(no_mangle)]
+pub extern "C" fn gc_why_alive(address: *const c_void) -> *const c_char {
+    let asker = enter().1.tid();
+    let search = |pause: &mut Pause| {
+        Some(path::find(pause, pause.heap().find_live(Addr::of(address))?, asker))
+    };
+    let path = match stopped("gc_why_alive", search) {
+        None => return std::ptr::null(),
+        Some(None) => fail!("gc_why_alive: {address:p} does not point into a collected object"),
+        Some(Some(path)) => path,
+    };
+    let text = hand_over("gc_why_alive", Explanation(Addr::of(address), path.as_ref()));
+    let _critical = enter().1.enter();
+    drop(path);
+    text
+}
+
+struct Table<'a>(&'a Census);
+
+impl fmt::Display for Table<'_> {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        writeln!(out, "{:>12} {:>10}  type", "bytes", "objects")?;
+        for row in self.0.iter() {
+            writeln!(
+                out,
+                "{:>12} {:>10}  {}",
+                row.bytes,
+                row.objects,
+                Escaped(row.label.name().to_bytes())
+            )?;
+        }
+        let (bytes, objects) =
+            self.0.iter().fold((0, 0), |sum, row| (sum.0 + row.bytes, sum.1 + row.objects));
+        writeln!(out, "{bytes:>12} {objects:>10}  in total")
+    }
+}
+
+struct Explanation<'a>(Addr, Option<&'a Path>);
+
+impl fmt::Display for Explanation<'_> {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let Explanation(address, Some(path)) = *self else {
+            return writeln!(
+                out,
+                "{:?} is held by no root, or by only the calling thread's own stack",
+                self.0
+            );
+        };
+        write!(out, "{address:?} is held by ")?;
+        write_root(out, path)?;
+        let hidden = SHOWN..path.steps.len().saturating_sub(SHOWN);
+        for (index, step) in path.steps.iter().enumerate() {
+            if hidden.contains(&index) {
+                if index == hidden.start {
+                    writeln!(out, "  ... {} more", hidden.len())?;
+                }
+                continue;
+            }
+            write!(out, "  -> {} {:?}", Escaped(step.label.name().to_bytes()), step.addr)?;
+            match step.offset {
+                Some(offset) => writeln!(out, " at offset {offset}")?,
+                None => writeln!(out)?,
+            }
+        }
+        Ok(())
+    }
+}
+
+fn write_root(out: &mut fmt::Formatter, path: &Path) -> fmt::Result {
+    let place = path.is_global.then(|| Place::of(path.place.0)).flatten();
+    match place.as_ref().and_then(|place| Some((place.symbol()?, place.file_name()))) {
+        Some(((name, offset), file)) => symbols::demangled(name, |name| match offset {
+            0 => writeln!(out, "the global {name} in {file}"),
+            _ => writeln!(out, "the global {name}+{offset} in {file}"),
+        }),
+        None if path.place.is_null() => writeln!(out, "{}", path.root.as_str()),
+        None => writeln!(out, "{}, at {:?}", path.root.as_str(), path.place),
+    }
+}

@@ -1,0 +1,185 @@
+//! Call stacks, and names for addresses from the symbol tables of the loaded files.
+//!
+//! `dladdr` alone knows only exported names, which leaves out nearly all of an executable. This is
+//! no collector path: it may call `malloc`, and takes the loader's locks.
+
+use std::ffi::{CStr, OsStr, c_char, c_int, c_void};
+use std::fs::File;
+use std::os::fd::AsRawFd;
+use std::os::unix::ffi::OsStrExt;
+
+use super::print::Escaped;
+
+unsafe extern "C" {
+    fn _Unwind_Backtrace(
+        visit: extern "C" fn(*mut c_void, *mut c_void) -> c_int,
+        data: *mut c_void,
+    ) -> c_int;
+    static program_invocation_short_name: *const c_char;
+    fn _Unwind_GetIP(context: *mut c_void) -> usize;
+}
+
+/// Fills `frames` with the return addresses that follow its first, which is one on this stack.
+pub fn call_stack(frames: &mut [usize]) {
+    struct Walk<'a> {
+        frames: &'a mut [usize],
+        count: usize,
+    }
+    extern "C" fn step(context: *mut c_void, data: *mut c_void) -> c_int {
+        const GO_ON: c_int = 0;
+        const STOP: c_int = 5;
+        // SAFETY: the unwinder passes a live context, and the walk that it was given.
+        let (walk, address) = unsafe { (&mut *data.cast::<Walk>(), _Unwind_GetIP(context)) };
+        if address != 0 && (walk.count > 0 || address == walk.frames[0]) {
+            walk.frames[walk.count] = address;
+            walk.count += 1;
+        }
+        if walk.count < walk.frames.len() { GO_ON } else { STOP }
+    }
+    let mut walk = Walk { frames, count: 0 };
+    // SAFETY: `step` takes its data for this walk, which outlives the call.
+    unsafe { _Unwind_Backtrace(step, (&raw mut walk).cast()) };
+}
+
+/// The last part of the name that the program was started by.
+pub fn program_name() -> &'static [u8] {
+    // SAFETY: glibc points it into the first argument, or at an empty string.
+    unsafe { CStr::from_ptr(program_invocation_short_name) }.to_bytes()
+}
+
+fn number<const N: usize>(bytes: &[u8], at: usize) -> Option<usize> {
+    let mut word = [0; 8];
+    word[..N].copy_from_slice(bytes.get(at..)?.get(..N)?);
+    Some(usize::from_le_bytes(word))
+}
+
+/// The name and start of the symbol that covers `address`, in the bytes of a 64-bit ELF file.
+fn find_symbol(file: &[u8], address: usize) -> Option<(&CStr, usize)> {
+    const SYMBOL_TABLES: [usize; 2] = [2, 11];
+    const DATA_OR_FUNCTION: [usize; 2] = [1, 2];
+    let headers = file.strip_prefix(b"\x7fELF\x02").and(file.get(number::<8>(file, 0x28)?..))?;
+    let sections = || headers.chunks_exact(64).take(number::<2>(file, 0x3c).unwrap_or(0));
+    let contents = |at: &[u8]| file.get(number::<8>(at, 0x18)?..)?.get(..number::<8>(at, 0x20)?);
+    sections().find_map(|section| {
+        SYMBOL_TABLES.contains(&number::<4>(section, 4)?).then_some(())?;
+        let names = contents(sections().nth(number::<4>(section, 0x28)?)?)?;
+        contents(section)?.chunks_exact(24).find_map(|symbol| {
+            let (start, size) = (number::<8>(symbol, 8)?, number::<8>(symbol, 16)?);
+            let kind = number::<1>(symbol, 4)? & 0xf;
+            (address.checked_sub(start)? < size && DATA_OR_FUNCTION.contains(&kind))
+                .then_some(())?;
+            let name = CStr::from_bytes_until_nul(names.get(number::<4>(symbol, 0)?..)?).ok()?;
+            Some((name, start))
+        })
+    })
+}
+
+/// A file's bytes, which are not to be kept longer than this is.
+struct Contents(&'static [u8]);
+
+impl Contents {
+    fn map(file: &File) -> Option<Contents> {
+        let (size, descriptor) = (file.metadata().ok()?.len() as usize, file.as_raw_fd());
+        // SAFETY: a fresh mapping, only read, of a file that the loader has mapped too.
+        unsafe {
+            let start = libc::mmap(0 as _, size, libc::PROT_READ, libc::MAP_PRIVATE, descriptor, 0);
+            (start != libc::MAP_FAILED)
+                .then(|| Contents(std::slice::from_raw_parts(start.cast(), size)))
+        }
+    }
+}
+
+impl Drop for Contents {
+    fn drop(&mut self) {
+        // SAFETY: nothing borrows from the mapping any more.
+        unsafe { libc::munmap(self.0.as_ptr().cast_mut().cast(), self.0.len()) };
+    }
+}
+
+/// A place in a loaded file.
+pub struct Place {
+    path: &'static CStr,
+    /// The address as the file has it, which is what `addr2line` takes.
+    pub offset: usize,
+    contents: Option<Contents>,
+}
+
+impl Place {
+    /// Takes the loader's lock, so the world must be running.
+    pub fn of(address: usize) -> Option<Self> {
+        const WANT_LINK_MAP: c_int = 2;
+        /// The public head of the loader's `struct link_map`.
+        #[repr(C)]
+        struct LinkMap {
+            bias: usize,
+            path: *const c_char,
+        }
+        let mut info = std::mem::MaybeUninit::<libc::Dl_info>::uninit();
+        let mut map = std::ptr::null_mut();
+        // SAFETY: on success the loader has filled both results. They last while the file is loaded.
+        let (path, bias, is_program) = unsafe {
+            if libc::dladdr1(address as _, info.as_mut_ptr(), &mut map, WANT_LINK_MAP) == 0 {
+                return None;
+            }
+            let map = &*map.cast::<LinkMap>();
+            (CStr::from_ptr(info.assume_init().dli_fname), map.bias, *map.path == 0)
+        };
+        let source = if is_program { c"/proc/self/exe" } else { path };
+        let file = File::open(OsStr::from_bytes(source.to_bytes()));
+        let contents = file.ok().and_then(|file| Contents::map(&file));
+        Some(Self { path, offset: address - bias, contents })
+    }
+
+    /// The last part of the file's path.
+    pub fn file_name(&self) -> Escaped<'_> {
+        Escaped(self.path.to_bytes().rsplit(|&byte| byte == b'/').next().unwrap_or_default())
+    }
+
+    /// The function or variable here, and how far into it the place lies.
+    pub fn symbol(&self) -> Option<(&CStr, usize)> {
+        let (name, start) = find_symbol(self.contents.as_ref()?.0, self.offset)?;
+        Some((name, self.offset - start))
+    }
+}
+
+/// Calls `with` on a C++ name as its source spells it, if the program has the C++ library, and
+/// otherwise on `name` itself.
+pub fn demangled<R>(name: &CStr, with: impl FnOnce(Escaped) -> R) -> R {
+    type Demangle = unsafe extern "C" fn(*const c_char, usize, usize, usize) -> *mut c_char;
+    if name.to_bytes().starts_with(b"_Z") {
+        // SAFETY: the C++ ABI fixes the function's type; it returns null or a string from malloc.
+        unsafe {
+            let symbol = libc::dlsym(libc::RTLD_DEFAULT, c"__cxa_demangle".as_ptr());
+            let demangle = std::mem::transmute::<*mut c_void, Option<Demangle>>(symbol);
+            let text = demangle.map(|demangle| demangle(name.as_ptr(), 0, 0, 0));
+            if let Some(text) = text.filter(|text| !text.is_null()) {
+                let result = with(Escaped(CStr::from_ptr(text).to_bytes()));
+                libc::free(text.cast());
+                return result;
+            }
+        }
+    }
+    with(Escaped(name.to_bytes()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    static A_PRIVATE_TABLE: [u64; 4] = [1, 2, 3, 4];
+
+    #[test]
+    fn a_private_symbol_is_named() {
+        let place = Place::of(std::ptr::from_ref(&A_PRIVATE_TABLE[2]).addr()).unwrap();
+        let (name, offset) = place.symbol().unwrap();
+        assert!(name.to_str().unwrap().contains("A_PRIVATE_TABLE"));
+        assert_eq!(offset, 16);
+    }
+
+    #[test]
+    fn a_damaged_file_has_no_symbols() {
+        let mut file = [0xff; 256];
+        file[..5].copy_from_slice(b"\x7fELF\x02");
+        assert!((0..file.len()).all(|length| find_symbol(&file[..length], 0).is_none()));
+    }
+}
