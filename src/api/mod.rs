@@ -3,6 +3,7 @@
 mod boehm;
 mod finalizing;
 pub mod inspect;
+mod malloc;
 pub mod native;
 mod observe;
 mod threads;

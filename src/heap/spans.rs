@@ -382,7 +382,7 @@ impl Heap {
         self.free_slots(first, mask, false);
     }
 
-    fn free_slots(&self, first: Cell, mask: u64, may_dangle: bool) -> bool {
+    pub fn free_slots(&self, first: Cell, mask: u64, may_dangle: bool) -> bool {
         let (head, word) = (first.shape.head(), first.bit / 64);
         let list = self.lock_list_of(head);
         let (block, mask) = (self.tables.block(head), mask << (first.bit % 64));

@@ -15,11 +15,13 @@ pub mod memory;
 pub mod meta;
 pub mod print;
 pub mod signal;
+pub mod stream;
 pub mod suspend;
 pub mod symbols;
 pub mod sync;
 pub mod thread;
 pub mod written;
+pub mod written_mappings;
 
 pub use addr::{Addr, Slot, WORD, Words};
 

@@ -1,0 +1,51 @@
+// The malloc tests never call the collector: they find it only to ask for a collection.
+#ifndef UNDER_MALLOC_H
+#define UNDER_MALLOC_H
+
+#include "test.h"
+#include <dlfcn.h>
+#include <errno.h>
+#include <malloc.h>
+#include <sys/mman.h>
+
+// glibc passes constructors the arguments of main. Start again, with the libraries preloaded.
+__attribute__((constructor)) static void preload(int argc, char **argv) {
+    (void)argc;
+    if (getenv("LD_PRELOAD"))
+        return;
+    char path[4096];
+    const char *folder = getenv("TEST_LIBRARY_DIR");
+    snprintf(path, sizeof path, "%s/libpinfold_malloc.so:%s/libpinfold.so.0", folder, folder);
+    CHECK(setenv("LD_PRELOAD", path, 1) == 0);
+    execv("/proc/self/exe", argv);
+    FAIL("cannot start again: %s", strerror(errno));
+}
+
+static NOINLINE void collect(void) {
+    void (*gc_collect)(void) = (void (*)(void))dlsym(RTLD_DEFAULT, "gc_collect");
+    CHECK(gc_collect);
+    scrub_stack();
+    gc_collect();
+}
+
+static NOINLINE void *filled(size_t size, int byte) {
+    void *block = malloc(size);
+    CHECK(block);
+    return memset(block, byte, size);
+}
+
+static NOINLINE int is_filled(const void *block, size_t size, int byte) {
+    for (size_t i = 0; i < size; i++)
+        if (((const unsigned char *)block)[i] != byte)
+            return 0;
+    return 1;
+}
+
+// Collects, then overwrites every free block of this size.
+static NOINLINE void churn(size_t size) {
+    collect();
+    for (size_t i = 0; i < 2 * MIB / size; i++)
+        filled(size, 0xee);
+}
+
+#endif

@@ -1,0 +1,84 @@
+/* libpinfold_malloc.so: gives the malloc family to the collector when it is preloaded.
+ *
+ * It is a library of its own so that linking libpinfold never replaces malloc, and so that the
+ * thread cache can be a large initial-exec thread-local, which a library that may be opened with
+ * dlopen cannot afford. The work is done in src/api/malloc/; here are only glibc's conventions.
+ */
+#define _GNU_SOURCE
+#include <errno.h>
+#include <malloc.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+/* Room for `Cache` in src/api/malloc/cache.rs, which checks that it fits. */
+static __thread uintptr_t cache[200] __attribute__((tls_model("initial-exec")));
+
+/* Lazy binding would run the loader, which may itself be the caller. */
+#if __has_attribute(noplt)
+#define BACK_END __attribute__((noplt))
+#else
+#define BACK_END
+#endif
+
+/* `caller` is where a leak report starts the call stack. Null results set errno. */
+BACK_END void *pinfold_malloc_allocate(size_t size, void *cache, void *caller);
+BACK_END void *pinfold_malloc_zeroed(size_t size, void *cache, void *caller);
+BACK_END void *pinfold_malloc_aligned(size_t alignment, size_t size, void *cache, void *caller);
+BACK_END void *pinfold_malloc_resize(void *block, size_t size, void *cache, void *caller);
+BACK_END void pinfold_malloc_free(void *block, void *cache);
+BACK_END size_t pinfold_malloc_size(void *block);
+BACK_END int pinfold_malloc_trim(void *cache);
+
+#define CALLER __builtin_return_address(0)
+
+/* A size that overflows becomes one that is refused. */
+static inline size_t product(size_t count, size_t size) {
+    size_t bytes;
+    return __builtin_mul_overflow(count, size, &bytes) ? SIZE_MAX : bytes;
+}
+
+void *malloc(size_t size) { return pinfold_malloc_allocate(size, cache, CALLER); }
+
+void free(void *block) { pinfold_malloc_free(block, cache); }
+
+void *calloc(size_t count, size_t size) {
+    return pinfold_malloc_zeroed(product(count, size), cache, CALLER);
+}
+
+void *realloc(void *block, size_t size) { return pinfold_malloc_resize(block, size, cache, CALLER); }
+
+void *reallocarray(void *block, size_t count, size_t size) {
+    return pinfold_malloc_resize(block, product(count, size), cache, CALLER);
+}
+
+/* Like glibc's, these two round an alignment up to a power of two. */
+void *memalign(size_t alignment, size_t size) {
+    return pinfold_malloc_aligned(alignment, size, cache, CALLER);
+}
+
+void *aligned_alloc(size_t alignment, size_t size) {
+    return pinfold_malloc_aligned(alignment, size, cache, CALLER);
+}
+
+int posix_memalign(void **result, size_t alignment, size_t size) {
+    if (alignment < sizeof(void *) || (alignment & (alignment - 1)) != 0) return EINVAL;
+    void *block = pinfold_malloc_aligned(alignment, size, cache, CALLER);
+    if (!block) return ENOMEM;
+    *result = block;
+    return 0;
+}
+
+void *valloc(size_t size) { return pinfold_malloc_aligned(getpagesize(), size, cache, CALLER); }
+
+void *pvalloc(size_t size) {
+    size_t page = getpagesize(), pages = size / page + (size % page != 0);
+    return pinfold_malloc_aligned(page, product(pages, page), cache, CALLER);
+}
+
+size_t malloc_usable_size(void *block) { return pinfold_malloc_size(block); }
+
+int malloc_trim(size_t pad) {
+    (void)pad;
+    return pinfold_malloc_trim(cache);
+}

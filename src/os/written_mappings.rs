@@ -1,0 +1,242 @@
+//! Reads all the memory that the process has written, wherever it came from.
+//!
+//! `/proc/self/maps` lists the mappings, the loader's and glibc's own too, which no wrapper of
+//! `mmap` would see. `/proc/self/pagemap` tells which of their pages are anonymous: an untouched
+//! page or a clean page of a file holds no pointer, so a huge reservation costs little. The pages are
+//! read through `/proc/self/mem`, so one that vanishes meanwhile is an error code and not a fault.
+//!
+//! Nothing here allocates or takes a lock, and no descriptor outlives the call.
+
+use std::ffi::CStr;
+use std::fs::File;
+use std::io::{self, Read};
+use std::ops::Range;
+use std::os::fd::FromRawFd;
+use std::os::unix::fs::FileExt;
+
+unsafe extern "C" {
+    static __libc_stack_end: usize;
+}
+
+const PRESENT: u64 = 1 << 63;
+const SWAPPED: u64 = 1 << 62;
+const FILE_OR_SHARED: u64 = 1 << 61;
+
+/// Room to work in. It must lie in memory that the walk leaves out.
+pub struct Buffers {
+    /// Longer than a line of the list of mappings, whose path may be `PATH_MAX` long.
+    text: [u8; 8192],
+    pages: [[u8; 8]; 4096],
+    words: [usize; 8192],
+}
+
+#[derive(Debug, PartialEq, Eq)]
+enum Backing {
+    /// Only the pages that were written hold data of this process.
+    Private,
+    /// Shared memory that no file holds. Its pages may be absent from this process's page tables.
+    SharedAnonymous,
+    /// A shared file, a device, or the kernel's own pages.
+    Other,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+struct Mapping {
+    range: Range<usize>,
+    backing: Backing,
+    is_main_stack: bool,
+}
+
+fn parse(line: &[u8]) -> Option<Mapping> {
+    let mut fields = line.splitn(6, |&byte| byte == b' ');
+    let (start, end) = str::from_utf8(fields.next()?).ok()?.split_once('-')?;
+    let range = usize::from_str_radix(start, 16).ok()?..usize::from_str_radix(end, 16).ok()?;
+    let &[read, _, _, sharing] = fields.next()? else { return None };
+    let name = fields.nth(3).unwrap_or_default().trim_ascii();
+    let anonymous = [&b"/dev/zero"[..], b"[anon_shmem:", b"/SYSV"];
+    let backing = if read != b'r' || name.starts_with(b"[v") {
+        Backing::Other
+    } else if sharing == b'p' {
+        Backing::Private
+    } else if anonymous.iter().any(|prefix| name.starts_with(prefix)) {
+        Backing::SharedAnonymous
+    } else {
+        Backing::Other
+    };
+    Some(Mapping { range, backing, is_main_stack: name == b"[stack]" })
+}
+
+fn open(path: &CStr) -> io::Result<File> {
+    // SAFETY: the path is a C string.
+    match unsafe { libc::open(path.as_ptr(), libc::O_RDONLY | libc::O_CLOEXEC) } {
+        -1 => Err(io::Error::last_os_error()),
+        // SAFETY: the descriptor is new, and nothing else owns it.
+        descriptor => Ok(unsafe { File::from_raw_fd(descriptor) }),
+    }
+}
+
+fn for_each_line(
+    mut file: File,
+    text: &mut [u8],
+    mut visit: impl FnMut(&[u8]) -> io::Result<()>,
+) -> io::Result<()> {
+    let mut filled = 0;
+    loop {
+        match file.read(&mut text[filled..])? {
+            0 if filled == 0 => return Ok(()),
+            0 => return Err(io::ErrorKind::InvalidData.into()),
+            count => filled += count,
+        }
+        let mut start = 0;
+        while let Some(length) = text[start..filled].iter().position(|&byte| byte == b'\n') {
+            visit(&text[start..start + length])?;
+            start += length + 1;
+        }
+        text.copy_within(start..filled, 0);
+        filled -= start;
+    }
+}
+
+struct Walk<'a> {
+    pagemap: File,
+    memory: File,
+    page_size: usize,
+    pages: &'a mut [[u8; 8]],
+    words: &'a mut [usize],
+    visit: &'a mut dyn FnMut(usize, &[usize]),
+}
+
+impl Walk<'_> {
+    fn written_pages(&mut self, range: Range<usize>, backing: &Backing) -> io::Result<()> {
+        let step = self.pages.len() * self.page_size;
+        for start in range.clone().step_by(step) {
+            let count = (range.end - start).min(step) / self.page_size;
+            let entries = self.pages[..count].as_flattened_mut();
+            self.pagemap.read_exact_at(entries, (start / self.page_size * 8) as u64)?;
+            let mut run = start;
+            for page in 0..count {
+                let entry = u64::from_ne_bytes(self.pages[page]);
+                let written = entry & (PRESENT | SWAPPED) != 0 && entry & FILE_OR_SHARED == 0;
+                let address = start + page * self.page_size;
+                if !(written || *backing == Backing::SharedAnonymous && self.in_core(address)) {
+                    self.read(run..address);
+                    run = address + self.page_size;
+                }
+            }
+            self.read(run..start + count * self.page_size);
+        }
+        Ok(())
+    }
+
+    fn in_core(&self, page: usize) -> bool {
+        let mut state = 0;
+        // SAFETY: the call writes one byte for one page, and fails if that is not mapped.
+        unsafe { libc::mincore(page as *mut _, self.page_size, &mut state) == 0 && state & 1 != 0 }
+    }
+
+    fn read(&mut self, mut range: Range<usize>) {
+        while !range.is_empty() {
+            let size = range.len().min(size_of_val(self.words));
+            // SAFETY: the bytes lie in the buffer, and any bytes make valid words.
+            let bytes =
+                unsafe { std::slice::from_raw_parts_mut(self.words.as_mut_ptr().cast(), size) };
+            match self.memory.read_at(bytes, range.start as u64) {
+                Ok(count @ 1..) => {
+                    (self.visit)(range.start, &self.words[..count / 8]);
+                    range.start += count;
+                }
+                // Unmapped just now, by a thread that is on its way out.
+                _ => range.start += self.page_size,
+            }
+        }
+    }
+}
+
+/// Calls `visit` with the address and a copy of every written run of pages outside `skip`, which
+/// are ranges of whole pages in order. If the caller is on the main stack, its frames are left out
+/// too, but not the environment above them.
+///
+/// After an error, some memory has not been visited.
+pub fn for_each(
+    skip: &[Range<usize>],
+    buffers: &mut Buffers,
+    visit: &mut dyn FnMut(usize, &[usize]),
+) -> io::Result<()> {
+    let page_size = super::memory::page_size();
+    // Not /proc/self, which shows no memory once the main thread has exited.
+    let maps = open(c"/proc/thread-self/maps")?;
+    let mut walk = Walk {
+        pagemap: open(c"/proc/thread-self/pagemap")?,
+        memory: open(c"/proc/thread-self/mem")?,
+        page_size,
+        pages: &mut buffers.pages,
+        words: &mut buffers.words,
+        visit,
+    };
+    let here = std::ptr::from_ref(&page_size).addr();
+    for_each_line(maps, &mut buffers.text, |line| {
+        let Mapping { range, backing, is_main_stack } =
+            parse(line).ok_or(io::ErrorKind::InvalidData)?;
+        if is_main_stack && range.contains(&here) {
+            // SAFETY: the loader sets it before any other code runs.
+            walk.read(unsafe { __libc_stack_end } & !7..range.end);
+            return Ok(());
+        }
+        if backing == Backing::Other {
+            return Ok(());
+        }
+        let mut start = range.start;
+        for gap in skip {
+            walk.written_pages(start..range.end.min(gap.start), &backing)?;
+            start = start.max(gap.end);
+        }
+        walk.written_pages(start..range.end, &backing)
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::os::{Slot, memory::Region};
+
+    fn backing(line: &str) -> Option<Backing> {
+        parse(line.as_bytes()).map(|mapping| mapping.backing)
+    }
+
+    #[test]
+    fn lines_are_classified() {
+        assert_eq!(backing("1000-2000 rw-p 00000000 00:00 0 "), Some(Backing::Private));
+        assert_eq!(backing("1000-2000 r--p 0 08:01 7    /lib/a b.so"), Some(Backing::Private));
+        assert_eq!(backing("1000-2000 ---p 0 00:00 0"), Some(Backing::Other));
+        assert_eq!(backing("1000-2000 r--p 0 00:00 0    [vvar]"), Some(Backing::Other));
+        assert_eq!(backing("1000-2000 rw-s 0 08:01 7    /data/file"), Some(Backing::Other));
+        let shared = backing("1000-2000 rw-s 0 00:01 7    /dev/zero (deleted)");
+        assert_eq!(shared, Some(Backing::SharedAnonymous));
+        assert_eq!(backing("1000 rw-p 0 00:00 0"), None);
+        assert_eq!(backing(""), None);
+    }
+
+    #[test]
+    fn written_pages_are_visited_and_untouched_ones_are_not() {
+        const SIZE: usize = 64 << 20;
+        let region = Region::reserve(SIZE).filter(|region| region.commit()).unwrap();
+        let start = region.start().0;
+        // SAFETY: the word lies in the region.
+        unsafe { Slot::new(region.start() + SIZE / 2) }.store(7);
+        let mut buffers = Buffers { text: [0; 8192], pages: [[0; 8]; 4096], words: [0; 8192] };
+        let mut walk = |skip| {
+            let mut seen = Vec::with_capacity(SIZE / 8);
+            let mut visit = |address: usize, words: &[usize]| {
+                let inside =
+                    |(i, _): &(usize, _)| (start..start + SIZE).contains(&(address + i * 8));
+                seen.extend(words.iter().enumerate().filter(inside).map(|(_, &word)| word));
+            };
+            for_each(&[skip], &mut buffers, &mut visit).unwrap();
+            seen
+        };
+        let seen = walk(0..0);
+        assert_eq!(seen.iter().sum::<usize>(), 7);
+        assert!(seen.len() * 8 < SIZE / 8);
+        assert!(walk(start..start + SIZE).is_empty());
+    }
+}
