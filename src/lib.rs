@@ -13,3 +13,5 @@ mod mutator;
 mod os;
 mod policy;
 pub mod settings;
+
+pub use api::rust::{Error, Field, Gc, Layout, Root, Trace, collect};

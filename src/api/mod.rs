@@ -6,6 +6,7 @@ pub mod inspect;
 mod malloc;
 pub mod native;
 mod observe;
+pub mod rust;
 mod threads;
 
 use crate::mutator::thread::Me;

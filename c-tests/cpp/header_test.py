@@ -1,0 +1,55 @@
+"""pinfold.hpp costs what pinfold.h costs, and refuses layouts that would corrupt the heap."""
+
+import subprocess
+import sys
+import unittest
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "support"))
+
+from harness import INCLUDE, ROOT, build, instructions_by_function, need
+
+COMPILERS = ("g++", "clang++")
+MISTAKES = {
+    "a collected field is a member": """
+        struct A { A *raw; using gc_members = pinfold::members<A, &A::raw>; };""",
+    "inherits gc_members": """
+        struct B { using gc_members = pinfold::members<B>; };
+        struct A : B { pinfold::member<A> next; };""",
+    "moves by memcpy": """
+        struct A { std::string text; using gc_members = pinfold::members<A>; };""",
+}
+
+
+def check_syntax(compiler: str, declarations: str, *flags: str) -> str:
+    source = f'#include "pinfold.hpp"\n{declarations}\nA *a = pinfold::make<A>();\n'
+    command = [compiler, "-std=c++17", f"-I{INCLUDE}", *flags, "-fsyntax-only", "-xc++", "-"]
+    return subprocess.run(command, input=source, capture_output=True, text=True, check=False).stderr
+
+
+class Header(unittest.TestCase):
+    def test_as_few_instructions_as_c(self) -> None:
+        for compiler in COMPILERS:
+            with self.subTest(compiler):
+                program = build(ROOT / "c-tests/cpp/same_cost.cpp", compiler=need(compiler))
+                counts = instructions_by_function([str(program)])
+                self.assertGreater(counts["work_in_c"], 20000 * 10)
+                # The compiler's choice of registers may cost one move in a step of sixty.
+                self.assertLessEqual(counts["work_in_cpp"], counts["work_in_c"] * 1.02)
+
+    def test_mistakes_do_not_compile(self) -> None:
+        for message, declarations in MISTAKES.items():
+            with self.subTest(message):
+                self.assertIn(message, check_syntax(need("g++"), declarations))
+
+    def test_strict_builds(self) -> None:
+        declarations = """
+            struct A { pinfold::member<A> p; using gc_members = pinfold::members<A, &A::p>; };"""
+        flags = ["-std=c++20", "-fno-exceptions", "-fno-rtti", "-Wall", "-Wextra", "-Wpedantic"]
+        for compiler in COMPILERS:
+            with self.subTest(compiler):
+                self.assertEqual(check_syntax(need(compiler), declarations, *flags), "")
+
+
+if __name__ == "__main__":
+    unittest.main()

@@ -1,0 +1,52 @@
+"""Runs the programs that the manual quotes, and checks that each quotation is exact."""
+
+import re
+import sys
+import textwrap
+import unittest
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "c-tests/support"))
+
+from harness import ROOT, build, succeed
+
+PAGES = ("guide.md", "languages.md", "debugging.md")
+CODE = re.compile(r"(?:<!-- from (\S+) -->\n)?```(?:c|cpp|rust|python|lua)\n(.*?)```", re.DOTALL)
+MODES: tuple[dict[str, str], ...] = ({}, {"PINFOLD_STRESS": "1", "PINFOLD_CHECK": "1"})
+
+
+def quotes(source: str, code: str) -> bool:
+    """Whether each paragraph of the code is in the source, at any one depth of indentation."""
+    return all(
+        any(textwrap.indent(part.rstrip("\n") + "\n", " " * depth) in source for depth in (0, 4, 8))
+        for part in code.split("\n\n")
+    )
+
+
+class Guide(unittest.TestCase):
+    def test_programs_run(self) -> None:
+        sources = sorted(Path(__file__).parent.glob("*.c*"))
+        self.assertTrue(sources)
+        for source in sources:
+            with self.subTest(source.name):
+                program = build(source, compiler="g++" if source.suffix == ".cpp" else "gcc")
+                for settings in MODES:
+                    self.assertEqual(succeed([str(program)], settings).stderr, "")
+
+    def test_pages_quote_the_programs(self) -> None:
+        for page in PAGES:
+            blocks = CODE.findall((ROOT / "docs" / page).read_text())
+            self.assertTrue(blocks, f"{page} has no examples")
+            for path, code in blocks:
+                with self.subTest(page=page, code=code.splitlines()[0]):
+                    self.assertTrue(path, "the example has no <!-- from FILE --> line above it")
+                    self.assertTrue(quotes((ROOT / path).read_text(), code), f"not in {path}")
+
+    def test_a_changed_quotation_is_noticed(self) -> None:
+        source = "int f() {\n    a();\n    b();\n}\n"
+        self.assertTrue(quotes(source, "a();\nb();\n"))
+        self.assertFalse(quotes(source, "a();\nc();\n"))
+
+
+if __name__ == "__main__":
+    unittest.main()
