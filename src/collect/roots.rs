@@ -7,6 +7,7 @@ use crate::heap::Heap;
 use crate::heap::block::State;
 use crate::heap::kinds::Marker;
 use crate::mutator::World;
+use crate::mutator::roots::PreciseRoots;
 use crate::mutator::stop::Stopped;
 use crate::mutator::thread::{Halt, Own, Thread};
 use crate::os::loader::{Loader, Locals};
@@ -143,6 +144,18 @@ impl Snapshot {
         });
     }
 
+    /// Leaves out the ranges of `except`, which are in order.
+    fn add_except(&mut self, source: Source, mut words: Words, except: &[Words]) {
+        let (first, end) =
+            (except.partition_point(|range| range.start() < words.start()), words.end());
+        for range in except[first..].iter().take_while(|range| range.start() < end) {
+            let [before, after] = words.around(range.start(), range.end());
+            self.add(source, before);
+            words = after;
+        }
+        self.add(source, words);
+    }
+
     fn add_word(&mut self, source: Source, word: Addr) {
         let addr = Addr(word.0 & self.heap.values.format().ambiguous_mask());
         if self.heap.tables.state_at(addr) != State::FREE {
@@ -177,14 +190,14 @@ impl Snapshot {
     ) {
         runtime.hooks.iter().for_each(|hooks| hooks.push_roots(self));
         let (world, roots) = (runtime.world, &runtime.world.roots);
-        let mut late_locals = List::default();
+        let (mut late_locals, precise) = (List::default(), precise_ranges(stopped));
         loader.modules(|module| {
             late_locals.extend(module.locals());
             let name = module.name();
             for globals in module.globals().filter(|_| !roots.skip_globals.get()) {
                 if runtime.hooks.iter().all(|hooks| hooks.scans_globals(name, globals)) {
                     let source = Source::Globals(Addr::of(name.as_ptr()));
-                    roots.unexcluded(globals, |words| self.add(source, words));
+                    roots.unexcluded(globals, |words| self.add_except(source, words, &precise));
                 }
             }
         });
@@ -235,6 +248,16 @@ impl Snapshot {
             self.owned.push(Dependent::Fiber(index));
         }
     }
+}
+
+/// In order. They pin nothing, also where they lie among the globals.
+fn precise_ranges(stopped: &mut Stopped) -> List<Words> {
+    let mut ranges = List::default();
+    let mut add = |roots: &PreciseRoots| ranges.extend(roots.ranges.values().map(|range| range.0));
+    add(&stopped.world.roots.orphans.lock());
+    stopped.threads().for_each(|parked| add(&parked.thread.precise.lock()));
+    ranges.sort_unstable_by_key(|range: &Words| range.start());
+    ranges
 }
 
 /// Visits the live parts of the stacks that a halted thread is using.

@@ -119,9 +119,9 @@ impl Heap {
     /// Reserves at most `address_space` bytes, tables included. `None` if not even a small heap fits.
     pub fn new(address_space: usize, poison: bool) -> Option<Heap> {
         let sizes = std::iter::successors(Some(address_space), |size| Some(size / 4 * 3));
-        let region =
-            sizes.take_while(|&size| size >= Tables::SMALLEST).find_map(Region::reserve)?;
-        let tables = Tables::new(region)?;
+        let mut regions =
+            sizes.take_while(|&size| size >= Tables::SMALLEST).filter_map(Region::reserve);
+        let (region, tables) = regions.find_map(|region| Some((region, Tables::new(region)?)))?;
         Some(Heap {
             pool: pool::Pool::new(tables, region),
             tables,

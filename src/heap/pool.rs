@@ -224,7 +224,11 @@ impl Pool {
         }
         let least = (seen.max(FIRST) + needed).next_multiple_of(GROWTH);
         let ample = (seen + seen / 8).next_multiple_of(GROWTH).min(self.tables.capacity());
-        let fits = |&end: &usize| end <= self.tables.capacity() && self.tables.commit(seen..end);
+        let fits = |&end: &usize| {
+            end <= self.tables.capacity()
+                && crate::os::meta::commit_ahead(end * BLOCK / 3)
+                && self.tables.commit(seen..end)
+        };
         let ends = [ample.max(least), least];
         let Some(end) = crate::os::keeping_errno(|| ends.into_iter().find(fits)) else {
             return false;

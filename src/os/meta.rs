@@ -96,6 +96,25 @@ pub fn bytes_in_use() -> usize {
     IN_USE.load(Ordering::Relaxed)
 }
 
+/// For a user of large pieces in every collection, who would spend its time in page faults.
+pub fn keep_freed_pages() {
+    ARENA.lock().keeps_pages = true;
+}
+
+/// Commits `bytes` beyond what has been used, as far as the region goes. The heap grows only if
+/// this succeeds, so that where the kernel counts committed memory it is an allocation that fails,
+/// and not a collection.
+pub fn commit_ahead(bytes: usize) -> bool {
+    let mut arena = ARENA.lock();
+    let region = arena.reserved();
+    let goal = (arena.carved + bytes).min(region.size());
+    let enough = goal <= arena.committed || region.part(0, goal).commit();
+    if enough {
+        arena.committed = arena.committed.max(goal);
+    }
+    enough
+}
+
 const SMALLEST: usize = 64;
 const RELEASED_FROM: usize = 256 << 10;
 /// Committed ahead of need, so that a collection can finish after the kernel has begun to refuse.
@@ -105,13 +124,19 @@ struct Arena {
     region: Option<Region>,
     carved: usize,
     committed: usize,
+    keeps_pages: bool,
     /// By the logarithm of the size. A free piece starts with the address of the next.
     free: [Addr; usize::BITS as usize],
 }
 
 static IN_USE: AtomicUsize = AtomicUsize::new(0);
-static ARENA: Mutex<Arena> =
-    Mutex::new(Arena { region: None, carved: 0, committed: 0, free: [Addr::NULL; 64] });
+static ARENA: Mutex<Arena> = Mutex::new(Arena {
+    region: None,
+    carved: 0,
+    committed: 0,
+    keeps_pages: false,
+    free: [Addr::NULL; 64],
+});
 
 fn class_of(layout: Layout) -> usize {
     layout.size().max(layout.align()).max(SMALLEST).next_power_of_two().ilog2() as usize
@@ -170,7 +195,7 @@ unsafe impl Allocator for Meta {
     unsafe fn deallocate(&self, piece: NonNull<u8>, layout: Layout) {
         let (class, piece) = (class_of(layout), Addr::of(piece.as_ptr()));
         let mut arena = ARENA.lock();
-        if 1 << class >= RELEASED_FROM {
+        if 1 << class >= RELEASED_FROM && !arena.keeps_pages {
             let region = arena.reserved();
             region.part(piece - region.start(), 1 << class).release();
         }

@@ -79,6 +79,9 @@ impl Collector {
     /// `None` if there is no address space for a heap. Calls no `malloc`.
     pub fn new(settings: Settings) -> Option<&'static Collector> {
         meta::region();
+        if settings.check {
+            meta::keep_freed_pages();
+        }
         let wanted =
             (4 * limits::physical_memory()).max(2 * settings.max_heap.unwrap_or(0).min(1 << 43));
         let share = if settings.check { 3 } else { 6 };
@@ -123,6 +126,14 @@ impl Collector {
         if let Some(mut control) = self.control.try_lock() {
             control.sizing.set_goal(self);
             control.set_budget(self);
+        }
+    }
+
+    /// Follows a fall in the memory that is held outside the heap.
+    pub fn note_released(&self) {
+        if self.control.try_lock().is_some_and(|mut control| control.sizing.discount_released(self))
+        {
+            self.retune();
         }
     }
 
@@ -397,17 +408,20 @@ impl Turn {
         if self.collector.tuning.disabled.get() > 0 {
             return false;
         }
+        let young = self.heap().usage.young.get();
+        if young > self.control.sizing.survivors + self.control.sizing.nursery / 4
+            && !time.is_zero()
+        {
+            self.minor();
+        }
         if let Some(more) = self.pace_idly(deadline) {
             return more;
         }
-        let (sizing, usage) = (&self.control.sizing, &self.heap().usage);
+        let sizing = &self.control.sizing;
         let major_is_near = sizing.growth(self.collector) > sizing.headroom() / 2;
         if major_is_near && sizing.major_ns <= deadline.saturating_sub(os::now()) {
             self.major(Effort::Routine);
             return false;
-        }
-        if usage.young.get() > sizing.nursery / 4 && os::now() < deadline {
-            self.minor();
         }
         major_is_near
     }

@@ -188,10 +188,12 @@ impl Turn {
         let marking = &collector.runtime.marking;
         match self.control.pacing.stage {
             Stage::Idle => {
-                
                 self.run(|control, pause| {
                     pause.abandon_cycle();
-                    let per_step = (goal as usize / 16).max(16 << 10);
+                    // These modes care more for whole cycles than for short pauses.
+                    let testing = collector.settings.stress || collector.settings.check;
+                    let least = if testing { heap.usage.old(Load::Tagged) / 4 } else { 0 };
+                    let per_step = (goal as usize / 16).max(16 << 10).max(least);
                     control.pacing.steps =
                         compaction::choose_candidates(heap, per_step, collector.settings.stress);
                     (control.pacing.next_step, control.pacing.fragmented) = (0, false);

@@ -31,7 +31,7 @@ pub struct Sizing {
     needed: usize,
     pub nursery: usize,
     /// What the last collection left in the young generation.
-    survivors: usize,
+    pub survivors: usize,
     /// Of the last nursery, in 256ths.
     survival: usize,
     roots: usize,
@@ -117,6 +117,15 @@ impl Sizing {
         self.set_goal(collector);
     }
 
+    /// Finalizers release external memory after the collection that counted it as live. Takes that
+    /// off the goal, which would otherwise rise with each collection, and says if there was any.
+    pub fn discount_released(&mut self, collector: &Collector) -> bool {
+        let released = self.baseline.saturating_sub(self.live + collector.heap().usage.external());
+        self.baseline -= released;
+        self.goal = self.goal.saturating_sub(released + released / 4);
+        released > 0
+    }
+
     pub fn forget_past(&mut self, collector: &Collector) {
         self.goal = 0;
         self.set_goal(collector);
@@ -155,6 +164,12 @@ impl Sizing {
             young = (self.cost / 2 + checked)
                 .clamp(BLOCK * 2, self.nursery.max(checked).max(BLOCK * 2));
             (total, batch) = (total.min(collector.world().pressure() + young), 1);
+        }
+        // Where a pause reads the whole heap whatever the nursery's size, they must be spaced by it.
+        if collector.settings.check && !collector.settings.stress {
+            young = young.max((heap.usage.total() / 2).min(free / 2));
+        } else if heap.pages.is_refused() && !collector.settings.stress {
+            young = young.max((heap.usage.old(Load::Words) / 4).min(free / 2));
         }
         budget.young.set(self.survivors + young);
         budget.total.set(total);

@@ -107,6 +107,8 @@ pub extern "C" fn gc_charge(bytes: isize) {
         collector.heap().usage.external.fetch_update(Ordering::Relaxed, Ordering::Relaxed, charge);
     if bytes > 0 {
         collector.poll(me, 0);
+    } else {
+        collector.note_released();
     }
 }
 
