@@ -40,6 +40,7 @@ pub struct Pacing {
     /// The last cycle left holes that the next one should compact.
     fragmented: bool,
     allocated_at_start: usize,
+    used_before_steps: usize,
     /// Cycles in a row that have freed little.
     fruitless: u32,
     warned: bool,
@@ -115,7 +116,7 @@ impl Turn {
             Stage::Sweeping if collector.background.is_running() => self.advance(0),
             Stage::Sweeping => self.advance(os::now() + self.goal_ns() / 10),
             // The steps that are left are not worth putting off the next cycle for.
-            Stage::Compacting if !collector.settings.stress && self.cycle_is_due(size) => {
+            Stage::Compacting if !collector.settings.stress && self.room_is_spent(size) => {
                 self.control.pacing.stage = Stage::Idle;
                 self.advance(0)
             }
@@ -174,11 +175,17 @@ impl Turn {
         self.goal_ns() > 0 && !cannot
     }
 
+    /// Promotion has taken more memory than the steps so far have won back.
+    fn room_is_spent(&self, size: usize) -> bool {
+        let Control { sizing, pacing, .. } = &*self.control;
+        sizing.growth(self.collector) + size >= sizing.headroom() && self.heap().pool.used() > pacing.used_before_steps
+    }
+
     fn cycle_is_due(&self, size: usize) -> bool {
         let Control { sizing, pacing, .. } = &*self.control;
         // Old objects can die while nothing is promoted, so the heap is looked at now and then.
         let allocated = self.heap().usage.allocated.get() - pacing.allocated_at_start;
-        let overdue = allocated >> pacing.fruitless > 2 * sizing.goal.max(self.heap().usage.total());
+        let overdue = allocated >> pacing.fruitless > sizing.goal.max(self.heap().usage.total());
         self.collector.settings.stress || pacing.fragmented || overdue || sizing.growth(self.collector) + size + sizing.nursery >= sizing.headroom() / 3 * 2
     }
 
@@ -242,11 +249,14 @@ impl Turn {
         self.control.sizing.note_live(collector);
         collector.counters.live.set(self.control.sizing.live as u64);
         let Control { sizing, pacing, .. } = &mut *self.control;
-        // Where much is promoted, that fills the holes sooner than compaction could.
-        pacing.fragmented = pacing.steps == 0 && sizing.little_survives() && compaction::is_fragmented(collector.heap());
+        let heap = collector.heap();
+        pacing.fragmented = pacing.steps == 0 && compaction::is_fragmented(heap) && !sizing.will_fill(heap.fragmented_bytes());
+        if pacing.fragmented {
+            sizing.forget_past(collector);
+        }
         let fruitless = pacing.start.saturating_sub(sizing.live) < sizing.live / 8;
         pacing.fruitless = if fruitless { (pacing.fruitless + 1).min(4) } else { 0 };
-        pacing.stage = Stage::Compacting;
+        (pacing.stage, pacing.used_before_steps) = (Stage::Compacting, heap.pool.used());
         self.end_steps_if_done();
         collector.reopen_gate();
     }

@@ -32,8 +32,9 @@ pub struct Sizing {
     pub nursery: usize,
     /// What the last collection left in the young generation.
     pub survivors: usize,
-    /// Of the last nursery, in 256ths.
+    /// What survived of the last nursery, and what was promoted, in 256ths.
     survival: usize,
+    promotion: usize,
     roots: usize,
     pub major_ns: u64,
     /// What the last collection cost, for spacing them under stress.
@@ -64,8 +65,9 @@ impl Sizing {
         (self.nursery * self.survival / 256).min(self.headroom() / 8)
     }
 
-    pub fn little_survives(&self) -> bool {
-        self.survival < 32
+    /// Whether promotion will soon fill holes of this many bytes in the old generation.
+    pub fn will_fill(&self, holes: usize) -> bool {
+        self.promotion >= 16 && holes < self.needed.saturating_sub(self.baseline) / 2 * 3
     }
 
     pub fn plan(&self, kind: Kind) -> Plan {
@@ -93,6 +95,7 @@ impl Sizing {
             self.note_live(collector);
         } else if record.young >= self.nursery / 4 {
             self.survival = (record.copied + record.kept) * 256 / record.young.max(1);
+            self.promotion = record.promoted * 256 / record.young.max(1);
             self.adapt_nursery(collector.tuning.pause_ns.get(), pause);
         }
     }
