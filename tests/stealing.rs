@@ -24,7 +24,8 @@ const DEPTH: usize = 0xff;
 
 /// A node is a random number, with its depth in the low bits.
 fn children(node: usize) -> impl Iterator<Item = usize> {
-    let random = move |index: usize| (node ^ index << 8).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29);
+    let random =
+        move |index: usize| (node ^ index << 8).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29);
     let count = match node & DEPTH {
         0 => 600,
         1..8 => random(0) % 4,
@@ -36,8 +37,11 @@ fn children(node: usize) -> impl Iterator<Item = usize> {
 fn by_the_model(root: usize) -> Vec<usize> {
     let queue = crossbeam_deque::Injector::new();
     queue.push(root);
-    let next = || std::iter::repeat_with(|| queue.steal()).find(|steal| !steal.is_retry())?.success();
-    std::iter::from_fn(next).inspect(|&node| children(node).for_each(|child| queue.push(child))).collect()
+    let next =
+        || std::iter::repeat_with(|| queue.steal()).find(|steal| !steal.is_retry())?.success();
+    std::iter::from_fn(next)
+        .inspect(|&node| children(node).for_each(|child| queue.push(child)))
+        .collect()
 }
 
 fn by_one_worker(work: &Work, worker: usize, root: usize) -> Vec<usize> {

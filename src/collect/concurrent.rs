@@ -13,6 +13,7 @@ use super::cycle::Pause;
 use super::gate::{Gate, Inside};
 use super::record::{Kind, Phase};
 use super::roots::Snapshot;
+use super::scan::Order;
 use super::tracer::{Alone, Harvest, Mode, Rules, Together, Tracer};
 use super::weak::Dependent;
 use crate::heap::block::State;
@@ -87,7 +88,7 @@ impl Runtime {
         let (marks, remembers) = (State::BUMP | State::SPAN, State::CANDIDATE);
         Tracer::new(
             self.world,
-            Rules { marks, remembers, concurrent, looks_ahead: true, ..Rules::default() },
+            Rules { marks, remembers, concurrent, order: Order::Lookahead, ..Rules::default() },
         )
     }
 

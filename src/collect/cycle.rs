@@ -6,6 +6,7 @@ use super::item::Sort;
 use super::links::Length;
 use super::record::{Kind, Phase, Record};
 use super::roots::{Breadth, Snapshot, Source};
+use super::scan::Order;
 use super::tracer::{Alone, Harvest, Rules, Tracer};
 use super::weak::Dependent;
 use crate::heap::Heap;
@@ -131,7 +132,11 @@ impl Pause<'_, '_> {
                 only_shades: concurrent,
                 remembers: State::YOUNG | State::CANDIDATE,
                 partitioned: plan.partitioned,
-                looks_ahead: !plan.for_locality && (whole || moving.is_empty()),
+                order: match plan.for_locality {
+                    true => Order::Layers,
+                    false if whole || moving.is_empty() => Order::Lookahead,
+                    false => Order::Clusters,
+                },
                 ..Rules::default()
             },
         );

@@ -1,8 +1,10 @@
 //! Scanning what is on the tracer's stack, alone or with helpers.
 //!
-//! Copying goes breadth first for about a page, and depth first from page to page. Children then
-//! lie beside their parents, and any path down a structure touches few pages: the hierarchical
-//! order of Lam, Wilson and Moher. Marking goes depth first, through a queue that hides its misses.
+//! Three orders serve three needs. Marking goes depth first, through a queue that hides its misses.
+//! Copying goes breadth first for about a page and depth first from page to page, which keeps
+//! children near their parents and lets them be prefetched. Copying for locality alone goes depth
+//! first in layers a dozen levels deep, so that any path down a structure touches few lines and few
+//! pages: the hierarchical decomposition of Lam, Wilson and Moher.
 
 use super::gang::Gang;
 use super::item::{Item, PIECE, Sort};
@@ -10,7 +12,6 @@ use super::record::WORKERS_SHOWN;
 use super::tracer::{Alone, Harvest, Mode, Together, Tracer};
 use super::work::{SHELF, Work};
 use crate::heap::bitmap::ones;
-
 use crate::heap::object::{Header, Object};
 use crate::heap::types::{Field, Type, call_back};
 use crate::mutator::barrier::Remembered;
@@ -27,6 +28,15 @@ const LOOKAHEAD: usize = 16;
 /// Words scanned breadth first from one object: about a page of copies.
 const CLUSTER: usize = 256;
 const WARM_AHEAD: usize = 8;
+const LAYER: usize = 12;
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Order {
+    Lookahead,
+    #[default]
+    Clusters,
+    Layers,
+}
 
 /// An offset, a stride and a count.
 type Column = (usize, usize, usize);
@@ -37,9 +47,37 @@ impl Tracer {
         if self.has_only_words::<M>() {
             return self.run_words::<M>(QUANTUM);
         }
-        match self.rules.looks_ahead && !M::WATCHES {
-            true => self.run_looking_ahead::<M>(),
-            false => self.run_in_clusters::<M>(),
+        match self.rules.order {
+            Order::Lookahead if !M::WATCHES => self.run_looking_ahead::<M>(),
+            Order::Layers if !M::WATCHES => self.run_in_layers::<M>(),
+            _ => self.run_in_clusters::<M>(),
+        }
+    }
+
+    fn run_in_layers<M: Mode>(&mut self) {
+        let (end, limit) = (self.work + QUANTUM, self.work + 16 * QUANTUM);
+        while self.work < end
+            && let Some(root) = self.stack.pop()
+        {
+            let frontier = self.stack.len();
+            self.scan_layer::<M>(Item(root), LAYER, limit);
+            self.stack[frontier..].reverse();
+        }
+    }
+
+    /// Scans `item` and `depth` levels below it, and leaves the next level on the stack.
+    fn scan_layer<M: Mode>(&mut self, item: Item, depth: usize, limit: usize) {
+        let first = self.stack.len();
+        self.work += self.scan::<M>(item);
+        let (count, mut children) = (self.stack.len() - first, [0; 8]);
+        if depth > 0 && count <= children.len() && self.work < limit {
+            for (child, item) in children.iter_mut().zip(self.stack.drain(first..)) {
+                *child = item;
+            }
+            children[..count].iter().for_each(|&child| self.prefetch_children(Item(child)));
+            for &child in &children[..count] {
+                self.scan_layer::<M>(Item(child), depth - 1, limit);
+            }
         }
     }
 
@@ -96,7 +134,8 @@ impl Tracer {
                 && let Some(item) = self.stack.pop()
             {
                 // A small object often straddles two lines.
-                let start = Item(item).addr() - if item & 7 < Sort::Words as usize { WORD } else { 0 };
+                let start =
+                    Item(item).addr() - if item & 7 < Sort::Words as usize { WORD } else { 0 };
                 cpu::prefetch(start);
                 cpu::prefetch(start + 3 * WORD);
                 queue[tail % LOOKAHEAD] = item;
@@ -187,7 +226,13 @@ impl Tracer {
 
     /// Traces `count` fields that lie `stride` bytes apart, from `offset` on.
     #[inline(always)]
-    fn scan_column<M: Mode>(&mut self, object: Object, (offset, stride, count): Column, field: Field, old: bool) {
+    fn scan_column<M: Mode>(
+        &mut self,
+        object: Object,
+        (offset, stride, count): Column,
+        field: Field,
+        old: bool,
+    ) {
         const AHEAD: usize = 8;
         let slot = |index: usize| object.field(offset + index * stride);
         for index in 0..count {
@@ -208,7 +253,13 @@ impl Tracer {
 
     /// A column at a time, which is one tight loop for the usual element of one field.
     #[inline(always)]
-    fn scan_elements<M: Mode>(&mut self, object: Object, of: &Type, elements: Range<usize>, old: bool) {
+    fn scan_elements<M: Mode>(
+        &mut self,
+        object: Object,
+        of: &Type,
+        elements: Range<usize>,
+        old: bool,
+    ) {
         let (stride, count) = (of.element.size, elements.len());
         let start = of.fixed.size + elements.start * stride;
         for &offset in of.element.pointers {

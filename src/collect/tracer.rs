@@ -4,6 +4,7 @@
 //! thread with plain stores, for several with atomic claims, and for resolving ephemerons.
 
 use super::item::{Item, PIECE, Sort};
+use super::scan::Order;
 use super::weak::{Dependent, Watch};
 use crate::heap::Heap;
 use crate::heap::block::{BlockId, Scan, State, Tables};
@@ -61,9 +62,7 @@ pub struct Rules {
     pub concurrent: bool,
     /// Old objects are kept apart by the partition of their type.
     pub partitioned: bool,
-    /// Objects wait in a short queue while they are prefetched. It pays where they are not in the
-    /// cache, and spoils the order that puts children beside their parents.
-    pub looks_ahead: bool,
+    pub order: Order,
 }
 
 /// What tracing leaves for the later phases.

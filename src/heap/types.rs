@@ -89,7 +89,11 @@ impl Type {
     pub fn field_at(&self, offset: usize) -> Option<Field> {
         // The usual array needs no division.
         if offset >= self.fixed.size && self.element.size == WORD && self.element.has_fields() {
-            return Some(if self.element.values.is_empty() { Field::Pointer } else { Field::Value });
+            return Some(if self.element.values.is_empty() {
+                Field::Pointer
+            } else {
+                Field::Value
+            });
         }
         let (part, offset) = match self.canonical(offset).checked_sub(self.fixed.size) {
             Some(inside) => (&self.element, inside),

@@ -178,7 +178,8 @@ impl Turn {
     /// Promotion has taken more memory than the steps so far have won back.
     fn room_is_spent(&self, size: usize) -> bool {
         let Control { sizing, pacing, .. } = &*self.control;
-        sizing.growth(self.collector) + size >= sizing.headroom() && self.heap().pool.used() > pacing.used_before_steps
+        sizing.growth(self.collector) + size >= sizing.headroom()
+            && self.heap().pool.used() > pacing.used_before_steps
     }
 
     fn cycle_is_due(&self, size: usize) -> bool {
@@ -186,7 +187,10 @@ impl Turn {
         // Old objects can die while nothing is promoted, so the heap is looked at now and then.
         let allocated = self.heap().usage.allocated.get() - pacing.allocated_at_start;
         let overdue = allocated >> pacing.fruitless > sizing.goal.max(self.heap().usage.total());
-        self.collector.settings.stress || pacing.fragmented || overdue || sizing.growth(self.collector) + size + sizing.nursery >= sizing.headroom() / 3 * 2
+        self.collector.settings.stress
+            || pacing.fragmented
+            || overdue
+            || sizing.growth(self.collector) + size + sizing.nursery >= sizing.headroom() / 3 * 2
     }
 
     /// Takes the cycle one pause further, or works on it until `deadline`. True if it paused.
@@ -250,7 +254,9 @@ impl Turn {
         collector.counters.live.set(self.control.sizing.live as u64);
         let Control { sizing, pacing, .. } = &mut *self.control;
         let heap = collector.heap();
-        pacing.fragmented = pacing.steps == 0 && compaction::is_fragmented(heap) && !sizing.will_fill(heap.fragmented_bytes());
+        pacing.fragmented = pacing.steps == 0
+            && compaction::is_fragmented(heap)
+            && !sizing.will_fill(heap.fragmented_bytes());
         if pacing.fragmented {
             sizing.forget_past(collector);
         }
