@@ -11,6 +11,8 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering};
 /// Marking is done when a round of precleaning finds no more items than this, or after so many rounds.
 const FEW_ITEMS: usize = 64;
 const ROUNDS: usize = 4;
+/// A pause cuts a slice of marking short.
+const SLICE_NS: u64 = 2_000_000;
 /// Given back at once, so that a pause never waits long for the gate.
 const RELEASE: usize = 2 << 20;
 
@@ -91,7 +93,7 @@ impl Collector {
         if self.heap().marking.get() {
             let more = !background.marking_is_done();
             if more {
-                self.mark_until(inside, os::now() + 1_000_000);
+                self.mark_until(inside, os::now() + SLICE_NS);
             }
             return more;
         }
@@ -117,14 +119,18 @@ impl Task for Collector {
         loop {
             let calls = self.background.calls.load(Ordering::Acquire);
             while let Some(inside) = self.runtime.marking.gate.try_enter() {
+                let worked = self.work_in_background(&inside);
                 // The first touch of a huge page can take longer than a pause should. It is made
                 // here, ahead of need, and outside the gate so that no pause waits for it.
+                // Sweeping comes first, since it frees memory that has been touched already.
                 let ahead = 2 * self.counters.nursery.get() as usize + RELEASE;
-                if let Some(untouched) = self.heap().pool.next_untouched(ahead) {
-                    drop(inside);
-                    untouched.into_iter().for_each(Region::populate);
-                } else if !self.work_in_background(&inside) {
-                    break;
+                let wanted = !self.runtime.marking.is_sweeping() && !inside.must_leave();
+                let untouched = wanted.then(|| self.heap().pool.next_untouched(ahead)).flatten();
+                drop(inside);
+                match untouched {
+                    Some(regions) => regions.into_iter().for_each(Region::populate),
+                    None if worked => {}
+                    None => break,
                 }
             }
             sync::wait(&self.background.calls, calls, None);

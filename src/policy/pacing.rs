@@ -113,8 +113,7 @@ impl Turn {
                 self.advance(os::now() + self.goal_ns() / 10)
             }
             Stage::Marking => false,
-            Stage::Sweeping if collector.background.is_running() => self.advance(0),
-            Stage::Sweeping => self.advance(os::now() + self.goal_ns() / 10),
+            Stage::Sweeping => self.advance(os::now() + self.goal_ns() / 40),
             // The steps that are left are not worth putting off the next cycle for.
             Stage::Compacting if !collector.settings.stress && self.room_is_spent(size) => {
                 self.control.pacing.stage = Stage::Idle;
