@@ -10,7 +10,7 @@ use super::block::{BLOCK_FOOTPRINT, BlockId, State, Tables};
 use crate::os::memory::{HUGE_PAGE, Region};
 use crate::os::sync::{Counter, Mutex, Relaxed};
 use std::ops::Range;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 /// The first block that is handed out. Only the rest of the first huge page is in small pages,
 /// whose faults cost several times more by the byte.
@@ -52,6 +52,8 @@ pub struct Pool {
     resident: AtomicUsize,
     peak: AtomicUsize,
     limit: AtomicUsize,
+    /// The kernel refused the last request for a little more.
+    refused: AtomicBool,
 }
 
 impl Pool {
@@ -65,6 +67,7 @@ impl Pool {
             used: AtomicUsize::new(0),
             resident: AtomicUsize::new(0),
             peak: AtomicUsize::new(0),
+            refused: AtomicBool::new(false),
             limit: AtomicUsize::new(tables.capacity() - FIRST),
         }
     }
@@ -93,9 +96,15 @@ impl Pool {
         (self.resident.get() * BLOCK_FOOTPRINT, self.peak.get() * BLOCK_FOOTPRINT)
     }
 
-    /// The most bytes of blocks that may be in use.
-    pub fn limit(&self) -> usize {
+    /// The most bytes of blocks that may be in use, if the kernel agrees.
+    pub fn allowance(&self) -> usize {
         self.limit.get() * BLOCK
+    }
+
+    /// The same, as far as the kernel has agreed. Plans for copying must not count on more.
+    pub fn limit(&self) -> usize {
+        let granted = if self.refused.get() { self.extent().end } else { usize::MAX };
+        self.limit.get().min(granted.max(GROWTH) - FIRST) * BLOCK
     }
 
     /// Whether so few blocks are left that every hole counts.
@@ -230,9 +239,9 @@ impl Pool {
                 && self.tables.commit(seen..end)
         };
         let ends = [ample.max(least), least];
-        let Some(end) = crate::os::keeping_errno(|| ends.into_iter().find(fits)) else {
-            return false;
-        };
+        let end = crate::os::keeping_errno(|| ends.into_iter().find(fits));
+        self.refused.set(end.is_none() && needed <= GROWTH);
+        let Some(end) = end else { return false };
         self.put(seen.max(FIRST)..end);
         self.frontier.store(end, Ordering::Release);
         true

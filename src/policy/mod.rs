@@ -200,7 +200,7 @@ impl Collector {
     /// Whether an object of `size` bytes could exist at all.
     #[inline]
     pub fn could_hold(&self, size: usize) -> bool {
-        size <= MAX_SIZE && size <= self.heap().pool.limit()
+        size <= MAX_SIZE && size <= self.heap().pool.allowance()
     }
 
     #[cold]
