@@ -7,15 +7,16 @@ use std::path::{Path, PathBuf};
 use std::{env, fs, io};
 
 const SONAME: &str = concat!("libpinfold.so.", env!("CARGO_PKG_VERSION_MAJOR"));
+const C_SOURCES: [&str; 2] = ["src/os/interpose.c", "src/api/boehm/printf.c"];
+const MALLOC_SOURCE: &str = "src/malloc/shim.c";
 const MALLOC_LIBRARY: &str = "libpinfold_malloc.so";
 
 fn main() -> io::Result<()> {
-    for input in ["src/os/interpose.c", "src"] {
+    for input in C_SOURCES.into_iter().chain([MALLOC_SOURCE]) {
         println!("cargo::rerun-if-changed={input}");
     }
     cc::Build::new()
-        .file("src/os/interpose.c")
-        .file("src/api/boehm/printf.c")
+        .files(C_SOURCES)
         .flag("-fvisibility=hidden")
         .warnings_into_errors(true)
         .compile("pinfold_interpose");
@@ -44,9 +45,7 @@ fn main() -> io::Result<()> {
 fn build_malloc_library(out: &Path) -> io::Result<PathBuf> {
     let (stand_in, library) = (out.join("stand-in.so"), out.join(MALLOC_LIBRARY));
     shared_library(&stand_in, SONAME, &["-xc".as_ref(), "/dev/null".as_ref()])?;
-    let shim = Some("src/malloc/shim.c").filter(|shim| Path::new(shim).exists());
-    let source =
-        ["-fno-builtin", "-Iinclude", "-xc", shim.unwrap_or("/dev/null"), "-xnone"].map(OsStr::new);
+    let source = ["-fno-builtin", MALLOC_SOURCE].map(OsStr::new);
     let linking = ["-Wl,-rpath,$ORIGIN,--no-as-needed".as_ref(), stand_in.as_os_str()];
     shared_library(&library, MALLOC_LIBRARY, &[&source[..], &linking].concat())?;
     Ok(library)

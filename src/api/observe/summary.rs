@@ -28,7 +28,7 @@ struct Summary {
 }
 
 pub fn start(collector: &Collector, ledger_path: Option<&[u8]>) {
-    let shared = ledger_path.and_then(map_ledger);
+    let shared = ledger_path.filter(|path| path.starts_with(b"/")).and_then(map_ledger);
     if shared.is_some() || collector.settings.stats {
         let summary = SUMMARY.get_or_init(|| Summary { shared, ..Summary::default() });
         // Now, because the process may die before it ever collects.

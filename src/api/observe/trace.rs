@@ -8,6 +8,7 @@ use super::events::Events;
 use super::trace_file::TraceFile;
 use crate::api::enter;
 use crate::collect::hooks::Hooks;
+use crate::collect::inspect::census;
 use crate::collect::record::{Kind, Record};
 use crate::os::file::{Path, program_name};
 use crate::os::print::{Escaped, say};
@@ -117,10 +118,15 @@ impl Writer {
         self.in_use >= self.next_census
     }
 
-    fn take_census_if_grown(&mut self, _turn: &mut Turn) {
+    fn take_census_if_grown(&mut self, turn: &mut Turn) {
         if !self.has_grown() {
             return;
         }
+        let start = os::now();
+        let rows = turn.inspect(|pause| census::allocated(pause.heap()));
+        let (end, bytes) = (os::now(), rows.iter().map(|row| row.bytes).sum());
+        let types = rows.iter().map(|row| (row.label.name().to_bytes(), row.objects, row.bytes));
+        self.write(start, |events| events.census((start, end), bytes, types.take(TYPES_WRITTEN)));
         self.next_census = self.in_use + self.in_use / 4 + 1;
     }
 }
