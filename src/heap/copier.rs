@@ -13,6 +13,9 @@ use crate::os::sync::{Counter, Relaxed};
 const LEAST_HOLE: usize = 32;
 /// A larger object that does not fit goes elsewhere, and leaves the holes to the small ones.
 const MEDIUM: usize = 256;
+/// How many blocks a medium object searches for a hole.
+const TRIES: usize = 4;
+const TRIES_WHEN_LOW: usize = 128;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum Destination {
@@ -85,15 +88,20 @@ impl Copier {
     fn advance(&mut self, heap: &Heap, run: &mut Run, needed: usize) -> bool {
         self.close(heap, run);
         // A medium object tries a few blocks, and then takes an empty one.
-        let mut tries = if needed > MEDIUM && !self.starved { 4 } else { usize::MAX };
+        let low = heap.pool.is_low();
+        let mut tries = match needed {
+            ..=MEDIUM => usize::MAX,
+            _ if low => TRIES_WHEN_LOW,
+            _ => TRIES,
+        };
         let mut unsuited = crate::os::meta::List::default();
-        let least = if heap.pool.is_low() { needed } else { needed.max(LEAST_HOLE) };
+        let least = if low { needed } else { needed.max(LEAST_HOLE) };
         let hole = loop {
             if run.block != BlockId::NONE {
                 if let Some(hole) = heap.next_hole(run.block, run.limit, least) {
                     break Some(hole);
                 }
-                match needed > MEDIUM && !self.starved {
+                match needed > MEDIUM {
                     true => unsuited.push(std::mem::take(run)),
                     false => self.leave(heap, std::mem::take(run), false),
                 }
