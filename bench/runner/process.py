@@ -22,6 +22,8 @@ class Command:
     settings: dict[str, str] = field(default_factory=dict)
     harnessed: bool = True
     """It prints figures and a checksum. Otherwise all that it prints is the checksum."""
+    may_run_out: bool = False
+    """Running out of memory is a result that misses a target, and no fault."""
 
     def words(self) -> list[str]:
         return [f"{name}={value}" for name, value in self.settings.items()] + self.arguments

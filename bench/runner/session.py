@@ -74,7 +74,8 @@ class Session:
                     if run.checksum != wanted:
                         raise RunError(command, f"checksum {run.checksum}, not {wanted}")
                 except RunError as error:
-                    self.fail(str(error))
+                    if not (command.may_run_out and str(error).endswith("out of memory")):
+                        self.fail(str(error))
                     series.failed = True
                     continue
                 series.runs.append(run)

@@ -52,6 +52,13 @@ class Runner(unittest.TestCase):
                 mean = tables.geometric_mean(series["seconds"] for series in results.values())
                 self.assertEqual(tables.at_least("", mean, 0)[1::2], ["failed", "**missed**"])
 
+    def test_only_running_out_of_memory_can_be_excused(self) -> None:
+        for message, failures in [("out of memory", 0), ("broken", 1)]:
+            session = Session()
+            command = Command(["sh", "-c", f"echo {message} >&2; exit 1"], may_run_out=True)
+            self.assertTrue(session.interleave({"a": command})["a"].failed)
+            self.assertEqual(len(session.failures), failures)
+
     def test_a_preload_that_did_not_happen_fails(self) -> None:
         command = Session(quick=True).program("boehm", "trees", LD_PRELOAD="/no/libpinfold.so")
         with self.assertRaisesRegex(RunError, "not preloaded"):

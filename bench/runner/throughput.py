@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 from .process import ROOT, Command
 from .session import Plan, Results, Series, Session
@@ -82,7 +83,10 @@ def plan(session: Session, name: str) -> Plan:
             lambda done: done["boehm"]["resident"] + (SLACK if session.quick else 0), limited
         ),
         "live": session.program("pinfold", name, "live=1"),
-        "near live": sized(lambda done: _tightest_limit(done, session.quick), limited),
+        "near live": sized(
+            lambda done: _tightest_limit(done, session.quick),
+            lambda size: replace(limited(size), may_run_out=not session.quick),
+        ),
     }
 
 

@@ -32,18 +32,23 @@ static uint64_t digest(const struct item *list) {
     return sum;
 }
 
+/* Returns the new history. Not inlined, so that a waiting fiber's frame holds no dead answer. */
+static __attribute__((noinline)) struct item *respond(const struct item *history) {
+    struct item *answer = NULL;
+    for (const struct item *word = inbox; word; word = word->next)
+        for (const struct item *past = history; past; past = past->next)
+            answer = new_item(word->number ^ past->number, answer);
+    reply = digest(answer);
+    return new_item(reply % 1000003, first_items(history, HISTORY - 1));
+}
+
 static void connection(long index) {
     struct item *history = NULL;
     for (int i = 0; i < HISTORY; i++)
         history = new_item(index + i, history);
     for (;;) {
         task_wait();
-        struct item *answer = NULL;
-        for (const struct item *word = inbox; word; word = word->next)
-            for (const struct item *past = history; past; past = past->next)
-                answer = new_item(word->number ^ past->number, answer);
-        reply = digest(answer);
-        history = new_item(reply % 1000003, first_items(history, HISTORY - 1));
+        history = respond(history);
     }
 }
 

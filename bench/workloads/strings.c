@@ -5,7 +5,7 @@
 
 #include <string.h>
 
-enum { TEXT_SIZE = 1 << 14, LONGEST_WORD = 24, MOST_LINES = 1 << 12 };
+enum { TEXT_SIZE = 1 << 14, LONGEST_WORD = 24, MOST_LINES = 1 << 12, LARGE = 1 << 16 };
 
 struct string {
     size_t length;
@@ -52,7 +52,11 @@ static struct string *random_document(const struct string *text, uint64_t *seed)
             buffer = append(new_string(capacity *= 2), buffer->bytes, buffer->length);
         append(buffer, line->bytes, line->length);
     }
-    return slice(buffer, 0, buffer->length);
+    struct string *document = slice(buffer, 0, buffer->length);
+    if (document->length > LARGE)
+        bench_peak();
+    gc_keep_alive(buffer);
+    return document;
 }
 
 static uint64_t digest(const struct string *string) {
@@ -82,8 +86,7 @@ int main(int argc, char **argv) {
         struct string **slot = &table[random_below(&seed, kept)];
         sum = mix(sum, digest(*slot));
         gc_write(table, slot, random_document(text, &seed));
-        if (i % kept == 0)
-            bench_peak();
     }
+    bench_peak();
     return bench_finish(sum);
 }
