@@ -16,7 +16,7 @@ ROOT = Path(__file__).resolve().parents[2]
 WORKLOADS = ROOT / "bench/clients"
 LIBRARY = ROOT / "target/release/libpinfold.so"
 SKIP_STATUS = 77
-MODES = ("preloaded", "symlink", "check", "stress")
+MODES = ("preloaded", "symlink", "check", "stress", "concurrent")
 COLLECTION = re.compile(r"^pinfold:", re.MULTILINE)
 
 
@@ -32,6 +32,7 @@ def settings_for(mode: str, links: str) -> dict[str, str]:
         "symlink": {"LD_LIBRARY_PATH": links, "PINFOLD_LOG": "1"},
         "check": preloaded | {"PINFOLD_CHECK": "1"},
         "stress": preloaded | {"PINFOLD_STRESS": "1"},
+        "concurrent": preloaded | {"PINFOLD_STRESS": "1", "PINFOLD_PAUSE_MS": "2"},
     }[mode]
 
 
@@ -39,7 +40,7 @@ def run(workload: Path, scale: int, settings: dict[str, str]) -> subprocess.Comp
     ours = ("PINFOLD_", "GC_", "LD_PRELOAD")
     inherited = {key: value for key, value in os.environ.items() if not key.startswith(ours)}
     return subprocess.run(
-        ["timeout", "900", str(workload)],
+        ["timeout", "300", str(workload)],
         env=inherited | settings | {"CLIENT_SCALE": str(scale)},
         stdin=subprocess.DEVNULL,
         capture_output=True,
@@ -59,7 +60,7 @@ def compare(workload: Path, options: argparse.Namespace, links: str) -> str:
     """Returns a line for the report, or raises Mismatch."""
     expected: dict[int, str] = {}
     for mode in options.mode or MODES:
-        scale = options.stress_scale if mode == "stress" else options.scale
+        scale = options.stress_scale if mode in ("stress", "concurrent") else options.scale
         if scale not in expected:
             done = run(workload, scale, {})
             if done.returncode == SKIP_STATUS and os.environ.get("CI") != "true":
