@@ -194,3 +194,37 @@ TEST(freeing_a_foreign_pointer_is_reported) {
     GC_INIT();
     GC_free(malloc(16));
 }
+
+// run: link=preload stderr="GC_free.*freed already" expect=abort
+TEST(freeing_twice_is_reported) {
+    void *volatile object = GC_malloc(40);
+    GC_free(object);
+    GC_free(object);
+}
+
+static void *free_and_reuse(void *seed) {
+    uint64_t random = (uintptr_t)seed;
+    unsigned char *objects[300] = {0};
+    for (int i = 0; i < 300000; i++) {
+        size_t index = next_random(&random) % (i % 8 ? 3 : COUNT_OF(objects));
+        size_t size = 1 + index % 5 * 30;
+        CHECK(!objects[index] || is_filled(objects[index], index & 0xff, size));
+        if (next_random(&random) % 4)
+            GC_free(objects[index]);
+        objects[index] = index % 2 ? GC_malloc(size) : GC_malloc_atomic(size);
+        CHECK(index % 2 == 0 || is_filled(objects[index], 0, size));
+        memset(objects[index], index & 0xff, size);
+    }
+    return NULL;
+}
+
+TEST(threads_free_and_reuse_while_others_collect) {
+    pthread_t threads[3];
+    GC_INIT();
+    for (uintptr_t i = 0; i < COUNT_OF(threads); i++)
+        CHECK_EQ(pthread_create(&threads[i], NULL, free_and_reuse, (void *)i), 0);
+    for (int i = 0; i < 30; i++, usleep(500))
+        GC_gcollect();
+    for (size_t i = 0; i < COUNT_OF(threads); i++)
+        CHECK_EQ(pthread_join(threads[i], NULL), 0);
+}

@@ -112,3 +112,11 @@ TEST(slots_that_a_sleeping_thread_holds_are_scanned_once_they_are_used) {
     advance(&stage);
     join_thread(sleeper);
 }
+
+TEST(no_dls_does_not_hide_the_globals_of_native_code) {
+    static void *volatile global;
+    GC_set_no_dls(1);
+    GC_INIT();
+    global = watch(gc_alloc(8));
+    CHECK(deaths() == 0 && global);
+}

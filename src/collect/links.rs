@@ -32,9 +32,8 @@ impl Links {
     /// # Safety
     /// The word stays writable until it is removed, or lies in a collected object.
     pub unsafe fn insert(&mut self, length: Length, link: Addr, target: Addr) -> Option<Addr> {
-        let before = self.remove(length, link);
-        self.0[length as usize].recent.insert(link, target);
-        before
+        let table = &mut self.0[length as usize];
+        table.recent.insert(link, target).or_else(|| table.settled.remove(&link))
     }
 
     pub fn get(&self, length: Length, link: Addr) -> Option<Addr> {

@@ -11,7 +11,7 @@ use crate::heap::block::{Scan, State};
 use crate::os::sync::{Ordering, Relaxed};
 use crate::os::{Addr, WORD, Words, cpu};
 
-const RING: usize = 16;
+const RING: usize = 32;
 const PENDING: usize = 64;
 
 /// White bits that this worker has taken and not yet cleared, by bitmap word. Another worker may

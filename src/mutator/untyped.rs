@@ -22,6 +22,8 @@ const FREED_COUNT: u8 = 128;
 const FREED_BYTES: usize = 64 << 10;
 /// The second word of a slot in such a list is its address mixed with this.
 const FREED_KEY: usize = 0xf4ee_d5a1_07c3_9b65;
+/// The largest object that may be freed into a mask.
+const RECACHED_SIZE: usize = 1 << 10;
 /// A list of new objects is made longer until it has this many bytes.
 const LIST_BYTES: usize = 2 << 10;
 
@@ -265,6 +267,42 @@ impl Critical {
             cache.span.set(span.ok_or(Need::Memory)?.0);
             cache.word.set(0);
         }
+    }
+
+    /// Frees a small object straight into its cache's mask, where the fast path finds it again,
+    /// and returns its size and kind. `None` leaves it to [`Critical::free`]. Unlike that, it does
+    /// not notice when another thread frees the object a second time.
+    #[inline(always)]
+    pub fn free_into_cache(&mut self, addr: Addr) -> Option<(usize, KindId)> {
+        let (heap, tables) = (self.heap(), &self.heap().tables);
+        // DANGLING: a slot that leaves a cache is not put in quarantine.
+        if !tables.state_at(addr).any(State::SPAN) || heap.poison || heap.types.in_use() {
+            return None;
+        }
+        let cell = tables.cell_at(addr);
+        let (size, kind, index) = (cell.shape.size(), KindId(cell.shape.kind()), cell.bit % 64);
+        if size > RECACHED_SIZE || cell.shape.is_large() || cell.words.start() != addr {
+            return None;
+        }
+        let class = Class::of(size)?;
+        let (cache, base) = (self.thread.caches.of(kind, class), addr - index * size);
+        let mask = cache.mask.get();
+        let is_free = mask & 1 << index != 0
+            || !tables.starts.get(cell.bit)
+            || tables.slot(addr + WORD).load() == addr.0 ^ FREED_KEY;
+        if is_free || mask != 0 && cache.base.get() != base.0 {
+            return None;
+        }
+        if heap.kinds.get(kind).zeroed {
+            cpu::zero_granules(cell.words);
+        }
+        if mask == 0 {
+            self.own.claims.active[kind.index()] |= 1 << class.index();
+            cache.base.set(base.0);
+            cache.size.set(size as u16);
+        }
+        cache.mask.set(mask | 1 << index);
+        Some((size, kind))
     }
 
     /// Frees the untyped object at `addr` at once, and returns its size.

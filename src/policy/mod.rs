@@ -230,7 +230,8 @@ impl Collector {
         // The wait is bounded: the lock's holder may need the loader's lock, which this thread may have.
         if self.world().is_over_budget(size) && self.may_collect() {
             self.take_turn(me, Some(Duration::from_millis(20)), |turn| {
-                if self.world().is_over_budget(size) {
+                // Collections may have been held off during the wait.
+                if self.world().is_over_budget(size) && self.may_collect() {
                     turn.do_what_is_due(size);
                 }
             });

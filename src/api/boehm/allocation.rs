@@ -16,6 +16,7 @@ use crate::heap::block::State;
 use crate::heap::classes::{Class, LARGEST};
 use crate::heap::find::Found;
 use crate::heap::kinds::KindId;
+use crate::mutator::thread::Me;
 use crate::mutator::untyped::{FreeError, take_cached};
 use crate::os::Addr;
 
@@ -181,16 +182,27 @@ fn refuse(function: &str, address: usize, error: FreeError) -> ! {
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn GC_free(object: usize) {
-    if object == 0 {
-        return;
+    let cached = Me::get().and_then(|me| me.enter().free_into_cache(Addr(object)));
+    match cached {
+        Some((size, kind)) => count_freed(object, size, kind),
+        None if object != 0 => free_slowly(object),
+        None => {}
     }
+}
+
+#[inline(never)]
+fn free_slowly(object: usize) {
     let mut critical = bridge::me().enter();
     let tables = &critical.heap().tables;
     let in_span = tables.state_at(Addr(object)).any(State::SPAN);
     let kind = KindId(if in_span { tables.shape(tables.block_of(Addr(object))).kind() } else { 0 });
     let freed = critical.free(Addr(object));
     drop(critical);
-    let size = freed.unwrap_or_else(|error| refuse("GC_free", object, error));
+    count_freed(object, freed.unwrap_or_else(|error| refuse("GC_free", object, error)), kind);
+}
+
+#[inline(always)]
+fn count_freed(object: usize, size: usize, kind: KindId) {
     statistics::count_freed(size);
     match kinds::number_of(kind) {
         ATOMIC | NORMAL => {}

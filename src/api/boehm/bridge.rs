@@ -117,7 +117,9 @@ pub fn configure() {
         bytes => bytes.saturating_add(collector.counters.live.get() as usize),
     };
     set(&tuning.min_heap, settings::MIN_HEAP.get().max(between_collections));
+    // Part of the collector's room is fixed, so more than Boehm's default is granted by half.
     let growth = 100 * settings::DEFAULT_DIVISOR / GC_free_space_divisor.get().clamp(1, 30);
+    let growth = growth.min((growth + 100) / 2);
     set(&tuning.growth, if is_on(&GC_dont_expand) { growth.min(25) } else { growth });
     if let (None, Some(goal)) = (collector.settings.pause, settings::pause_goal_nanoseconds()) {
         changed |= tuning.pause_ns.swap(goal, Ordering::Relaxed) != goal;

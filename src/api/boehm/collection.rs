@@ -11,7 +11,7 @@ use super::{bridge, finalizers, start};
 /// What "a little" is.
 const SLICE: std::time::Duration = std::time::Duration::from_micros(500);
 
-/// Calls a collection off by returning other than 0. It is asked once, before the collection.
+/// Calls a collection off by returning other than 0. It is asked only before the collection.
 type Stop = extern "C" fn() -> c_int;
 
 callback!(STOP: Stop = Some(never_stop), GC_get_stop_func, GC_set_stop_func);

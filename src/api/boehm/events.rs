@@ -89,7 +89,10 @@ impl Hooks for Boehm {
                 notify(&[Notice::BeforeStop]);
                 notify_of_other_threads(Notice::ThreadSuspended);
             }
-            Event::Stopped => notify(&[Notice::AfterStop, Notice::MarkStart]),
+            Event::Stopped => {
+                roots::note_other_interfaces();
+                notify(&[Notice::AfterStop, Notice::MarkStart]);
+            }
             Event::Traced => notify(&[Notice::MarkEnd]),
             Event::Resuming => notify(&[Notice::BeforeResume]),
             Event::Resumed => {

@@ -9,7 +9,7 @@ use super::callback::Callback;
 use super::descriptors::Descriptor;
 use super::settings::{GC_all_interior_pointers, is_on};
 use super::{allocation, give, messages, start};
-use crate::heap::block::Scan;
+use crate::heap::block::{Scan, State};
 use crate::heap::find::Found;
 use crate::heap::kinds::{self as heap_kinds, CustomScan, DISPLACEMENTS, KindId, Marker};
 use crate::os::Words;
@@ -50,6 +50,14 @@ pub fn heap_kind(number: c_int) -> KindId {
         None if defined(number).is_some() => KindId(number as u8),
         None => messages::fail(format_args!("{number} is not an object kind")),
     }
+}
+
+/// Whether another interface has allocated in this heap.
+pub fn has_foreign_objects() -> bool {
+    let is_ours =
+        |id: u8| BUILT_IN.iter().any(|ours| ours.get() == id) || defined(id.into()).is_some();
+    let mut blocks = heap().pool.blocks_with(State::SPAN);
+    heap().types.in_use() || blocks.any(|block| !is_ours(heap().tables.shape(block).kind()))
 }
 
 /// An object from another interface counts as atomic or normal.

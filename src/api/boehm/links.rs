@@ -35,11 +35,14 @@ unsafe fn relocate(length: Length, from: usize, to: usize) -> c_int {
     let mut critical = bridge::me().enter();
     critical.publish_registered(to);
     let mut links = collector().runtime.links.lock();
-    let Some(target) = links.get(length, from) else { return NOT_FOUND };
-    if from != to && links.get(length, to).is_some() {
-        return DUPLICATE;
+    if links.get(length, to).is_some() {
+        return match links.get(length, from) {
+            Some(_) if from == to => SUCCESS,
+            Some(_) => DUPLICATE,
+            None => NOT_FOUND,
+        };
     }
-    links.remove(length, from);
+    let Some(target) = links.remove(length, from) else { return NOT_FOUND };
     // SAFETY: as in `register`.
     unsafe { links.insert(length, to, target) };
     SUCCESS

@@ -2,13 +2,13 @@
 
 use std::collections::BTreeSet;
 use std::ffi::{CStr, c_char, c_int};
-use std::sync::atomic::{AtomicPtr, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicUsize};
 
 use super::bridge::{self, heap, world};
 use super::callback::{Callback, callback};
 use super::messages::fail;
 use super::settings::{GC_no_dls, is_on};
-use super::{start, toggle_refs};
+use super::{kinds, start, toggle_refs};
 use crate::heap::block::State;
 use crate::heap::find::Found;
 use crate::heap::kinds::{DISPLACEMENTS, Marker};
@@ -81,7 +81,17 @@ extern "C" fn GC_register_has_static_roots_callback(filter: Option<Filter>) {
 
 pub fn scans_globals(module: &CStr, globals: Words) -> bool {
     let wanted = |filter: Filter| filter(module.as_ptr(), globals.start(), globals.bytes()) != 0;
-    !is_on(&GC_no_dls) && FILTER.get().is_none_or(wanted)
+    SHARES_HEAP.get() || !is_on(&GC_no_dls) && FILTER.get().is_none_or(wanted)
+}
+
+/// Code that uses another interface relies on its globals, whatever this one has been told.
+static SHARES_HEAP: AtomicBool = AtomicBool::new(false);
+
+/// The world is stopped.
+pub fn note_other_interfaces() {
+    if !SHARES_HEAP.get() && (is_on(&GC_no_dls) || FILTER.get().is_some()) {
+        SHARES_HEAP.set(kinds::has_foreign_objects());
+    }
 }
 
 /// Whether the address is in the static data of a loaded module, and that is scanned.
