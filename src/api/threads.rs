@@ -82,7 +82,7 @@ extern "C" fn take_launch(ticket: usize) -> Launch {
 extern "C" fn keep_result(thread: usize, result: Addr) {
     let (Some(collector), Some(me)) = (existing(), Me::get()) else { return };
     let (heap, results) = (collector.heap(), &collector.world().roots.results);
-    if heap.tables.contains(Addr(result.0 & heap.values.format().ambiguous_mask())) {
+    if heap.tables.contains(Addr(result.0 & heap.values.ambiguous_mask())) {
         let mut critical = me.enter();
         critical.publish(result);
         results.lock().insert(thread, result);

@@ -7,7 +7,7 @@ use crate::heap::kinds::{KindId, Marker};
 use crate::heap::object::{Header, Object};
 use crate::heap::pages::{Look, Reader};
 use crate::os::sync::Relaxed;
-use crate::os::{Addr, WORD, Words};
+use crate::os::{Addr, WORD, Words, cpu};
 use std::marker::PhantomData;
 
 /// What the words of an untyped object mean to the pinning pass.
@@ -78,10 +78,11 @@ impl Tracer {
     /// An ambiguous root. From a stack, every `interior` pointer counts.
     #[inline]
     pub fn ambiguous_root(&mut self, addr: Addr, interior: bool) {
-        if self.tables.state_at(addr).any(self.rules.moves) {
-            self.pin(addr);
+        if !self.tables.state_at(addr).any(self.rules.moves) {
+            self.word::<Alone>(addr.0, interior);
+        } else if let Some(object) = self.pin(addr) {
+            self.keep::<Alone>(object, object.header());
         }
-        self.word::<Alone>(addr.0, interior);
     }
 
     /// A word of a stack, which also holds the object that it lies just past the end of.
@@ -209,7 +210,13 @@ impl Tracer {
             None if !anything_moves => self.push_words(words),
             None => {
                 self.work += words.bytes() / WORD / 4;
-                words.slots().for_each(|slot| self.pass_over_word(slot.load(), slot.addr(), role));
+                for slot in words.slots() {
+                    let coming = slot.addr() + 12 * WORD;
+                    if words.contains(coming) {
+                        self.prefetch_for_pin(Addr(self.tables.slot(coming).load()));
+                    }
+                    self.pass_over_word(slot.load(), slot.addr(), role);
+                }
             }
             Some(custom) => slots.pieces(shape.size()).for_each(|object| {
                 if !anything_moves {
@@ -225,14 +232,24 @@ impl Tracer {
     }
 
     #[inline(always)]
+    pub fn prefetch_for_pin(&self, addr: Addr) {
+        if self.tables.state_at(addr).any(State::MOVING) {
+            cpu::prefetch(addr - WORD);
+            cpu::prefetch(Addr::of(self.tables.starts.word(self.tables.bit_of(addr) / 64)));
+        }
+    }
+
+    #[inline(always)]
     fn pass_over_word(&mut self, word: usize, place: Addr, role: Role) {
         let addr = Addr(word & self.format.ambiguous_mask());
         let state = self.tables.state_at(addr);
-        if state.any(State::MOVING | State::CANDIDATE) && self.pin(addr).is_some() {
+        if state.any(State::MOVING | State::CANDIDATE)
+            && let Some(object) = self.pin(addr)
+        {
             // What it pins may still be young at the next collection.
             self.heap.revisit_page(Reader::Minor, place);
             if role != Role::Doubtful {
-                self.small_word::<Alone>(addr, state);
+                self.keep::<Alone>(object, object.header());
             }
         } else if role == Role::Root && state.any(self.rules.marks) {
             // Any interior pointer counts, since a custom scan may have found it on a stack.

@@ -159,7 +159,11 @@ impl Pause<'_, '_> {
         self.process_weak(&mut tracer, all && !concurrent);
         let verified = self.check_after(&tracer, expected);
         let mut harvest = self.finish_tracing(tracer);
-        harvest.log.fibers = std::mem::take(&mut log.fibers);
+        harvest.log.fibers = match plan.kind == Kind::Major && !plan.evacuate.is_empty() {
+            // Any of them may hold an object that has become young again.
+            true => (0..runtime.world.fibers.len()).collect(),
+            false => std::mem::take(&mut log.fibers),
+        };
         harvest.log.shaded.append(&mut log.shaded);
         self.settle(&moving, plan, &mut harvest);
         if !concurrent {
@@ -221,15 +225,18 @@ impl Pause<'_, '_> {
         if plan.kind == Kind::MarkStart {
             heap.marking.set(true);
         }
-        for word in std::mem::take(&mut log.held) {
-            let words =
-                [word, word - 1].into_iter().take(1 + usize::from(heap.counts_past_end(word)));
-            let held = words.filter_map(|word| old_tagged_at(heap, word));
-            log.objects.extend(held.filter(|object| !is_large_array(object.header())));
+        let held = std::mem::take(&mut log.held);
+        if plan.kind != Kind::Major {
+            // Any other kind must also see what they hold of the old generation.
+            let only_young = plan.kind == Kind::Minor && !heap.marking.get();
+            held.into_iter().for_each(|word| add_held(heap, word, only_young, log));
         }
         plan.recorded.iter().for_each(|&place| add_recorded(heap, place, log));
         for &block in plan.evacuate.iter() {
-            heap.tables.set_state(block, State::BUMP | State::MOVING | State::AGED);
+            match plan.kind {
+                Kind::Major => heap.demote(block),
+                _ => heap.tables.set_state(block, State::BUMP | State::MOVING | State::AGED),
+            }
         }
         let moving: List<BlockId> = heap.pool.blocks_with(State::YOUNG | State::MOVING).collect();
         for &block in moving.iter() {
@@ -300,7 +307,9 @@ impl Pause<'_, '_> {
         let mut visit = |slot, field| tracer.root_slot(slot, field);
         self.stopped.threads().for_each(|parked| parked.thread.precise.lock().visit(&mut visit));
         world.roots.orphans.lock().visit(&mut visit);
-        world.handles.lock().update(all, |object| tracer.root::<Alone>(object));
+        let tables = tracer.tables;
+        let is_young = |object| tables.state_at(object).any(State::YOUNG);
+        world.handles.lock().update(all, |object| tracer.root::<Alone>(object), is_young);
         self.runtime.finalizers.lock().update_due(|object| tracer.root::<Alone>(object));
     }
 
@@ -354,7 +363,7 @@ impl Pause<'_, '_> {
     /// Leaves for the next collection what it must look at again.
     pub(super) fn carry_over(&mut self, harvest: Harvest) {
         let (world, heap, mut log) = (self.runtime.world, self.heap(), harvest.log);
-        let mask = heap.values.format().ambiguous_mask();
+        let mask = heap.values.ambiguous_mask();
         let is_young = |word: Addr| {
             let addr = Addr(word.0 & mask);
             heap.tables.state_at(addr).any(State::YOUNG) && heap.find(addr).is_some()
@@ -383,8 +392,24 @@ fn old_tagged_at(heap: &Heap, addr: Addr) -> Option<Object> {
         .and_then(Found::tagged)
 }
 
-fn is_large_array(header: Header) -> bool {
-    header.size() == 0 && header.has(Header::ARRAY)
+/// HELD: lists what a stack word pointed into, or just past, at the last collection. A deep stack
+/// holds many objects that have not changed, so those with nothing young are weeded out at once.
+fn add_held(heap: &Heap, word: Addr, only_young: bool, log: &mut Log) {
+    let inside = old_tagged_at(heap, word);
+    let at_edge = inside.is_none_or(|object| word < object.addr()) && heap.counts_past_end(word);
+    let before = at_edge.then(|| old_tagged_at(heap, word - 1)).flatten();
+    let (mask, young) =
+        (heap.values.ambiguous_mask(), State::YOUNG | State::FRESH | State::CANDIDATE);
+    let matters = |object: &Object| match object.header() {
+        header if header.has(Header::LEAF) => false,
+        header if header.size() == 0 => !header.has(Header::ARRAY),
+        header if !only_young || !header.has(Header::MAPPED) => true,
+        header => object
+            .whole(header.size())
+            .slots()
+            .any(|slot| heap.tables.state_at(Addr(slot.load() & mask)).any(young)),
+    };
+    log.objects.extend([inside, before].into_iter().flatten().filter(matters));
 }
 
 /// A recorded place may be in an object that has since died or moved, and its memory reused.
@@ -392,16 +417,12 @@ fn is_large_array(header: Header) -> bool {
 fn add_recorded(heap: &Heap, place: Addr, log: &mut Log) {
     let Some(object) = old_tagged_at(heap, place) else { return };
     let of = heap.types.of(object.header());
-    if object.header().size() > crate::os::WORD * 32 || object.header().size() == 0 {
-        if !of.is_traced_whole() {
-            let offset = place - object.addr();
-            let inside =
-                of.payload(object.length(object.header())).is_some_and(|size| offset < size);
-            let field = inside.then(|| of.field_at(offset)).flatten();
-            return log
-                .slots
-                .extend(field.map(|field| Remembered::new(object.field(offset), field)));
-        }
+    let small = (1..=256).contains(&object.header().size());
+    if !small && !of.is_traced_whole() {
+        let offset = place - object.addr();
+        let inside = of.payload(object.length(object.header())).is_some_and(|size| offset < size);
+        let field = inside.then(|| of.field_at(offset)).flatten();
+        return log.slots.extend(field.map(|field| Remembered::new(object.field(offset), field)));
     }
     log.objects.push(object);
 }

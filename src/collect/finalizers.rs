@@ -151,8 +151,13 @@ impl Finalizers {
         self.cycles.clear();
         let waiting = self.due.each_ref().map(|due| due.entries.len());
         let (mut unreached, mut reached) = (List::default(), List::default());
-        let stays = |addr: Addr| tracer.survivor(addr) == Some(addr);
-        let settled = all.then(|| self.settled.extract_if(|&addr, _| !stays(addr)));
+        let is_young = |tracer: &Tracer, addr: Addr, data: Addr| {
+            tracer.may_stay_young(addr) || tracer.may_stay_young(data)
+        };
+        let changes = |&addr: &Addr, finalizer: &mut Finalizer| {
+            tracer.survivor(addr) != Some(addr) || is_young(tracer, addr, finalizer.data)
+        };
+        let settled = all.then(|| self.settled.extract_if(changes));
         for (addr, finalizer) in self.recent.drain().chain(settled.into_iter().flatten()) {
             match tracer.survivor(addr) {
                 Some(moved) => reached.push((moved, finalizer)),
@@ -185,7 +190,7 @@ impl Finalizers {
             due.added = due.entries.len() - before;
         }
         for (addr, finalizer) in reached {
-            let young = [addr, finalizer.data].into_iter().any(|addr| tracer.may_stay_young(addr));
+            let young = is_young(tracer, addr, finalizer.data);
             (if young { &mut self.recent } else { &mut self.settled }).insert(addr, finalizer);
         }
         self.recent.shrink_to(self.recent.len().max(1024));

@@ -84,18 +84,20 @@ impl Links {
     /// Forgets the links that lie in dead objects, and settles those that are no longer young.
     pub fn age(&mut self, tracer: &Tracer, all: bool) {
         for Table { recent, settled } in &mut self.0 {
+            let is_young =
+                |link, target| tracer.may_stay_young(link) || tracer.may_stay_young(target);
             if all {
-                settled.retain(|&link, _| tracer.survives_in_place(link));
+                let changes = |&link: &Addr, &mut target: &mut Addr| {
+                    !tracer.survives_in_place(link) || is_young(link, target)
+                };
+                recent.extend(settled.extract_if(changes));
             }
             recent.retain(|&link, &mut target| {
-                let (held, young) = (
-                    tracer.survives_in_place(link),
-                    [link, target].map(|addr| tracer.may_stay_young(addr)),
-                );
-                if held && young == [false; 2] {
+                let (held, young) = (tracer.survives_in_place(link), is_young(link, target));
+                if held && !young {
                     settled.insert(link, target);
                 }
-                held && young != [false; 2]
+                held && young
             });
             recent.shrink_to(recent.len().max(1024));
         }

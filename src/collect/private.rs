@@ -115,7 +115,7 @@ pub fn collect(critical: &mut Critical, halt: Halt) -> Outcome {
 }
 
 fn each_heap_word(heap: &Heap, words: Words, mut visit: impl FnMut(Addr)) {
-    let (memory, mask) = (heap.tables.memory, heap.values.format().ambiguous_mask());
+    let (memory, mask) = (heap.tables.memory, heap.values.ambiguous_mask());
     cpu::each_in_range(words, mask, memory.start(), memory.size() + 1, |_, word| visit(word));
 }
 

@@ -75,6 +75,10 @@ pub struct Record {
     pub copied: usize,
     pub promoted: usize,
     pub pins: usize,
+    /// Holes in blocks that were promoted in place, beyond the plan's allowance.
+    pub stranded: usize,
+    /// Holes around pins that the nursery will fill.
+    pub young_holes: usize,
     /// Ambiguous roots read.
     pub roots: usize,
     /// Words scanned, by worker.
@@ -97,6 +101,8 @@ impl Record {
             copied: 0,
             promoted: 0,
             pins: 0,
+            stranded: 0,
+            young_holes: 0,
             roots: 0,
             work: [0; WORKERS_SHOWN],
         }

@@ -134,7 +134,7 @@ impl Snapshot {
     fn add(&mut self, source: Source, words: Words) {
         self.begin(source);
         self.scanned += words.bytes();
-        let (tables, mask) = (self.heap.tables, self.heap.values.format().ambiguous_mask());
+        let (tables, mask) = (self.heap.tables, self.heap.values.ambiguous_mask());
         let (start, size) = (tables.memory.start(), tables.memory.size());
         crate::os::cpu::each_in_range(words, mask, start, size + 1, |slot, addr| {
             if source.is_stack() || tables.state_at(addr).any(self.interest) {
@@ -157,7 +157,7 @@ impl Snapshot {
     }
 
     fn add_word(&mut self, source: Source, word: Addr) {
-        let addr = Addr(word.0 & self.heap.values.format().ambiguous_mask());
+        let addr = Addr(word.0 & self.heap.values.ambiguous_mask());
         if self.heap.tables.state_at(addr) != State::FREE {
             self.begin(source);
             self.words.push(addr);

@@ -2,7 +2,8 @@
 //!
 //! An empty one is freed. One with survivors left in place becomes old once they fill it, or have
 //! shown that they will stay. Until then it stays young and the nursery allocates around them, so
-//! thousands of passing pins cost neither a block each nor a major collection.
+//! thousands of passing pins cost neither a block each nor a major collection. A major collection
+//! makes a sparse old block young again, in case pins are all that is in it.
 
 use super::cycle::{Pause, Plan};
 use super::tracer::Harvest;
@@ -44,16 +45,21 @@ impl Pause<'_, '_> {
             self.record.kept += bytes;
             let rounds = block.rounds.get().saturating_add(1);
             let stays = state.any(State::PRIVATE) || buffer.is_some();
-            let earned =
-                bytes >= BLOCK / 2 || rounds > 1 && (bytes >= BLOCK / 4 || allowance >= BLOCK);
+            let earned = bytes >= BLOCK / 2
+                || rounds > 1 && (bytes >= BLOCK / 3 || allowance >= BLOCK)
+                || usize::from(rounds) * bytes >= BLOCK / 2 * 3;
             if state.any(State::YOUNG) && (stays || !earned) {
                 block.rounds.set(rounds);
                 block.used.set(bytes as u64);
                 heap.tables.set_state(id, state.without(State::MOVING | State::AGED));
                 heap.usage.young.add(bytes);
-                holey.extend((!stays).then_some(id));
+                if !stays {
+                    holey.push(id);
+                    self.record.young_holes += BLOCK - bytes;
+                }
                 continue;
             }
+            self.record.stranded += (BLOCK - bytes).saturating_sub(allowance);
             allowance = allowance.saturating_sub(BLOCK - bytes);
             heap.promote_in_place(id, bytes);
             if !heap.marking.get() {

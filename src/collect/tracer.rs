@@ -361,7 +361,9 @@ impl Tracer {
         }
         if !header.has(Header::KEPT) {
             self.out.kept.push(object);
-            self.push(Sort::Young, object.addr(), 0);
+            if !header.has(Header::LEAF) {
+                self.push(Sort::Young, object.addr(), 0);
+            }
             self.reached::<M>(object.addr());
         }
         true

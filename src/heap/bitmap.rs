@@ -135,7 +135,7 @@ impl Bitmap {
     }
 
     /// The last set bit from `floor`, a multiple of 64, up to and including `bit`.
-    #[inline]
+    #[inline(always)]
     pub fn last_set(self, floor: usize, bit: usize) -> Option<usize> {
         let (mut index, mut mask) = (bit / 64, u64::MAX >> (63 - bit % 64));
         loop {

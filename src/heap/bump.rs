@@ -149,6 +149,17 @@ impl Heap {
         self.tables.set_state(id, State::BUMP);
     }
 
+    /// Makes an old block young again, for a collection that will see every pointer into it. If
+    /// pins keep it from being emptied, the nursery can then fill its holes.
+    pub fn demote(&self, id: BlockId) {
+        let block = self.tables.block(id);
+        self.usage.add_old(Load::Tagged, -(block.used.get() as isize));
+        self.tables.white.clear_words(id.words());
+        block.status.set(status::OWNED);
+        block.rounds.set(0);
+        self.tables.set_state(id, State::BUMP | State::YOUNG | State::AGED);
+    }
+
     /// Restores WHITE in an old block.
     pub fn whiten_bump_block(&self, id: BlockId) {
         for word in id.words() {

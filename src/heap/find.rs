@@ -3,11 +3,10 @@
 use super::Heap;
 use super::block::{BlockId, Scan, State};
 use super::kinds::KindId;
-use super::object::{Header, Object};
+use super::object::Object;
 use super::spans::Cell;
 use crate::os::sync::Relaxed;
 use crate::os::{Addr, WORD};
-use std::sync::atomic::Ordering;
 
 #[derive(Clone, Copy)]
 pub enum Found {
@@ -124,26 +123,31 @@ impl Heap {
         chained.then(|| self.follow_chain(object.start(), addr))?
     }
 
-    /// Walks from the header at `start` to the object at `addr` (CHAIN). It leaves one start bit
-    /// for each word of the bitmap, so no later walk over the same ground is long.
+    /// Walks from the header at `start` to the object at `addr` (CHAIN). It leaves start bits along
+    /// the way, so no later walk over the same ground is long.
     fn follow_chain(&self, mut start: Addr, addr: Addr) -> Option<Object> {
-        let tables = &self.tables;
-        let mut hinted = tables.bit_of(start) / 64;
+        const BETWEEN_HINTS: usize = 1024;
+        let header_at = |start| Object::with_header_at(start).header();
         loop {
-            let object = Object::with_header_at(start);
-            let header: Header = object.header();
-            if !header.is_header() || header.size() == 0 {
-                return None;
+            let stop = addr.min(start + BETWEEN_HINTS);
+            loop {
+                let header = header_at(start);
+                let size = Some(header.size()).filter(|&size| header.is_header() && size > 0)?;
+                if start + size > stop {
+                    break;
+                }
+                start = start + size;
+                // Neighbours are often alike, and then no load has to wait for the one before.
+                while start + size <= stop && header_at(start) == header {
+                    start = start + size;
+                }
             }
-            let (bit, found) = (tables.bit_of(start), addr - start < header.size());
-            if found || bit / 64 != hinted {
-                hinted = bit / 64;
-                tables.starts.word(hinted).fetch_or(1 << (bit % 64), Ordering::Relaxed);
+            self.tables.starts.set(self.tables.bit_of(start));
+            let end = start + header_at(start).size();
+            if addr < end {
+                return Some(Object::with_header_at(start));
             }
-            if found {
-                return Some(object);
-            }
-            start = start + header.size();
+            start = end;
         }
     }
 

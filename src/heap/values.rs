@@ -3,8 +3,10 @@
 use super::types::Field;
 use crate::os::Addr;
 use crate::os::meta::List;
+use crate::os::sync::Relaxed;
 use std::fmt;
 use std::sync::OnceLock;
+use std::sync::atomic::AtomicUsize;
 
 /// The bits that an aligned user-space address leaves free.
 const LOW: usize = 7;
@@ -71,7 +73,11 @@ impl fmt::Display for FormatError {
 }
 
 #[derive(Default)]
-pub struct Values(OnceLock<Format>);
+pub struct Values {
+    format: OnceLock<Format>,
+    /// The format's bits above an address, where the barrier gets them with one load.
+    high: AtomicUsize,
+}
 
 impl Values {
     /// Defining the same format again is no error.
@@ -87,18 +93,25 @@ impl Values {
         }
         let (first, others) = (tags[0], &tags[1..]);
         let keep = || others.iter().copied().collect::<List<_>>().leak();
-        let format = self.0.get_or_init(|| Format { mask, first, others: keep() });
+        let format = self.format.get_or_init(|| Format { mask, first, others: keep() });
+        self.high.set(format.mask & HIGH);
         let same = (format.mask, format.first, format.others) == (mask, first, others);
         same.then_some(()).ok_or(FormatError::Defined)
     }
 
+    /// As [`Format::ambiguous_mask`].
+    #[inline(always)]
+    pub fn ambiguous_mask(&self) -> usize {
+        !self.high.get()
+    }
+
     pub fn is_defined(&self) -> bool {
-        self.0.get().is_some()
+        self.format.get().is_some()
     }
 
     /// Until one is defined, no value is a pointer.
     #[inline]
     pub fn format(&self) -> Format {
-        self.0.get().copied().unwrap_or(Format { mask: 0, first: 1, others: &[] })
+        self.format.get().copied().unwrap_or(Format { mask: 0, first: 1, others: &[] })
     }
 }

@@ -10,6 +10,7 @@ use crate::heap::Heap;
 use crate::heap::block::{Scan, State};
 use crate::heap::object::{Header, Object};
 use crate::heap::types::Field;
+use crate::os::local::Local;
 use crate::os::meta::List;
 use crate::os::sync::Relaxed;
 use crate::os::{Addr, Slot, WORD, Words};
@@ -92,6 +93,24 @@ impl Heap {
         };
         self.tables.white.get(bit)
     }
+}
+
+/// Whether a store needs nothing more, as most do that miss the inline window. A stop between this
+/// and the store is harmless: the value is in a register, so it is shaded and cannot move, and a
+/// holder that was young is small (HELD).
+#[inline(always)]
+pub fn is_plain_store(holder: Addr, word: usize) -> bool {
+    // SAFETY: the word is zero or the address of the heap.
+    let Some(heap) = (unsafe { Addr(Local::current().heap.get()).ptr::<Heap>().as_ref() }) else {
+        return false;
+    };
+    let state = heap.tables.state_at(holder);
+    if state.any(State::YOUNG) {
+        return true;
+    }
+    let target = heap.tables.state_at(Addr(word & heap.values.ambiguous_mask()));
+    target == State::FREE
+        || !target.any(State::YOUNG | State::FRESH | State::CANDIDATE) && !heap.marking.get()
 }
 
 impl Critical {

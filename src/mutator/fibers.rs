@@ -199,7 +199,7 @@ impl Critical {
         };
         // HELD: collections have passed over this stack, and its structs take plain stores again.
         if id != FiberId::HOME && stops != self.world.stop_count() {
-            let (heap, mask) = (self.heap(), self.heap().values.format().ambiguous_mask());
+            let (heap, mask) = (self.heap(), self.heap().values.ambiguous_mask());
             let words = frames.slots().map(|slot| Addr(slot.load() & mask));
             let old = |&addr: &Addr| {
                 let state: State = heap.tables.state_at(addr);

@@ -55,13 +55,27 @@ impl Handles {
     }
 
     /// Replaces each object, or each that may be young, by what `update` returns.
-    pub fn update(&mut self, all: bool, mut update: impl FnMut(Addr) -> Addr) {
+    pub fn update(
+        &mut self,
+        all: bool,
+        mut update: impl FnMut(Addr) -> Addr,
+        is_young: impl Fn(Addr) -> bool,
+    ) {
         let Handles { entries, recent, .. } = self;
-        let mut visit = |entry: &mut Entry| entry.object = update(entry.object);
-        match all {
-            true => entries.iter_mut().for_each(visit),
-            false => recent.iter().for_each(|&index| visit(&mut entries[index as usize])),
+        if !all {
+            let mut visit = |entry: &mut Entry| entry.object = update(entry.object);
+            return recent.iter().for_each(|&index| visit(&mut entries[index as usize]));
         }
+        for (index, entry) in entries.iter_mut().enumerate() {
+            entry.object = update(entry.object);
+            if is_young(entry.object) && !std::mem::replace(&mut entry.recent, true) {
+                recent.push(index as u32);
+            }
+        }
+    }
+
+    pub fn objects(&self) -> impl Iterator<Item = Addr> {
+        self.entries.iter().map(|entry| entry.object)
     }
 
     /// After a collection, stops visiting the entries whose objects are no longer young.

@@ -107,6 +107,7 @@ impl Critical {
     pub fn activate_nursery(&mut self, stack: Words) {
         self.close_buffer();
         self.own.nursery.active = true;
+        self.set_fast_paths();
         self.own.nursery.epoch += 1;
         self.open_structs_on(stack);
         for index in 0..self.own.scoped.len() {
@@ -131,7 +132,7 @@ impl Critical {
     }
 
     pub(super) fn open_structs_on(&mut self, stack: Words) {
-        let mask = self.heap().values.format().ambiguous_mask();
+        let mask = self.heap().values.ambiguous_mask();
         stack.slots().for_each(|slot| self.open_struct_at(Addr(slot.load() & mask)));
     }
 
@@ -200,7 +201,7 @@ impl Critical {
         if !header.has(Header::IMMUTABLE) || unique || size > LARGEST_DUPLICATE {
             return None;
         }
-        let (mask, nursery) = (heap.values.format().ambiguous_mask(), &mut self.own.nursery);
+        let (mask, nursery) = (heap.values.ambiguous_mask(), &mut self.own.nursery);
         let private = |word| {
             heap.is_private(Addr(word & mask))
                 || nursery.open.contains_key(&Addr(word & mask).align_down(WORD))
@@ -245,7 +246,7 @@ impl Critical {
 
     fn reach(&mut self, word: Addr) {
         let heap = self.heap();
-        let addr = Addr(word.0 & heap.values.format().ambiguous_mask()).align_down(WORD);
+        let addr = Addr(word.0 & heap.values.ambiguous_mask()).align_down(WORD);
         if let Some(object) = self.private_object_at(addr) {
             let header = object.header();
             object.set_header(header.with(Header::PUBLISHED));

@@ -102,7 +102,9 @@ impl Me {
     pub fn finish_registering(self) {
         let guess = self.enter().own.stack;
         let stack = guess.refined();
-        self.enter().own.stack = stack;
+        let mut critical = self.enter();
+        critical.own.stack = stack;
+        critical.set_fast_paths();
     }
 
     /// The thread's destructors have begun. It can go on allocating, and is still scanned.
@@ -121,6 +123,7 @@ impl Me {
         let local = Local::current();
         local.thread.set(0);
         local.caches.set(0);
+        local.heap.set(0);
         self.pulse.cancel();
         registry.remove(self.world, |entry| std::ptr::eq(entry.thread, self.thread()));
     }

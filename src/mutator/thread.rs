@@ -253,5 +253,7 @@ impl Critical {
         let open = !self.own.in_scope();
         self.local.limit.set(if open { self.own.buffer.limit().0 } else { 0 });
         self.local.caches.set(if open { Addr::of(self.thread.caches).0 } else { 0 });
+        let watched = self.own.nursery.active || self.world.checking;
+        self.local.heap.set(if watched { 0 } else { Addr::of(self.heap()).0 });
     }
 }

@@ -95,6 +95,11 @@ impl Slot {
     }
 
     #[inline(always)]
+    pub fn words(self) -> Words {
+        Words { start: self.0, end: self.0 + WORD }
+    }
+
+    #[inline(always)]
     pub fn atomic<'a>(self) -> &'a AtomicUsize {
         // SAFETY: the constructor's promise.
         unsafe { AtomicUsize::from_ptr(self.0.ptr()) }

@@ -18,6 +18,8 @@ pub struct Local {
     pub thread: AtomicUsize,
     /// The thread's caches of untyped slots, or zero to send every allocation the long way.
     pub caches: AtomicUsize,
+    /// The heap, or zero if every store needs a critical section.
+    pub heap: AtomicUsize,
     /// The thread is in a critical section.
     pub busy: AtomicBool,
     /// A stop is waiting for the critical section to end.

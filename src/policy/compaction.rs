@@ -113,7 +113,7 @@ impl Compaction {
                 )
             }
             _ if is_fragmented(heap) => {
-                within_room(heap, BLOCK / 2, free, WORTH_COMPACTING + tagged / 8)
+                within_room(heap, BLOCK / 2, free, WORTH_COMPACTING + tagged / 4)
             }
             _ => List::default(),
         };

@@ -18,6 +18,7 @@ const MOST_NURSERY: usize = 256 << 20;
 const TIGHT_NURSERY: usize = 4 * BLOCK;
 /// What stopping one thread, or beginning a collection at all, costs in bytes that could be copied.
 const FIXED_COST: usize = 4 << 10;
+const PIN_COST: usize = 64;
 
 #[derive(Default)]
 pub struct Sizing {
@@ -36,6 +37,9 @@ pub struct Sizing {
     survival: usize,
     promotion: usize,
     roots: usize,
+    /// Holes that pins have brought into the old generation since it was last collected.
+    stranded: usize,
+    young_holes: usize,
     pub major_ns: u64,
     /// What the last collection cost, for spacing them under stress.
     cost: usize,
@@ -60,9 +64,9 @@ impl Sizing {
         self.goal.saturating_sub(heap.usage.all_old() + heap.usage.external() + self.reserve())
     }
 
-    /// Room for the next minor collection's copies.
+    /// Room for the next minor collection's copies, and room that pins have made useless.
     fn reserve(&self) -> usize {
-        (self.nursery * self.survival / 256).min(self.headroom() / 8)
+        (self.nursery * self.survival / 256).min(self.headroom() / 8) + self.stranded
     }
 
     /// Whether promotion will soon fill holes of this many bytes in the old generation.
@@ -87,7 +91,12 @@ impl Sizing {
     pub fn observe(&mut self, collector: &Collector, record: &Record) {
         let work = record.work.iter().sum::<usize>() * WORD;
         let threads = collector.world().thread_count();
-        self.cost = record.copied + work + record.roots / 16 + threads * FIXED_COST;
+        self.cost = record.copied
+            + work
+            + record.roots / 16
+            + record.pins * PIN_COST
+            + threads * FIXED_COST;
+        (self.stranded, self.young_holes) = (self.stranded + record.stranded, record.young_holes);
         (self.roots, self.survivors) = (record.roots, collector.heap().usage.young.get());
         let pause = record.pause - record.phases[Phase::Check as usize];
         if matches!(record.kind, Kind::Major | Kind::Partition) {
@@ -101,19 +110,21 @@ impl Sizing {
     }
 
     fn adapt_nursery(&mut self, goal_ns: u64, pause_ns: u64) {
+        // The clock sees what the counts do not: slow threads, and looking at pages.
+        let cost = self.cost.max(pause_ns as usize / 4);
         let roomy = goal_ns == 0 || pause_ns < goal_ns / 4;
         if goal_ns > 0 && pause_ns > goal_ns / 2 {
             self.nursery = (self.nursery * 2 / 3).max(TIGHT_NURSERY);
-        } else if roomy && (self.cost > self.nursery / 32 || self.nursery < LEAST_NURSERY) {
+        } else if roomy && (cost > self.nursery / 32 || self.nursery < LEAST_NURSERY) {
             self.nursery *= 2;
-        } else if self.cost < self.nursery / 256 {
+        } else if cost < self.nursery / 256 {
             self.nursery = (self.nursery * 3 / 4).max(LEAST_NURSERY);
         }
     }
 
     /// The old generation has just been swept.
     pub fn note_live(&mut self, collector: &Collector) {
-        self.live = collector.heap().usage.total();
+        (self.live, self.stranded) = (collector.heap().usage.total(), 0);
         self.baseline = collector.world().pressure();
         // A heap that has been large may well be again, and its memory has been paid for.
         self.goal -= self.goal / 8;
@@ -160,6 +171,10 @@ impl Sizing {
         let most = most.min(self.headroom() / 2).min(free / 2).max(TIGHT_NURSERY);
         self.nursery = if self.nursery == 0 { LEAST_NURSERY } else { self.nursery }.min(most);
         let (mut young, mut total) = (self.nursery, self.goal.saturating_sub(self.reserve()));
+        if pause_ns == 0 {
+            // Holes between young pins take no more memory, and each collection pays for the pins.
+            (young, total) = (young.max(self.young_holes), total + self.young_holes);
+        }
         let mut batch = (self.nursery / BLOCK / 16).clamp(1, 16);
         if collector.settings.stress {
             // Often, but not so often that a large heap takes forever.
@@ -177,6 +192,7 @@ impl Sizing {
         budget.young.set(self.survivors + young);
         budget.total.set(total);
         budget.batch.set(batch);
+
         budget.remembered.set(if pause_ns > 0 {
             (pause_ns / 256).max(1024)
         } else {

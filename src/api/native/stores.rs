@@ -3,7 +3,8 @@
 use crate::api::{enter, fail};
 use crate::heap::find::Found;
 use crate::heap::object::Header;
-use crate::os::{Addr, Slot, WORD, Words};
+use crate::mutator::barrier::is_plain_store;
+use crate::os::{Addr, Slot, WORD};
 use std::ffi::{c_int, c_void};
 
 /// Stores `value` into `slot`, a pointer field of `object`, with the barrier. The value is null,
@@ -18,13 +19,21 @@ pub unsafe extern "C" fn gc_write(object: *mut c_void, slot: *mut c_void, value:
 /// `gc_write` for a field that holds a value.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn gc_write_value(object: *mut c_void, slot: *mut c_void, value: u64) {
-    let (collector, me) = enter();
-    let (mut critical, holder) = (me.enter(), Addr::of(object));
     // SAFETY: the program's promise.
-    let (slot, written) = unsafe { (Slot::new(Addr::of(slot)), Words::new(Addr::of(slot), WORD)) };
-    critical.write(holder, slot, value as usize);
+    let (holder, slot) = (Addr::of(object), unsafe { Slot::new(Addr::of(slot)) });
+    match is_plain_store(holder, value as usize) {
+        true => slot.store(value as usize),
+        false => write_with_barrier(holder, slot, value as usize),
+    }
+}
+
+#[inline(never)]
+fn write_with_barrier(holder: Addr, slot: Slot, word: usize) {
+    let (collector, me) = enter();
+    let mut critical = me.enter();
+    critical.write(holder, slot, word);
     if let Some(checker) = &collector.runtime.checker {
-        checker.note_write(&critical, holder, written);
+        checker.note_write(&critical, holder, slot.words());
     }
     if critical.remembers_too_much() {
         drop(critical);

@@ -118,7 +118,7 @@ impl Graph {
             graph.precise(exact(source, Addr::NULL), object, judge);
             object
         };
-        runtime.world.handles.lock().update(true, |object| table(Source::Handle, object));
+        runtime.world.handles.lock().objects().for_each(|object| _ = table(Source::Handle, object));
         runtime.finalizers.lock().update_due(|object| table(Source::Finalizer, object));
         for head in heap.spans_with(State::SPAN) {
             if heap.kinds.get(KindId(heap.tables.shape(head).kind())).uncollectable {
@@ -155,7 +155,7 @@ impl Graph {
 
     fn ambiguous(&mut self, edge: Edge, word: Addr, from_stack: bool, judge: Judge) {
         let heap = self.heap;
-        let addr = Addr(word.0 & heap.values.format().ambiguous_mask());
+        let addr = Addr(word.0 & heap.values.ambiguous_mask());
         let counts = |found: &Found| match *found {
             Found::Untyped(cell) if cell.shape.is_base_only() && !from_stack => {
                 heap.kinds.is_displacement(found.addr(), addr)

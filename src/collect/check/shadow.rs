@@ -72,7 +72,7 @@ impl Checker {
 
     /// Notes that the program has stored or shared `word`.
     pub fn note_stored(&self, word: usize) {
-        let addr = Addr(word & self.heap.values.format().ambiguous_mask()).align_down(WORD);
+        let addr = Addr(word & self.heap.values.ambiguous_mask()).align_down(WORD);
         if !self.heap.is_private(addr)
             && let Some(object) = self.heap.find_exact(addr).and_then(Found::tagged)
             && object.header().has(Header::IMMUTABLE)
