@@ -37,10 +37,13 @@ pub(crate) fn enter() -> (&'static Collector, Me) {
 #[inline(never)]
 fn arrive() -> (&'static Collector, Me) {
     os::keeping_errno(|| {
+        // Not under the cell's lock: this waits for any `dlopen`, whose constructors may come here.
+        if existing().is_none() {
+            loader::learn_thread_layout();
+        }
         let mut first = false;
         let collector = *COLLECTOR.get_or_init(|| {
             first = true;
-            loader::learn_thread_layout();
             Collector::new(read_settings())
                 .unwrap_or_else(|| fatal!("there is no address space for a heap"))
         });

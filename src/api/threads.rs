@@ -7,9 +7,10 @@ use crate::os::cpu::{export_c, offer_to_c};
 use crate::os::print::{Escaped, fatal};
 use crate::os::thread::{ExitHook, around_fork, is_detached};
 use crate::os::{Addr, signal};
+use std::cell::Cell;
 use std::ffi::{CStr, c_char, c_void};
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 export_c! {
     pthread_create => pinfold_pthread_create,
@@ -48,19 +49,37 @@ pub(super) fn adopt(me: Me) {
     EXIT.get_or_init(|| ExitHook::new(exiting)).arm();
 }
 
-pub(super) fn handle_forks() {
+/// The handlers that were registered first run closest to the `fork`. The program's must run
+/// outside ours: they may allocate, or wait for a lock whose holder is allocating.
+#[used]
+#[unsafe(link_section = ".init_array.00101")]
+static HANDLE_FORKS_FIRST: extern "C" fn() = handle_forks;
+
+pub(super) extern "C" fn handle_forks() {
+    static REGISTERED: AtomicBool = AtomicBool::new(false);
+    thread_local! {
+        static PREPARED: Cell<bool> = const { Cell::new(false) };
+    }
     extern "C" fn prepare() {
-        let (collector, me) = enter();
-        collector.before_fork(me);
+        if existing().is_some() {
+            let (collector, me) = enter();
+            PREPARED.set(true);
+            collector.before_fork(me);
+        }
     }
     extern "C" fn after<const IN_CHILD: bool>() {
+        if !PREPARED.take() {
+            return;
+        }
         let (collector, me) = enter();
         collector.after_fork(me, IN_CHILD);
         if IN_CHILD {
             super::finalizing::FINALIZING.forget_thread();
         }
     }
-    around_fork([prepare, after::<false>, after::<true>]);
+    if !REGISTERED.swap(true, Ordering::Relaxed) {
+        around_fork([prepare, after::<false>, after::<true>]);
+    }
 }
 
 /// Holds a new thread's argument until the thread has it on its own stack.

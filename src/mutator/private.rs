@@ -49,6 +49,8 @@ pub struct Nursery {
     pub epoch: u32,
     /// Suspended fibers whose stacks may point at private objects, by index.
     pub fibers: List<u32>,
+    /// The id of its thread, which those fibers bear unless they have been freed since.
+    owner: u32,
     /// Kept between uses, so that publishing and collecting allocate nothing.
     pub pending: List<Object>,
     pub work: List<usize>,
@@ -94,7 +96,12 @@ impl Own {
     pub fn share_nursery(&mut self, world: &World) {
         let nursery = &mut self.nursery;
         nursery.blocks.drain(..).for_each(|block| world.heap.share_block(block));
-        nursery.fibers.drain(..).for_each(|index| world.fibers.at(index).lock().private_to = 0);
+        for index in nursery.fibers.drain(..) {
+            let mut fiber = world.fibers.at(index).lock();
+            if fiber.private_to == nursery.owner {
+                fiber.private_to = 0;
+            }
+        }
         nursery.open.clear();
         nursery.copier = Copier::default();
         world.published.add(std::mem::take(&mut nursery.published) as u64);
@@ -108,6 +115,7 @@ impl Critical {
         self.close_buffer();
         self.own.nursery.active = true;
         self.set_fast_paths();
+        self.own.nursery.owner = self.thread.id();
         self.own.nursery.epoch += 1;
         self.open_structs_on(stack);
         for index in 0..self.own.scoped.len() {

@@ -46,8 +46,10 @@ static void *real(void **cache, const char *name) {
 WRAPPED(CACHE)
 #define REAL(name) ((__typeof__(name) *)real(&cached_##name, #name))
 
-/* Signal handlers call the mask functions, and must not find themselves in dlsym. */
+/* Signal handlers call the mask functions, and must not find themselves in dlsym. Nor must a
+ * collection that starts helpers: dlsym waits for any dlopen, whose constructors may collect. */
 __attribute__((constructor)) static void resolve_early(void) {
+    (void)REAL(pthread_create);
     (void)REAL(pthread_sigmask);
     (void)REAL(sigprocmask);
     (void)REAL(sigsuspend);

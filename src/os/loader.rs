@@ -4,7 +4,7 @@ use super::memory;
 use super::sync::Relaxed;
 use super::{Addr, Slot, WORD, Words, cpu};
 use std::ffi::{CStr, c_void};
-use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
 
 /// One loaded executable or library.
 pub struct Module<'a>(&'a libc::dl_phdr_info);
@@ -83,6 +83,51 @@ impl Loader {
     }
 }
 
+/// The loader's lock while it is held across a `fork`; otherwise zero.
+static HELD_FOR_FORK: AtomicUsize = AtomicUsize::new(0);
+
+/// How many times the calling thread has locked the recursive mutex at the start of `words`.
+fn times_locked(words: Words, tid: i32) -> Option<usize> {
+    let mut slots = words.slots().map(Slot::load);
+    let (count, owner, kind) = (slots.next()? >> 32, slots.next()? as i32, slots.next()? as i32);
+    (owner == tid && kind == libc::PTHREAD_MUTEX_RECURSIVE).then_some(count)
+}
+
+/// Holds the loader's lock until [`after_fork`]. glibc neither takes it for a `fork` nor resets it,
+/// so a child could otherwise never collect if some other thread had it. It has no name, but it is
+/// the one mutex of the loader's whose count follows the nesting of `dl_iterate_phdr`.
+pub fn before_fork() {
+    let (state, tid) = (Addr(LOADER_STATE.get()), super::thread::id());
+    Loader::lock(|loader| {
+        let mut found = None;
+        loader.modules(|module| {
+            for globals in module.globals().filter(|globals| globals.contains(state)) {
+                let from = |slot: Slot| globals.clip(slot.addr(), globals.end());
+                let mut places = globals.clip(state, globals.end()).slots().map(from);
+                found = places.rfind(|&place| times_locked(place, tid) == Some(2));
+            }
+        });
+        if let Some(mutex) = found.filter(|&place| times_locked(place, tid) == Some(1)) {
+            // SAFETY: it is a recursive mutex, and this thread has it already.
+            unsafe { libc::pthread_mutex_lock(mutex.start().ptr()) };
+            HELD_FOR_FORK.set(mutex.start().0);
+        }
+    });
+}
+
+pub fn after_fork(in_child: bool) {
+    let mutex = Addr(HELD_FOR_FORK.swap(0, Ordering::Relaxed));
+    // SAFETY: `before_fork` locked it. The child's thread has another id, and so cannot unlock it,
+    // but it is alone; the first two words hold the state, the count and the owner.
+    unsafe {
+        match in_child {
+            _ if mutex.is_null() => {}
+            true => Words::new(mutex, 2 * WORD).fill(0),
+            false => _ = libc::pthread_mutex_unlock(mutex.ptr()),
+        }
+    }
+}
+
 /// The address of a global symbol, if the process has it. May call `malloc`.
 pub fn symbol(name: &CStr) -> Option<Addr> {
     // SAFETY: `name` is a C string. A failure's message is not left for the program to find.
@@ -100,10 +145,13 @@ static BELOW: AtomicUsize = AtomicUsize::new(0);
 static ABOVE: AtomicUsize = AtomicUsize::new(0);
 /// Where in the control block the table of `pthread_setspecific` blocks lies; zero if unknown.
 static KEYS: AtomicUsize = AtomicUsize::new(0);
+/// The addresses of glibc's count of threads and of the loader's variables; zero if unknown.
+static THREAD_COUNT: AtomicUsize = AtomicUsize::new(0);
+static LOADER_STATE: AtomicUsize = AtomicUsize::new(0);
 const KEY_BLOCKS: usize = 32;
 const KEY_BLOCK_BYTES: usize = 512;
 
-/// Asks glibc for the layout that it publishes for debuggers and sanitizers. Call it once, first.
+/// Asks glibc for the layout that it publishes for debuggers and sanitizers. Call it first.
 pub fn learn_thread_layout() {
     // SAFETY: each symbol has had this type since it appeared in glibc.
     unsafe {
@@ -120,6 +168,17 @@ pub fn learn_thread_layout() {
         BELOW.set(size - control as usize);
         let keys = symbol(c"_thread_db_pthread_specific").map(|field| *field.ptr::<[u32; 3]>());
         KEYS.set(keys.map_or(0, |[_bits, _count, offset]| offset as usize));
+    }
+    THREAD_COUNT.set(symbol(c"__nptl_nthreads").unwrap_or_default().0);
+    LOADER_STATE.set(symbol(c"_rtld_global").unwrap_or_default().0);
+}
+
+/// Takes a thread that never ends out of glibc's count. After `pthread_exit` in `main` the process
+/// ends when that count falls to zero, and would otherwise stay for good, deaf to every signal.
+pub fn discount_thread() {
+    // SAFETY: the address is null or that of an `unsigned` which glibc changes atomically.
+    if let Some(count) = unsafe { Addr(THREAD_COUNT.get()).ptr::<AtomicU32>().as_ref() } {
+        count.fetch_sub(1, Ordering::Relaxed);
     }
 }
 

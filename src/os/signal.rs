@@ -22,6 +22,19 @@ pub fn set_stop_signal(signal: i32) {
     STOP.store(signal, Ordering::Relaxed);
 }
 
+/// Every signal, with the one by which glibc cancels a thread, which `sigfillset` leaves out. A
+/// thread that stood in `read` would unwind out of a handler and run on.
+pub fn all_and_cancellation() -> libc::sigset_t {
+    const CANCEL: u32 = 32;
+    // SAFETY: a set is plain data, and its first word has a bit for each of the kernel's signals.
+    unsafe {
+        let mut set = zeroed();
+        libc::sigfillset(&mut set);
+        *(&raw mut set).cast::<u64>() |= 1 << (CANCEL - 1);
+        set
+    }
+}
+
 /// Installs `handler` for the stop signal unless it is there still; programs reset handlers.
 pub fn claim(handler: Handler) {
     // SAFETY: the structs are plain data, and `handler` has the form that SA_SIGINFO asks for.
@@ -35,7 +48,7 @@ pub fn claim(handler: Handler) {
         action.sa_sigaction = handler as usize;
         action.sa_flags = libc::SA_SIGINFO | libc::SA_RESTART;
         // A stopped thread runs none of the program's handlers.
-        libc::sigfillset(&mut action.sa_mask);
+        action.sa_mask = all_and_cancellation();
         libc::sigaction(stop_signal(), &action, null_mut());
     }
 }

@@ -65,7 +65,7 @@ pub unsafe fn suspend(thread: Addr, may_stay: impl Fn() -> bool) -> bool {
             let mut action: libc::sigaction = std::mem::zeroed();
             action.sa_sigaction = stand_still as *const () as usize;
             action.sa_flags = libc::SA_RESTART;
-            libc::sigfillset(&mut action.sa_mask);
+            action.sa_mask = signal::all_and_cancellation();
             libc::sigdelset(&mut action.sa_mask, signal::stop_signal());
             libc::sigaction(SIGNAL.get() as i32, &action, std::ptr::null_mut());
             libc::pthread_kill(thread.0 as libc::pthread_t, SIGNAL.get() as i32) == 0

@@ -186,6 +186,30 @@ impl ExitHook {
     }
 }
 
+/// While one lives, a request to cancel the calling thread stays pending.
+pub struct Uncancellable(i32);
+
+unsafe extern "C" {
+    fn pthread_setcancelstate(state: i32, before: *mut i32) -> i32;
+}
+
+impl Uncancellable {
+    pub fn begin() -> Uncancellable {
+        const DISABLE: i32 = 1;
+        let mut before = 0;
+        // SAFETY: `before` is a valid out-parameter.
+        unsafe { pthread_setcancelstate(DISABLE, &mut before) };
+        Uncancellable(before)
+    }
+}
+
+impl Drop for Uncancellable {
+    fn drop(&mut self) {
+        // SAFETY: the state came from glibc, and the out-parameter is valid.
+        unsafe { pthread_setcancelstate(self.0, &mut 0) };
+    }
+}
+
 /// Registers what runs before `fork`, and after it in the parent and in the child.
 pub fn around_fork([prepare, parent, child]: [unsafe extern "C" fn(); 3]) {
     // SAFETY: the library is never unloaded.
@@ -200,7 +224,7 @@ pub trait Task: Sync + 'static {
 }
 
 /// Starts a thread that takes none of the program's signals, and is not scanned unless it calls
-/// the public interface. Calls `malloc`. False if the system refuses.
+/// the public interface. It must never end. Calls `malloc`. False if the system refuses.
 pub fn spawn<T: Task>(task: &'static T) -> bool {
     unsafe extern "C" {
         fn pthread_attr_setsigmask_np(
@@ -229,6 +253,9 @@ pub fn spawn<T: Task>(task: &'static T) -> bool {
         let started = pthread_attr_setsigmask_np(&mut attributes, &all) == 0
             && pinfold_real_pthread_create(&mut 0, &attributes, start::<T>, task) == 0;
         libc::pthread_attr_destroy(&mut attributes);
+        if started {
+            super::loader::discount_thread();
+        }
         started
     })
 }

@@ -71,6 +71,7 @@ impl Drop for Descriptor {
 pub struct Watch {
     faults: Descriptor,
     pagemap: Descriptor,
+    process: u32,
 }
 
 impl Watch {
@@ -81,14 +82,17 @@ impl Watch {
         let (faults, pagemap) = unsafe {
             let flags = libc::O_CLOEXEC | UFFD_USER_MODE_ONLY;
             let faults = Descriptor::new(libc::syscall(libc::SYS_userfaultfd, flags))?;
-            let (path, flags) = (c"/proc/self/pagemap".as_ptr(), libc::O_RDONLY | libc::O_CLOEXEC);
+            // Not /proc/self, which shows no memory once the main thread has exited.
+            let path = c"/proc/thread-self/pagemap".as_ptr();
+            let flags = libc::O_RDONLY | libc::O_CLOEXEC;
             (faults, Descriptor::new(libc::syscall(libc::SYS_openat, libc::AT_FDCWD, path, flags))?)
         };
         let features = UFFD_FEATURE_WP_ASYNC | UFFD_FEATURE_WP_UNPOPULATED;
         faults.control(UFFDIO_API, &mut [UFFD_API, features, 0])?;
         let (start, size) = (region.start().0 as u64, region.size() as u64);
         faults.control(UFFDIO_REGISTER, &mut [start, size, UFFDIO_REGISTER_MODE_WP, 0])?;
-        Some(Watch { faults, pagemap }).filter(|watch| watch.works(scratch))
+        Some(Watch { faults, pagemap, process: std::process::id() })
+            .filter(|watch| watch.works(scratch))
     }
 
     fn works(&self, scratch: super::Slot) -> bool {
@@ -105,9 +109,10 @@ impl Watch {
         before == Some(false) && written() == Some(true)
     }
 
-    /// False once the program has closed a descriptor. Ask before each series of calls.
+    /// False once the program has closed a descriptor, and in a child that was made without the
+    /// handlers of `fork`. Ask before each series of calls.
     pub fn is_intact(&self) -> bool {
-        self.faults.is_ours() && self.pagemap.is_ours()
+        self.process == std::process::id() && self.faults.is_ours() && self.pagemap.is_ours()
     }
 
     /// Calls `visit` with the bounds of each run of written pages. False if the look failed.

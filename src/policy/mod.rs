@@ -161,6 +161,8 @@ impl Collector {
     ) -> Option<T> {
         let result = cpu::with_registers_spilled(|sp| {
             os::keeping_errno(|| {
+                // Callbacks and reads of /proc pass cancellation points with the world stopped.
+                let _uncancellable = os::thread::Uncancellable::begin();
                 let control = patience
                     .map_or_else(|| Some(self.lock()), |time| self.control.lock_within(time))?;
                 let mut turn = Turn { collector: self, control, me, sp, collected: false };
@@ -256,12 +258,14 @@ impl Collector {
     pub fn before_fork(&'static self, me: Me) {
         std::mem::forget(self.lock());
         self.runtime.marking.gate.close();
+        os::loader::before_fork();
         cpu::with_registers_spilled(|sp| self.world().stop(me, sp).begin_fork());
     }
 
     pub fn after_fork(&'static self, me: Me, in_child: bool) {
         // SAFETY: `before_fork` left it locked.
         let _control = unsafe { self.assume_locked() };
+        os::loader::after_fork(in_child);
         self.world().end_fork(me, in_child);
         if in_child {
             self.runtime.gang.forget_helpers();

@@ -7,7 +7,7 @@ use crate::heap::classes::{Class, GRANULE};
 use crate::heap::find::Found;
 use crate::heap::kinds::KindId;
 use crate::mutator::untyped::take_cached;
-use crate::os::Addr;
+use crate::os::{Addr, cpu};
 use std::ffi::c_void;
 
 /// Null if there is no room, with a reason.
@@ -82,6 +82,8 @@ pub unsafe extern "C" fn gc_realloc(object: *mut c_void, size: usize) -> *mut c_
         let words = collector.heap().tables.cell_at(Addr::of(new)).words;
         if !fits {
             words.copy_from(old.words);
+            // While it aligns the destination, `memcpy` holds the source only as a difference.
+            cpu::materialize(old.words.start());
         }
         if old.shape.scan() != Scan::Nothing {
             // What lies past the size must be zero if the object grows again.
