@@ -188,6 +188,9 @@ impl Snapshot {
         breadth: Breadth,
         recent_fibers: &[u32],
     ) {
+        // Untyped objects may hold uninitialised words too, copied from a stack.
+        let in_use = self.heap.pool.extent().end * crate::heap::BLOCK;
+        crate::os::valgrind::make_defined(self.heap.tables.memory.start(), in_use);
         runtime.hooks.iter().for_each(|hooks| hooks.push_roots(self));
         let (world, roots) = (runtime.world, &runtime.world.roots);
         let (mut late_locals, precise) = (List::default(), precise_ranges(stopped));

@@ -176,6 +176,7 @@ pub fn each_in_range(
         from
     }
     let (vectors, mut from) = (is_x86_feature_detected!("avx2"), words.start());
+    let on_valgrind = super::valgrind::is_running();
     while from < words.end() {
         if vectors {
             // SAFETY: the processor has the instructions.
@@ -184,7 +185,7 @@ pub fn each_in_range(
         for slot in words.clip(from, from + GROUP).slots() {
             let addr = Addr(slot.load() & mask);
             if addr - start < size {
-                visit(slot, addr);
+                visit(slot, if on_valgrind { super::valgrind::defined(addr) } else { addr });
             }
         }
         from = from + GROUP;

@@ -20,6 +20,7 @@ pub mod suspend;
 pub mod symbols;
 pub mod sync;
 pub mod thread;
+pub mod valgrind;
 pub mod written;
 pub mod written_mappings;
 
