@@ -4,8 +4,6 @@
 //! precisely. docs/architecture.md is the map of the code. Imports point down this list, never up:
 //! `api`, `policy`, `collect`, `mutator`, `heap`, `os`.
 
-#![allow(dead_code, unused_imports, unused_macros)]
-
 pub mod api;
 mod collect;
 mod heap;

@@ -289,6 +289,9 @@ impl Pause<'_, '_> {
             return;
         }
         self.runtime.links.lock().pin(tracer, all);
+        for parked in self.stopped.threads() {
+            parked.own.nursery.open.keys().for_each(|&open| _ = tracer.pin(open));
+        }
         for &dependent in snapshot.owned.iter() {
             let Dependent::Fiber(index) = dependent else { continue };
             let (fiber, mask) = (world.fibers.at(index).lock(), tracer.format.ambiguous_mask());
@@ -328,6 +331,10 @@ impl Pause<'_, '_> {
         tracer.clear_dependents();
         links.clear(Length::Long, tracer, all);
         links.age(tracer, all);
+        // Being listed as open keeps a struct in place, but not alive.
+        for parked in self.stopped.threads() {
+            parked.own.nursery.open.retain(|&open, _| tracer.survives_in_place(open));
+        }
         self.record.end_phase(Phase::Weak);
     }
 

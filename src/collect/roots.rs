@@ -214,8 +214,7 @@ impl Snapshot {
             locals.fixed_parts(|words| self.add(Source::Locals(tid), words));
             let late = late_locals.iter().filter_map(|&module| locals.late_block(module));
             late.for_each(|words| self.add(Source::Locals(tid), words));
-            let held = own.scoped.iter().chain(own.nursery.open.keys());
-            held.for_each(|&addr| self.add_word(Source::Scope(tid), addr));
+            own.scoped.iter().for_each(|&addr| self.add_word(Source::Scope(tid), addr));
             for fiber in [own.running.current, own.running.previous] {
                 let held = world.fibers.get(fiber).map(|fiber| (fiber.extras(), fiber.owner));
                 let held = held

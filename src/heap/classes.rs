@@ -40,6 +40,7 @@ impl Class {
 
     /// `None` for a large object.
     #[inline(always)]
+    #[allow(clippy::manual_div_ceil, reason = "`div_ceil` guards against an overflow, at a cost")]
     pub fn of(size: usize) -> Option<Class> {
         (size <= LARGEST).then(|| Class(BY_GRANULES[(size + GRANULE - 1) / GRANULE]))
     }

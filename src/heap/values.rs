@@ -33,6 +33,7 @@ impl Format {
     }
 
     #[inline(always)]
+    #[allow(clippy::manual_contains, reason = "`contains` is unrolled for long slices")]
     pub fn is_pointer(self, word: usize) -> bool {
         let tag = word & self.mask;
         tag == self.first || self.others.iter().any(|&other| other == tag)

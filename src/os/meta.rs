@@ -247,8 +247,6 @@ impl<T> Default for Stable<T> {
 }
 
 impl<T> Stable<T> {
-    pub const CAPACITY: usize = CHUNK * CHUNK;
-
     pub fn len(&self) -> usize {
         self.len.load(Ordering::Acquire)
     }
