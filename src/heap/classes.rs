@@ -77,7 +77,7 @@ mod tests {
     fn every_size_gets_the_least_class_that_holds_it() {
         for size in 0..=LARGEST {
             let class = Class::of(size).unwrap();
-            assert!(class.size() >= size && class.size() % GRANULE == 0);
+            assert!(class.size() >= size && class.size().is_multiple_of(GRANULE));
             assert!(class.0 == 1 || Class(class.0 - 1).size() < size);
         }
     }

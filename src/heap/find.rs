@@ -82,7 +82,8 @@ impl Heap {
     pub fn counts_past_end(&self, addr: Addr) -> bool {
         let (last, state) = (addr - 1, self.tables.state_at(addr - 1));
         let kind = || self.kinds.get(KindId(self.tables.shape(self.tables.block_of(last)).kind()));
-        addr.0 % WORD == 0 && (state.any(State::BUMP) || state.any(State::SPAN) && kind().past_end)
+        addr.0.is_multiple_of(WORD)
+            && (state.any(State::BUMP) || state.any(State::SPAN) && kind().past_end)
     }
 
     /// Its bit in the object bitmaps.

@@ -106,7 +106,7 @@ impl Layout<'_> {
         let element = self.element.unwrap_or_default();
         self.fixed.validate()?;
         element.validate()?;
-        if element.has_fields() && (element.size | self.fixed.size) % WORD != 0 {
+        if element.has_fields() && !(element.size | self.fixed.size).is_multiple_of(WORD) {
             return Err(LayoutError::UnalignedElements);
         }
         if self.trace.is_some() && (self.fixed.has_fields() || element.has_fields()) {

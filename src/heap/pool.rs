@@ -348,7 +348,7 @@ mod tests {
                 let (first, count): (BlockId, usize) = held.swap_remove(random / 5 % held.len());
                 owners[first.index()..][..count].fill(false);
                 heap.pool.give(first, count);
-            } else if random % 97 == 0 {
+            } else if random.is_multiple_of(97) {
                 heap.pool.release_down_to(0);
                 assert_eq!(heap.pool.resident(), heap.pool.used());
             } else {

@@ -34,7 +34,7 @@ extern "C" fn on_signal(signal: i32, info: *mut libc::siginfo_t, context: *mut l
 fn park(thread: &Thread, sp: Addr) {
     let world = thread.world;
     let stop = world.stops.load(SeqCst);
-    if stop % 2 == 0 || thread.parked.get() == stop {
+    if stop.is_multiple_of(2) || thread.parked.get() == stop {
         return;
     }
     // SAFETY: no one reads it until `parked` is set.

@@ -180,8 +180,9 @@ mod tests {
     fn components_agree_with_reachability() {
         for seed in 0..300 {
             let size = 1 + mix(seed) as usize % 12;
-            let has_edge =
-                |from: usize, to: usize| mix(seed << 16 | (from << 8 | to) as u64) % 6 == 0;
+            let has_edge = |from: usize, to: usize| {
+                mix(seed << 16 | (from << 8 | to) as u64).is_multiple_of(6)
+            };
             let edges: List<List<usize>> = (0..size)
                 .map(|from| (0..size).filter(|&to| has_edge(from, to)).collect())
                 .collect();

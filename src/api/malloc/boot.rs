@@ -26,5 +26,5 @@ pub fn size(block: Addr) -> Option<usize> {
     let offset = block - Addr::of(&ARENA);
     let inside = (2 * WORD..USED.load(Ordering::Relaxed) * WORD).contains(&offset);
     // SAFETY: the word is aligned, and lies in the arena.
-    (inside && offset % (2 * WORD) == 0).then(|| unsafe { Slot::new(block - WORD) }.load())
+    (inside && offset.is_multiple_of(2 * WORD)).then(|| unsafe { Slot::new(block - WORD) }.load())
 }

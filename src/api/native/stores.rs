@@ -66,7 +66,7 @@ pub unsafe extern "C" fn gc_write_range(
     let has_fields = found.tagged().is_some_and(|tagged| !tagged.header().has(Header::LEAF));
     let of = found.tagged().filter(|_| has_fields).map(|tagged| heap.types.of(tagged.header()));
     let splits = |addr: Addr| {
-        addr.0 % WORD != 0
+        !addr.0.is_multiple_of(WORD)
             && of.is_some_and(|of| of.field_at(addr.align_down(WORD) - found.addr()).is_some())
     };
     if source.is_null() || splits(start) || splits(start + size) {
