@@ -47,7 +47,8 @@ impl Tracer {
         let condemned = state.any(self.rules.marks) && !self.rules.only_shades;
         let freed =
             state.any(State::SPAN) && !self.tables.starts.get(self.tables.cell_at(addr).bit);
-        (!freed && !(condemned && self.heap.is_white_at(addr, state))).then_some(addr)
+        let dead = freed || condemned && self.heap.is_white_at(addr, state);
+        (!dead).then_some(addr)
     }
 
     /// The same for any address inside an object that cannot have moved, or outside the heap.

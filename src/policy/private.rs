@@ -6,9 +6,11 @@
 
 use super::Collector;
 use crate::collect::private::{Outcome, collect};
+use crate::collect::record::Bytes;
 use crate::heap::BLOCK;
 use crate::mutator::private::Nursery;
 use crate::mutator::thread::{Critical, Halt, Me};
+use crate::os::print::say;
 use crate::os::sync::{Counter, Relaxed};
 use crate::os::{self, cpu};
 
@@ -91,6 +93,13 @@ impl Collector {
     /// Says whether the nursery is worth keeping.
     fn adapt(&self, critical: &mut Critical, outcome: Outcome) -> bool {
         let Outcome { allocated, survived, copied, pins, roots } = outcome;
+        if self.settings.log {
+            let [allocated, survived, copied] = [allocated, survived, copied].map(Bytes);
+            let tid = critical.thread.tid();
+            say!(
+                "private, thread {tid}: {allocated} -> {survived}, copied {copied}, pinned {pins}"
+            );
+        }
         self.counters.private.add(1);
         self.counters.copied.add(copied as u64);
         self.counters.pins.add(pins as u64);

@@ -127,7 +127,8 @@ impl Sizing {
         (self.live, self.stranded) = (collector.heap().usage.total(), 0);
         self.baseline = collector.world().pressure();
         // A heap that has been large may well be again, and its memory has been paid for.
-        self.goal -= self.goal / 8;
+        // But after a spike that has passed, it goes back at once.
+        self.goal = (self.goal - self.goal / 8).min(8 * (self.baseline + LEAST_HEADROOM));
         self.set_goal(collector);
     }
 
