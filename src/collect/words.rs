@@ -54,7 +54,10 @@ impl Tracer {
     pub(super) fn run_words<M: Mode>(&mut self, quantum: usize) {
         let (tables, marks, kinds) = (self.tables, self.rules.marks, &self.heap.kinds);
         let mask = self.format.ambiguous_mask();
-        let mut pending = M::SHARED.then_some(Pending([(0, 0); PENDING]));
+        // While the program runs, an object must be black before it is scanned. Or it could be
+        // written after the scan, and another marker would pass over it on its written page.
+        let batches = M::SHARED && !self.rules.concurrent;
+        let mut pending = batches.then_some(Pending([(0, 0); PENDING]));
         let (mut ring, mut head, mut tail, mut work) = ([0; RING], 0usize, 0usize, 0);
         while work < quantum {
             // Half of the ring is left for children.
@@ -100,6 +103,11 @@ impl Tracer {
                 match &mut pending {
                     Some(pending) if M::SHARED => {
                         if !pending.take(tables.white, index, bit) {
+                            continue;
+                        }
+                    }
+                    None if M::SHARED => {
+                        if !tables.white.take(cell.bit, true) {
                             continue;
                         }
                     }

@@ -9,6 +9,7 @@ use super::{BLOCK, Heap};
 use crate::os::sync::{Guard, Mutex, Relaxed};
 use crate::os::written::Watch;
 use crate::os::{self, Addr, Words};
+use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 pub const PAGE: usize = 4096;
@@ -66,6 +67,8 @@ impl Pages {
 pub struct Look<'h> {
     heap: &'h Heap,
     watch: Guard<'h, Option<Watch>>,
+    /// The blocks that the kernel was asked about.
+    asked: Range<BlockId>,
 }
 
 impl Heap {
@@ -76,11 +79,13 @@ impl Heap {
 
     pub fn look_at_pages(&self) -> Look<'_> {
         let mut watch = self.pages.watch.lock();
-        let seen = || {
+        let mut asked = BlockId::NONE..BlockId::NONE;
+        let mut seen = || {
             let watch = watch.as_ref().filter(|watch| watch.is_intact())?;
             let mut blocks = self.ambiguous_blocks();
             let Some(first) = blocks.next() else { return Some(()) };
             let end = blocks.next_back().unwrap_or(first).plus(1);
+            asked = first..end;
             let note = |start, end| self.note_written(start, end);
             watch.written(self.tables.start(first), self.tables.start(end), note).then_some(())
         };
@@ -89,7 +94,7 @@ impl Heap {
         if !tracking {
             os::keeping_errno(|| *watch = None);
         }
-        Look { heap: self, watch }
+        Look { heap: self, watch, asked }
     }
 
     fn note_written(&self, mut start: Addr, end: Addr) {
@@ -157,7 +162,10 @@ impl Look<'_> {
         for id in self.heap.pool.extent().map(|index| BlockId(index as u32)) {
             let (block, start) = (tables.block(id), tables.start(id));
             if tables.state(id).any(State::SPAN) && tables.shape(id).is_ambiguous() {
-                for run in runs(block.written.get().into()) {
+                // A span made since the look may have the bits of an earlier one, and writes that
+                // no reader has heard of.
+                let reported = if self.asked.contains(&id) { block.written.get() } else { 0 };
+                for run in runs(reported.into()) {
                     change(true, start + run.start * PAGE, start + run.end * PAGE);
                     block.protected.set(true);
                 }
