@@ -18,6 +18,7 @@ use super::tracer::{Alone, Harvest, Mode, Rules, Together, Tracer};
 use super::weak::Dependent;
 use crate::heap::block::State;
 use crate::heap::pages::{Look, Reader};
+use crate::mutator::barrier::shed_repeats;
 use crate::os::meta::List;
 use crate::os::sync::{Counter, Mutex, Relaxed};
 use crate::os::{self, Addr};
@@ -56,6 +57,7 @@ impl Marking {
         for &(step, place) in recorded {
             let steps = places.len().max(usize::from(step) + 1);
             places.resize_with(steps, List::default);
+            shed_repeats(&mut places[usize::from(step)], 1);
             places[usize::from(step)].push(place);
         }
     }
@@ -182,6 +184,10 @@ impl Pause<'_, '_> {
         tracer.out = std::mem::take(&mut *marking.found.lock());
         tracer.stack = std::mem::take(&mut *marking.grey.lock());
         tracer.stack.append(&mut tracer.out.deferred);
+        // DANGLING
+        for entry in std::mem::take(&mut tracer.out.log.slots) {
+            tracer.any_field::<Alone>(heap.tables.slot(entry.addr()), entry.field(), true);
+        }
         tracer.push_rewritten(look);
         runtime.mark_shaded::<Alone>(&mut tracer, usize::MAX);
         // With no watch on the pages every attempt would begin afresh.

@@ -195,12 +195,21 @@ impl Tracer {
             if state.any(State::BUMP) {
                 self.mark_small::<M>(Object::at(target));
             } else if !self.mark_in_span::<M>(target) {
-                // DANGLING
-                slot.replace(word, 0);
+                self.clear_dangling(slot, field, word);
             }
         }
         if old && state.any(self.rules.remembers) {
             self.remember(slot, field, target);
+        }
+    }
+
+    /// DANGLING. A running program may be given the free slot and store the same address here
+    /// again, so a concurrent marker leaves the field to the pause that ends the marking.
+    #[cold]
+    fn clear_dangling(&mut self, slot: Slot, field: Field, word: usize) {
+        match self.rules.concurrent {
+            true => self.out.log.slots.push(Remembered::new(slot, field)),
+            false => _ = slot.replace(word, 0),
         }
     }
 

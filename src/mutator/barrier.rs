@@ -17,6 +17,8 @@ use crate::os::{Addr, Slot, WORD, Words};
 
 /// A thread hands over its shaded values when it has this many, so that the marker can run ahead.
 const SHADED_BATCH: usize = 256;
+/// A shorter list of addresses is not worth searching for repeats.
+const LONG_LIST: usize = 1 << 20;
 
 /// A field of an old object: its address, with the lowest bit set if it holds a value.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -54,6 +56,17 @@ pub struct Log {
     pub fibers: List<u32>,
 }
 
+/// Before `more` addresses are added to a list that a concurrent cycle empties. Only allocation
+/// drives a cycle on, so a program that just stores would repeat the same ones without end.
+pub fn shed_repeats(list: &mut List<Addr>, more: usize) {
+    if list.len() >= LONG_LIST && list.len() + more > list.capacity() {
+        list.sort_unstable();
+        list.dedup();
+        let room = list.len() + more;
+        list.reserve(room);
+    }
+}
+
 impl Log {
     pub fn append(&mut self, other: &mut Log) {
         fn take<T>(into: &mut List<T>, from: &mut List<T>) {
@@ -62,6 +75,7 @@ impl Log {
         take(&mut self.slots, &mut other.slots);
         take(&mut self.objects, &mut other.objects);
         take(&mut self.held, &mut other.held);
+        shed_repeats(&mut self.shaded, other.shaded.len());
         take(&mut self.shaded, &mut other.shaded);
         take(&mut self.fibers, &mut other.fibers);
     }
@@ -180,7 +194,9 @@ impl Critical {
     fn shade(&mut self, target: Addr) {
         self.own.log.shaded.push(target);
         if self.own.log.shaded.len() >= SHADED_BATCH {
-            self.world.inbox.lock().shaded.append(&mut self.own.log.shaded);
+            let mut inbox = self.world.inbox.lock();
+            shed_repeats(&mut inbox.shaded, self.own.log.shaded.len());
+            inbox.shaded.append(&mut self.own.log.shaded);
         }
     }
 
