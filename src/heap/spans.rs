@@ -267,6 +267,11 @@ impl Heap {
         self.file_span(&list, head, self.allocated_slots(head), false);
     }
 
+    /// Whether a tagged field may still point at a slot of the span that was freed (DANGLING).
+    pub fn is_quarantined(&self, head: BlockId) -> bool {
+        self.full_markings.get() < self.tables.block(head).quarantine.get()
+    }
+
     /// Lists a swept span that no one owns if it has room worth having, or releases it if it is
     /// empty. Says whether it was released.
     pub(super) fn file_span(
@@ -279,7 +284,7 @@ impl Heap {
         let (block, count) = (self.tables.block(head), self.slot_count(head));
         let listed = block.status.get() == status::LISTED;
         // A concurrent marker may be reading the shape of any span.
-        let releasable = !self.marking.get() && self.full_markings.get() >= block.quarantine.get();
+        let releasable = !self.marking.get() && !self.is_quarantined(head);
         if allocated == 0 && releasable {
             if listed {
                 self.unlink(list, head);

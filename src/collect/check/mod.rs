@@ -19,10 +19,10 @@ use crate::heap::find::Found;
 use crate::heap::kinds::KindId;
 use crate::heap::object::{Header, Object};
 use crate::heap::pages::Reader;
-use crate::os::Addr;
 use crate::os::meta::{List, Map, Set};
 use crate::os::print::fatal;
 use crate::os::sync::Relaxed;
+use crate::os::{Addr, Slot};
 use plain::{Edge, Graph, Named, Origin, Parent};
 
 /// What must hold after tracing.
@@ -61,6 +61,22 @@ fn is_stale(graph: &Graph, edge: Edge, target: Found, reader: Reader) -> bool {
     new && !heap.kinds.get(KindId(cell.shape.kind())).external && !heap.is_page_dirty(reader, place)
 }
 
+/// Whether the edge may be a field that an explicit free left behind, whose slot has been handed
+/// out again (DANGLING). No barrier saw that pointer, so it need not keep the new object.
+fn may_dangle(heap: &Heap, edge: Edge, target: Found) -> bool {
+    let Found::Untyped(cell) = target else { return false };
+    let head = cell.shape.head();
+    !edge.ambiguous && heap.tables.state(head).any(State::FRESH) && heap.is_quarantined(head)
+}
+
+/// Whether the edge is a word at its target's header, which is how the end of the object before
+/// it looks.
+fn is_past_end(edge: Edge, target: Found) -> bool {
+    // SAFETY: the word was read there in this pause.
+    let word = || Addr(unsafe { Slot::new(edge.place) }.load());
+    !edge.place.is_null() && target.tagged().is_some_and(|object| word() == object.start())
+}
+
 impl Pause<'_, '_> {
     /// Reports a private object that something other than its own thread points at.
     fn escape_check(&mut self) -> impl Fn(&Graph, Edge, Found) + use<> {
@@ -71,7 +87,7 @@ impl Pause<'_, '_> {
         }
         move |graph, edge, target| {
             let heap = graph.heap;
-            if !heap.is_private(target.addr()) {
+            if !heap.is_private(target.addr()) || is_past_end(edge, target) {
                 return;
             }
             let owner =
@@ -121,7 +137,8 @@ impl Pause<'_, '_> {
                     Origin(graph, edge)
                 )
             });
-            if skips.is_some_and(|reader| is_stale(graph, edge, target, reader)) {
+            let stale = skips.is_some_and(|reader| is_stale(graph, edge, target, reader));
+            if stale || may_dangle(heap, edge, target) {
                 return false;
             }
             check_escape(graph, edge, target);

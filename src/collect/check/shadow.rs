@@ -90,7 +90,9 @@ impl Checker {
         let (of, name) = (heap.types.of(object.header()), self.name(object));
         for slot in written.slots().filter(|slot| self.payload(object).contains(slot.addr())) {
             let offset = slot.addr() - object.addr();
-            if self.frozen.lock().contains(&object) {
+            // Held through the copy, or of two racing stores the earlier could be copied last.
+            let frozen = self.frozen.lock();
+            if frozen.contains(&object) {
                 fatal!(
                     "check: offset {offset} of {name} was written after that immutable object was stored or shared"
                 );
