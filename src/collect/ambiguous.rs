@@ -219,6 +219,10 @@ impl Tracer {
                 }
             }
             Some(custom) => slots.pieces(shape.size()).for_each(|object| {
+                // The scan covers the whole object, which comes up again for each of its blocks.
+                if std::mem::replace(&mut self.passed, object.start()) == object.start() {
+                    return;
+                }
                 if !anything_moves {
                     return self.push(Sort::Custom, object.start(), 0);
                 }

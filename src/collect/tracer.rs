@@ -113,6 +113,8 @@ pub struct Tracer {
     tally: [(BlockId, u32); TALLIES],
     /// The object being scanned, if it is remembered whole and not by field.
     pub whole: Option<Object>,
+    /// The last object with a custom scan that the pass over the untyped objects came to.
+    pub passed: Addr,
     /// The pointers being traced are roots.
     pub in_roots: bool,
     pub watch: Watch,
@@ -136,6 +138,7 @@ impl Tracer {
             partitions: List::default(),
             tally: [(BlockId::NONE, 0); TALLIES],
             whole: None,
+            passed: Addr::NULL,
             in_roots: false,
             watch: Watch::default(),
             work: 0,
