@@ -25,6 +25,7 @@ add_custom_target(pinfold_cargo ALL
   USES_TERMINAL VERBATIM)
 
 include(packaging/cmake/pinfoldImport.cmake)
-pinfold_import("${built}" "${PROJECT_SOURCE_DIR}/include" "libpinfold.so.${PROJECT_VERSION_MAJOR}" GLOBAL)
+pinfold_import("${built}" "${PROJECT_SOURCE_DIR}/include"
+  "libpinfold.so.${PROJECT_VERSION_MAJOR}" GLOBAL)
 add_dependencies(pinfold::pinfold pinfold_cargo)
 add_dependencies(pinfold::static pinfold_cargo)

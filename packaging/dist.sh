@@ -25,7 +25,8 @@ tarball() {
     stage "$work" "/$name" "/$name/lib"
     # shellcheck disable=SC2016 # pkg-config expands it
     sed -i 's|^prefix=.*|prefix=${pcfiledir}/../..|' "$work/$name/lib/pkgconfig/pinfold.pc"
-    tar -C "$work" --owner=0 --group=0 --numeric-owner --sort=name -czf "$output/$name.tar.gz" "$name"
+    tar -C "$work" --owner=0 --group=0 --numeric-owner --sort=name \
+        -czf "$output/$name.tar.gz" "$name"
     echo "$output/$name.tar.gz"
 }
 
@@ -45,8 +46,9 @@ deb() {
     DEPENDS=$(cd "$work" && dpkg-shlibdeps -O "$root/usr/bin/pinfold" "$root$libdir/$SONAME")
     DEPENDS=${DEPENDS#shlibs:Depends=}
     fill packaging/debian/control.in DEPENDS SIZE >"$root/DEBIAN/control"
-    dpkg-deb --root-owner-group -Zgzip --build "$root" "$output/pinfold_${VERSION}_amd64.deb" >/dev/null
-    echo "$output/pinfold_${VERSION}_amd64.deb"
+    local package=$output/pinfold_${VERSION}_amd64.deb
+    dpkg-deb --root-owner-group -Zgzip --build "$root" "$package" >/dev/null
+    echo "$package"
 }
 
 tarball

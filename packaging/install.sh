@@ -59,7 +59,9 @@ for file in pinfoldConfig.cmake pinfoldConfigVersion.cmake; do
 done
 place "$LIBDIR/cmake/pinfold/pinfoldImport.cmake" install -m 644 packaging/cmake/pinfoldImport.cmake
 place "$PREFIX/share/man/man1/pinfold.1" generate packaging/pinfold.1.in
-place "$PREFIX/share/pinfold/pinfold.gdb" install -m 644 share/pinfold.gdb
+for file in share/*; do
+    place "$PREFIX/share/pinfold/${file#share/}" install -m 644 "$file"
+done
 for licence in LICENSE-MIT LICENSE-APACHE; do
     place "$PREFIX/share/doc/pinfold/$licence" install -m 644 "$licence"
 done

@@ -23,7 +23,7 @@ pub struct Ledger {
     pub sums: Sums<AtomicU64>,
 }
 
-/// Collections; the minor, major and private ones; nanoseconds paused, bytes allocated and bytes copied.
+/// All, minor, major and private collections; nanoseconds paused; bytes allocated and copied.
 pub type Sums<T> = [T; 7];
 
 /// The lines that `--stats` prints.

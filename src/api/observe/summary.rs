@@ -58,7 +58,7 @@ fn map_ledger(path: &[u8]) -> Option<&'static Ledger> {
     if file.size().ok()? != size_of::<Ledger>() as u64 {
         return None;
     }
-    // SAFETY: the mapping is page-aligned, permanent, and as long as a ledger, which is all atomics.
+    // SAFETY: the mapping is page-aligned, permanent, and holds a ledger, which is all atomics.
     let ledger: &Ledger = unsafe { file.map(size_of::<Ledger>())?.cast().as_ref() };
     (ledger.magic.get() == MAGIC).then_some(ledger)
 }

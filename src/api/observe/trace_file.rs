@@ -2,7 +2,7 @@
 //!
 //! The file is `[`, a header, and then events that each begin with a comma, so it is a trace after
 //! every write. Each writing process holds a shared lock on it. One that can get the exclusive lock
-//! is therefore alone: on arriving it may start the file afresh, and on leaving it closes the array.
+//! is alone: on arriving it may start the file afresh, and on leaving it closes the array.
 
 use crate::os::file::{File, Lock, Path};
 use crate::os::print::{Escaped, say};

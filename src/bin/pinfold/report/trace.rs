@@ -268,8 +268,9 @@ mod tests {
 
     fn minor(start: u32) -> String {
         format!(
-            r#"{{"name":"minor","cat":"collection","ph":"X","pid":7,"ts":{start},"dur":5,"args":{}"#,
-            r#"{"heap_before":9,"heap_after":3,"resident":12,"copied":2,"pins":1,"work":[4,2]}}"#
+            r#"{{"name":"minor","cat":"collection","ph":"X","pid":7,"ts":{start},"dur":5,{}{}"#,
+            r#""args":{"heap_before":9,"heap_after":3,"resident":12,"#,
+            r#""copied":2,"pins":1,"work":[4,2]}}"#
         )
     }
 

@@ -1,7 +1,7 @@
 //! Finds the shared libraries, and has the loader preload them.
 //!
 //! They lie beside the command in a build tree, and in a `lib` directory once installed.
-//! `cargo install` copies the command alone, so it also carries both, and unpacks them on first use.
+//! `cargo install` copies the command alone, so it also carries both, to unpack on first use.
 
 use std::env;
 use std::ffi::{OsStr, OsString};
@@ -109,7 +109,7 @@ fn fill(directory: &Path, files: &[(&str, &[u8])]) -> io::Result<()> {
 macro_rules! carry {
     ($variable:literal) => {{
         let (start, end): (*const u8, *const u8);
-        // SAFETY: the assembly only takes two addresses, of read-only data that it lays down itself.
+        // SAFETY: the assembly only takes two addresses, of read-only data that it lays down.
         unsafe {
             std::arch::asm!(
                 ".pushsection .rodata.carried, \"a\"",

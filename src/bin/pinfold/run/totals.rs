@@ -23,7 +23,7 @@ impl Totals {
         let path = path::absolute(directory.join(name))?;
         let mut file =
             File::options().read(true).write(true).create_new(true).mode(0o600).open(&path)?;
-        // Written, not left sparse: on a full disk the first store would be a SIGBUS in the program.
+        // Not left sparse: on a full disk the first store would be a SIGBUS in the program.
         let mut contents = MAGIC.to_ne_bytes().to_vec();
         contents.resize(size_of::<Ledger>(), 0);
         let mapping = file.write_all(&contents).and_then(|()| MmapRaw::map_raw(&file));

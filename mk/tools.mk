@@ -1,0 +1,22 @@
+# Tests of the command, the trace, the report and the packages.
+.PHONY: test-command test-install update-abi report-picture
+TEST_TARGETS += test-command test-install
+
+test-command: build
+	cd tests/tools && python3 -m unittest test_run test_trace test_report test_abi
+
+test-install: build
+	cd tests/tools && python3 -m unittest test_install
+
+update-abi: build
+	python3 tests/tools/abi.py
+
+# docs/report.png, from a real run. It needs Chromium and Debian's iso-codes.
+report-picture: target/examples/json
+	target/release/pinfold run --trace target/picture.json -- $< --round-trip --threads 1 \
+	    --rounds 80 /usr/share/iso-codes/json/iso_*.json
+	target/release/pinfold report target/picture.json -o target/picture.html
+	chromium --headless --disable-gpu --disable-background-networking --disable-component-update \
+	    --disable-sync --no-first-run --hide-scrollbars --user-data-dir=target/picture-profile \
+	    $$([ "$$(id -u)" = 0 ] && echo --no-sandbox) --window-size=1240,1680 \
+	    --screenshot=docs/report.png target/picture.html 2>/dev/null
