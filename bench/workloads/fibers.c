@@ -55,7 +55,7 @@ static void connection(long index) {
 int main(int argc, char **argv) {
     bench_init(argc, argv);
     long fibers = bench_option("fibers", 100000, 1000);
-    long messages = bench_option("messages", 170000, 10000);
+    long messages = bench_option("messages", 120000, 10000);
     tasks_reserve(fibers);
     bench_start();
     item_type = DEFINE_STRUCT(item, offsetof(struct item, next));
