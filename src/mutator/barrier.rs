@@ -111,7 +111,8 @@ impl Heap {
 
 /// Whether a store needs nothing more, as most do that miss the inline window. A stop between this
 /// and the store is harmless: the value is in a register, so it is shaded and cannot move, and a
-/// holder that was young is small (HELD).
+/// holder that was young is small (HELD). But a small old value may become young again meanwhile,
+/// which only a small holder is sure to have noticed.
 #[inline(always)]
 pub fn is_plain_store(holder: Addr, word: usize) -> bool {
     // SAFETY: the word is zero or the address of the heap.
@@ -123,8 +124,10 @@ pub fn is_plain_store(holder: Addr, word: usize) -> bool {
         return true;
     }
     let target = heap.tables.state_at(Addr(word & heap.values.ambiguous_mask()));
+    let unheld = if state.any(State::SPAN) { State::BUMP } else { State::FREE };
     target == State::FREE
-        || !target.any(State::YOUNG | State::FRESH | State::CANDIDATE) && !heap.marking.get()
+        || !target.any(State::YOUNG | State::FRESH | State::CANDIDATE | unheld)
+            && !heap.marking.get()
 }
 
 impl Critical {

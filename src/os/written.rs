@@ -91,6 +91,8 @@ impl Watch {
         faults.control(UFFDIO_API, &mut [UFFD_API, features, 0])?;
         let (start, size) = (region.start().0 as u64, region.size() as u64);
         faults.control(UFFDIO_REGISTER, &mut [start, size, UFFDIO_REGISTER_MODE_WP, 0])?;
+        // Before Linux 6.9, a closed watch leaves pages marked as protected, written or not.
+        faults.control(UFFDIO_WRITEPROTECT, &mut [start, size, 0])?;
         Some(Watch { faults, pagemap, process: std::process::id() })
             .filter(|watch| watch.works(scratch))
     }
