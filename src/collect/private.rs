@@ -23,6 +23,7 @@ pub struct Outcome {
     /// Bytes that were published, copied out or left in place.
     pub survived: usize,
     pub copied: usize,
+    pub published: usize,
     pub pins: usize,
     /// Bytes of roots read.
     pub roots: usize,
@@ -46,6 +47,9 @@ pub fn collect(critical: &mut Critical, halt: Halt) -> Outcome {
         roots += words.bytes();
         each_heap_word(heap, words, |word| {
             tracer.private_root(word);
+            if were_open.is_empty() {
+                return;
+            }
             // A struct that a stack still holds may take more plain stores.
             let after = were_open.partition_point(|&(addr, _)| addr <= word + crate::os::WORD);
             let near = were_open[after.saturating_sub(2)..after].iter();
@@ -81,6 +85,7 @@ pub fn collect(critical: &mut Critical, halt: Halt) -> Outcome {
         allocated: nursery.used * BLOCK,
         survived: copied + published,
         copied,
+        published,
         pins: tracer.out.pins,
         roots,
     };
@@ -121,7 +126,17 @@ fn each_heap_word(heap: &Heap, words: Words, mut visit: impl FnMut(Addr)) {
 
 impl Tracer {
     /// A stack word, which holds what it points into or just past. Says whether that is private.
+    ///
+    /// Most words of a deep stack point at shared objects. Dismissing those without a call is as
+    /// fast as finding that their frames have not changed, and needs no saved copy.
+    #[inline(always)]
     fn private_root(&mut self, word: Addr) -> bool {
+        let near = self.tables.state_at(word) | self.tables.state_at(word - 1);
+        near.any(State::PRIVATE) && self.keep_private_root(word)
+    }
+
+    #[inline(never)]
+    fn keep_private_root(&mut self, word: Addr) -> bool {
         let mut holds = false;
         for addr in [word, word - 1] {
             if let Some(object) = self.pin(addr) {

@@ -92,7 +92,7 @@ impl Collector {
 
     /// Says whether the nursery is worth keeping.
     fn adapt(&self, critical: &mut Critical, outcome: Outcome) -> bool {
-        let Outcome { allocated, survived, copied, pins, roots } = outcome;
+        let Outcome { allocated, survived, copied, published, pins, roots } = outcome;
         if self.settings.log {
             let [allocated, survived, copied] = [allocated, survived, copied].map(Bytes);
             let tid = critical.thread.tid();
@@ -106,8 +106,10 @@ impl Collector {
         self.heap().usage.allocated.add(allocated);
         let (nursery, cost, most) =
             (&mut critical.own.nursery, survived + roots / 16, self.most_private());
-        let hopeless =
-            survived > allocated / 2 || survived > allocated / 8 && nursery.capacity >= most;
+        // Publishing a byte costs ten times what allocating it does, in a nursery of any size.
+        let hopeless = published > allocated / 32
+            || survived > allocated / 2
+            || survived > allocated / 8 && nursery.capacity >= most;
         if cost > allocated / 32 {
             nursery.capacity *= 2;
         } else if cost < allocated / 256 {
