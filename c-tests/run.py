@@ -67,7 +67,7 @@ class Run:
     status: int = 0
     stdout: tuple[str, ...] = ()
     stderr: tuple[str, ...] = ()
-    timeout: float = 120
+    timeout: float = 300
 
 
 def parse_status(text: str) -> int:

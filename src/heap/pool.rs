@@ -17,6 +17,11 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 const FIRST: usize = 64;
 const GROWTH: usize = HUGE_PAGE / BLOCK;
 
+/// What collecting a heap of `bytes` may need for its lists. A small heap can be all nursery.
+fn working_room(bytes: usize) -> usize {
+    (bytes / 3).max((2 * bytes).min(16 << 20))
+}
+
 /// Free blocks within one word of the bitmap, claimed together.
 #[derive(Clone, Copy, Default)]
 pub struct Batch {
@@ -235,7 +240,7 @@ impl Pool {
         let ample = (seen + seen / 8).next_multiple_of(GROWTH).min(self.tables.capacity());
         let fits = |&end: &usize| {
             end <= self.tables.capacity()
-                && crate::os::meta::commit_ahead(end * BLOCK / 3)
+                && crate::os::meta::commit_ahead(working_room(end * BLOCK))
                 && self.tables.commit(seen..end)
         };
         let ends = [ample.max(least), least];
