@@ -1,0 +1,73 @@
+// The library is loaded late, as a foreign-function interface does it, and closed again.
+// run: plain | stress check | pause parallel
+// each: link=none
+#include "test.h"
+#include <dlfcn.h>
+
+static void *library;
+static void *(*allocate)(size_t);
+static void (*collect)(void);
+static int stage, ready;
+
+static void open_library(void) {
+    char path[4096];
+    snprintf(path, sizeof path, "%s/libpinfold.so", getenv("TEST_LIBRARY_DIR"));
+    library = dlopen(path, RTLD_NOW);
+    if (!library)
+        FAIL("%s", dlerror());
+    allocate = dlsym(library, "gc_alloc");
+    collect = dlsym(library, "gc_collect");
+}
+
+struct link {
+    struct link *next;
+    size_t value;
+};
+
+static void build_collect_and_check(void) {
+    struct link *list = NULL;
+    for (size_t i = 1; i <= 20000; i++) {
+        struct link *link = allocate(sizeof *link);
+        *link = (struct link){list, i};
+        list = link;
+        if (i % 5000 == 0)
+            collect();
+    }
+    for (size_t i = 20000; i > 0; i--, list = list->next)
+        CHECK_EQ(list->value, i);
+}
+
+static void *work_then_linger(void *unused) {
+    await_stage(&stage, 1);
+    build_collect_and_check();
+    advance(&ready);
+    await_stage(&stage, 2);
+    return unused;
+}
+
+// The threads are older than the library, and they end after it was closed.
+TEST(older_threads_and_dlclose) {
+    pthread_t threads[4];
+    for (size_t i = 0; i < COUNT_OF(threads); i++)
+        threads[i] = start_thread(work_then_linger, NULL);
+    open_library();
+    advance(&stage);
+    await_stage(&ready, COUNT_OF(threads));
+    CHECK_EQ(dlclose(library), 0);
+    advance(&stage);
+    for (size_t i = 0; i < COUNT_OF(threads); i++)
+        join_thread(threads[i]);
+    open_library();
+    build_collect_and_check();
+}
+
+static void *open_and_work(void *unused) {
+    open_library();
+    build_collect_and_check();
+    return unused;
+}
+
+TEST(the_thread_that_loaded_it_ends) {
+    join_thread(start_thread(open_and_work, NULL));
+    build_collect_and_check();
+}

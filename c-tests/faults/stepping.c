@@ -1,0 +1,154 @@
+// A thread is stopped at each instruction of the inline allocation and barrier.
+//
+// The trap flag raises SIGTRAP after every instruction. At the chosen one the handler asks another
+// thread to collect, and returns once the stop signal is pending: the kernel then delivers it with
+// the thread exactly there. With `nested`, the stop lands in the handler instead, as it does when
+// a profiler's signal has interrupted the sequence.
+// PINFOLD_CHECK sends every store to the library, so the inline barrier is stepped without it.
+// run: check args=direct | stress args=direct | stress args=nested | stress args=direct cc=clang
+// run: stress args=direct flags=-O0 | stress pause args=direct
+#include "heap.h"
+#include <semaphore.h>
+#include <signal.h>
+#include <sys/syscall.h>
+#include <ucontext.h>
+
+#define TRAP_FLAG 0x100
+#define STOP_SIGNAL_BIT ((uint64_t)1 << (SIGPWR - 1))
+// Longer walks through the library's slow paths are stepped only this far.
+#define MOST_STEPS 160
+
+extern char __executable_start, etext;
+static sem_t requests;
+static volatile int steps_left, requested, nested;
+static int served;
+static gc_type type, array_type;
+
+static void *serve_requests(void *unused) {
+    for (;;) {
+        while (sem_wait(&requests) != 0)
+            continue;
+        stage_of(&served) % 2 ? gc_collect() : gc_collect_minor();
+        churn(16 * KIB);
+        gc_collect_minor();
+        advance(&served);
+    }
+    return unused;
+}
+
+static int stop_is_pending(void) {
+    uint64_t pending;
+    syscall(SYS_rt_sigpending, &pending, sizeof pending);
+    return (pending & STOP_SIGNAL_BIT) != 0;
+}
+
+static void on_step(int signal, siginfo_t *info, void *context) {
+    (void)signal, (void)info;
+    greg_t *registers = ((ucontext_t *)context)->uc_mcontext.gregs;
+    if (steps_left-- > 0)
+        return;
+    registers[REG_EFL] &= ~TRAP_FLAG;
+    uint64_t stop = STOP_SIGNAL_BIT;
+    if (!nested)
+        syscall(SYS_rt_sigprocmask, SIG_BLOCK, &stop, NULL, sizeof stop);
+    requested++;
+    sem_post(&requests);
+    // Inside the library the thread may hold a lock that the collection needs, or put off the stop.
+    char *at = (char *)registers[REG_RIP];
+    int inlined = at >= &__executable_start && at < &etext;
+    for (int polls = 0; inlined || polls < 10; polls++) {
+        if (stage_of(&served) == requested || (!nested && stop_is_pending()))
+            return;
+        usleep(50);
+    }
+}
+
+// The flags are pushed below the red zone.
+#define CHANGE_FLAGS(instruction)                                                   \
+    __asm__ volatile("lea -128(%%rsp), %%rsp\n pushf\n" instruction ", (%%rsp)\n"   \
+                     "popf\n lea 128(%%rsp), %%rsp" ::: "memory", "cc")
+#define STEP_ON() CHANGE_FLAGS("orl $0x100")
+#define STEP_OFF() CHANGE_FLAGS("andl $~0x100")
+
+// Old, and reached through the heap, so that nothing but the barrier remembers it.
+static struct node **holder;
+
+static NOINLINE void allocate_struct(void) {
+    STEP_ON();
+    struct node *node = gc_new(type);
+    node->value = 7;
+    node->seal = ~(uint64_t)7;
+    STEP_OFF();
+    WRITE(holder[0], left, node);
+}
+
+static NOINLINE void allocate_array(void) {
+    STEP_ON();
+    struct node *array = gc_new_array(array_type, 100);
+    array->value = 7;
+    array->seal = ~(uint64_t)7;
+    STEP_OFF();
+    CHECK_EQ(gc_array_length(array), 100);
+    WRITE(holder[0], left, array);
+}
+
+static NOINLINE void store_into_old(void) {
+    struct node *child = new_node(7);
+    STEP_ON();
+    WRITE(holder[0], left, child);
+    STEP_OFF();
+}
+
+static NOINLINE void store_into_young(void) {
+    struct node **parent = new_vector(2), *child = new_node(7);
+    STEP_ON();
+    gc_write(parent, &parent[1], child);
+    gc_write(parent, &parent[0], gc_new(type));
+    STEP_OFF();
+    WRITE(holder[0], right, parent);
+}
+
+static NOINLINE void check_outcome(void (*sequence)(void)) {
+    if (sequence != store_into_young) {
+        CHECK_NODE(holder[0]->left, 7);
+        return;
+    }
+    CHECK_EQ(gc_type_of(holder[0]->right->left), type);
+    CHECK_NODE(holder[0]->right->right, 7);
+}
+
+static void stop_at_each_instruction(void (*sequence)(void)) {
+    struct sigaction action = {.sa_sigaction = on_step, .sa_flags = SA_SIGINFO};
+    CHECK(sigaction(SIGTRAP, &action, NULL) == 0 && sem_init(&requests, 0, 0) == 0);
+    nested = strcmp(test_argv[2], "nested") == 0;
+    type = node_type();
+    array_type = bytes_type();
+    holder = gc_share(make_nodes(1));
+    collect_every_way();
+    start_thread(serve_requests, NULL);
+    for (int step = 0; requested == step && step < MOST_STEPS; step++) {
+        struct node *before = new_node(1);
+        steps_left = step;
+        sequence();
+        struct node *after = make_list(20);
+        scrub_stack();
+        await_stage(&served, requested);
+        gc_collect_minor();
+        gc_collect_minor();
+        check_outcome(sequence);
+        CHECK_NODE(before, 1);
+        check_list(after, 20);
+    }
+    CHECK_GE(requested, 6);
+}
+
+TEST(allocating_a_struct) { stop_at_each_instruction(allocate_struct); }
+TEST(allocating_an_array) { stop_at_each_instruction(allocate_array); }
+TEST(storing_into_an_old_object) { stop_at_each_instruction(store_into_old); }
+TEST(storing_into_a_young_object) { stop_at_each_instruction(store_into_young); }
+
+// run: check args=direct | stress args=direct | stress args=nested
+TEST(storing_in_a_private_nursery) {
+    CHECK_EQ(gc_private_nursery(1), 0);
+    stop_at_each_instruction(store_into_young);
+}

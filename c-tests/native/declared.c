@@ -1,0 +1,92 @@
+// Fields that are declared to hold only certain types.
+// run: plain | stress check | pause
+#include "heap.h"
+
+static gc_type define_closed(const char *name) {
+    gc_type type = gc_define_struct(name, sizeof(struct node), node_offsets, 2);
+    CHECK_EQ(gc_declare_field(type, offsetof(struct node, left), &type, 1), 0);
+    CHECK_EQ(gc_declare_field(type, offsetof(struct node, right), &type, 1), 0);
+    return type;
+}
+
+static NOINLINE struct node *list_of(gc_type type, size_t length) {
+    struct node *list = NULL;
+    for (size_t i = 0; i < length; i++) {
+        struct node *node = sealed(gc_new(type), i);
+        node->left = list;
+        list = node;
+    }
+    return list;
+}
+
+static gc_type stable_type, session_type;
+static struct node *stable, *sessions[64];
+
+static void begin(void) {
+    stable_type = define_closed("stable");
+    session_type = define_closed("session");
+    CHECK_EQ(gc_declare_field(session_type, offsetof(struct node, right), &stable_type, 1), 0);
+    stable = list_of(stable_type, scaled(400000));
+}
+
+// Sessions live long enough to grow old. Each holds stable objects that nothing else holds.
+static void serve(void) {
+    for (size_t i = 0; i < (stressed() ? 200 : 1000); i++) {
+        struct node **session = &sessions[i % COUNT_OF(sessions)];
+        if (*session) {
+            check_list(*session, scaled(4000));
+            check_list((*session)->right, 3);
+        }
+        *session = list_of(session_type, scaled(4000));
+        WRITE(*session, right, list_of(stable_type, 3));
+    }
+    check_list(stable, scaled(400000));
+}
+
+// run: plain
+TEST(a_partition_is_collected_alone) {
+    begin();
+    serve();
+    CHECK_GE(stats().partition_collections, 1);
+}
+
+TEST(untyped_objects_and_handles_hold_a_partition) {
+    begin();
+    WRITE(stable, right, new_untyped_node(0));
+    stable->right->left = list_of(session_type, 100);
+    gc_handle handle = gc_handle_new(list_of(session_type, 200));
+    void *ephemeron = gc_ephemeron_new(stable, list_of(session_type, 300));
+    serve();
+    check_list(stable->right->left, 100);
+    check_list(gc_handle_get(handle), 200);
+    check_list(gc_ephemeron_value(ephemeron), 300);
+}
+
+TEST(a_later_type_reaches_a_partition) {
+    begin();
+    serve();
+    struct node *open = make_list(2);
+    WRITE(open->left, right, list_of(session_type, 100));
+    serve();
+    check_list(open->left->right, 100);
+}
+
+TEST(a_later_declaration_reaches_a_partition) {
+    begin();
+    serve();
+    CHECK_EQ(gc_declare_field(stable_type, offsetof(struct node, right), &session_type, 1), 0);
+    WRITE(stable->left, right, list_of(session_type, 100));
+    serve();
+    check_list(stable->left->right, 100);
+}
+
+// run: plain
+TEST(bad_declarations) {
+    gc_type node = node_type(), nonsense = 12345;
+    CHECK_REFUSED(gc_declare_field(0, 0, &node, 1) == -1, "type");
+    CHECK_REFUSED(gc_declare_field(node, offsetof(struct node, value), &node, 1) == -1, "offset");
+    CHECK_REFUSED(gc_declare_field(node, 0, &nonsense, 1) == -1, "type");
+    CHECK_REFUSED(gc_declare_field(node, 800, &node, 1) == -1, "offset");
+    CHECK_REFUSED(gc_declare_field(node, 0, NULL, 1) == -1, "target");
+    CHECK_EQ(gc_declare_field(vector_type(), 0, &node, 1), 0);
+}

@@ -1,0 +1,18 @@
+# The native interface from C, and the checks on the tests themselves. See docs/testing.md.
+
+TEST_TARGETS += test-c
+.PHONY: test-c test-scaling soak mutants
+
+MINUTES ?= 10
+
+test-c: build
+	c-tests/run.py native/ faults/
+
+test-scaling: build
+	c-tests/scaling.py
+
+soak: build
+	c-tests/soak.py $(MINUTES)
+
+mutants: build
+	c-tests/mutants.py
