@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering};
 
 /// Marking is done when a round of precleaning finds no more items than this, or after so many rounds.
 const FEW_ITEMS: usize = 64;
-const ROUNDS: usize = 4;
+const ROUNDS: usize = 2;
 /// A pause cuts a slice of marking short.
 const SLICE_NS: u64 = 2_000_000;
 /// Given back at once, so that a pause never waits long for the gate.

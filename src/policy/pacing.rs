@@ -1,6 +1,6 @@
 //! Concurrent cycles, for a program that has a pause goal.
 //!
-//! A cycle marks, sweeps, and then compacts in steps. It starts while half the room is left. A
+//! A cycle marks, sweeps, and then compacts in steps. It starts while a third of the room is left. A
 //! thread that allocates faster than the markers mark pays with short slices of their work, so
 //! that marking ends before the heap has grown much past its goal.
 
@@ -31,6 +31,8 @@ pub struct Pacing {
     /// What was in use when marking began, and how much more may be before it should end.
     start: usize,
     runway: usize,
+    /// What was added during the marking, and so has had no chance to be found dead.
+    floating: usize,
     /// Words that marking is expected to scan.
     expected: usize,
     /// Pauses that have failed to end this marking.
@@ -54,13 +56,15 @@ impl Pacing {
             Kind::MarkStart => {
                 (self.stage, self.attempts) = (Stage::Marking, 0);
                 self.allocated_at_start = usage.allocated.get();
-                (self.start, self.runway) =
-                    (collector.world().pressure(), sizing.headroom() / 4 * 3);
+                (self.start, self.runway) = (collector.world().pressure(), sizing.headroom() / 2);
                 self.expected =
                     (usage.old(Load::Tagged) + usage.old(Load::Words) + usage.fresh()) / WORD;
                 collector.background.begin_marking();
             }
-            Kind::MarkEnd => self.stage = Stage::Sweeping,
+            Kind::MarkEnd => {
+                self.stage = Stage::Sweeping;
+                self.floating = (record.before + usage.external()).saturating_sub(self.start);
+            }
             Kind::Minor | Kind::Step => {}
         }
     }
@@ -211,9 +215,8 @@ impl Turn {
                 });
             }
             Stage::Marking if collector.background.marking_is_done() => {
-                // Each failure doubles the patience, so marking ends however fast the program writes.
-                let patience_ns =
-                    (goal / 3) << self.control.pacing.attempts.saturating_sub(2).min(20);
+                // Each failure raises the patience, so marking ends however fast the program writes.
+                let patience_ns = goal / 3 * 3u64.pow(self.control.pacing.attempts.min(12));
                 self.control.pacing.attempts += 1;
                 collector.background.begin_marking();
                 self.run(|control, _| Plan { patience_ns, ..control.sizing.plan(Kind::MarkEnd) });
@@ -249,7 +252,8 @@ impl Turn {
         let collector = self.collector;
         // A sweeper may still be at its last blocks.
         collector.runtime.marking.gate.close();
-        self.control.sizing.note_live(collector);
+        let floating = self.control.pacing.floating;
+        self.control.sizing.note_live(collector, floating);
         collector.counters.live.set(self.control.sizing.live as u64);
         let Control { sizing, pacing, .. } = &mut *self.control;
         let heap = collector.heap();

@@ -22,6 +22,7 @@ const PIN_COST: usize = 64;
 
 #[derive(Default)]
 pub struct Sizing {
+    floating: usize,
     /// What the last marking of the old generation left in use.
     pub live: usize,
     /// The same with external memory.
@@ -101,7 +102,7 @@ impl Sizing {
         let pause = record.pause - record.phases[Phase::Check as usize];
         if matches!(record.kind, Kind::Major | Kind::Partition) {
             self.major_ns = pause;
-            self.note_live(collector);
+            self.note_live(collector, 0);
         } else if record.young >= self.nursery / 4 {
             self.survival = (record.copied + record.kept) * 256 / record.young.max(1);
             self.promotion = record.promoted * 256 / record.young.max(1);
@@ -122,8 +123,10 @@ impl Sizing {
         }
     }
 
-    /// The old generation has just been swept.
-    pub fn note_live(&mut self, collector: &Collector) {
+    /// The old generation has just been swept. Of what is left, `floating` bytes came while it was
+    /// being marked. They earn no room, or a slow marking would make for a slower one.
+    pub fn note_live(&mut self, collector: &Collector, floating: usize) {
+        self.floating = floating;
         (self.live, self.stranded) = (collector.heap().usage.total(), 0);
         self.baseline = collector.world().pressure();
         // A heap that has been large may well be again, and its memory has been paid for.
@@ -154,6 +157,10 @@ impl Sizing {
         let scanned = old(Load::Tagged) + old(Load::Words) / 10 * 9 + self.roots;
         let unscanned = old(Load::Leaf) + self.baseline.saturating_sub(self.live);
         let headroom = (LEAST_HEADROOM + scanned + unscanned / 4) / 100 * tuning.growth.get();
+        let headroom = headroom
+            .saturating_sub(2 * self.floating)
+            .max(headroom / 3)
+            .max(LEAST_HEADROOM.min(headroom));
         self.needed = (self.baseline + headroom).max(tuning.min_heap.get());
         // Near the limit it is the pool that calls for collections, and can see them fail.
         let external = self.baseline.saturating_sub(self.live);
