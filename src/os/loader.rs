@@ -145,6 +145,8 @@ static BELOW: AtomicUsize = AtomicUsize::new(0);
 static ABOVE: AtomicUsize = AtomicUsize::new(0);
 /// Where in the control block the table of `pthread_setspecific` blocks lies; zero if unknown.
 static KEYS: AtomicUsize = AtomicUsize::new(0);
+/// Where the control block has the thread's result; zero if that is not known.
+static RESULT: AtomicUsize = AtomicUsize::new(0);
 /// The addresses of glibc's count of threads and of the loader's variables; zero if unknown.
 static THREAD_COUNT: AtomicUsize = AtomicUsize::new(0);
 static LOADER_STATE: AtomicUsize = AtomicUsize::new(0);
@@ -168,6 +170,9 @@ pub fn learn_thread_layout() {
         BELOW.set(size - control as usize);
         let keys = symbol(c"_thread_db_pthread_specific").map(|field| *field.ptr::<[u32; 3]>());
         KEYS.set(keys.map_or(0, |[_bits, _count, offset]| offset as usize));
+        // The result lies just before this.
+        let priority = symbol(c"_thread_db_pthread_schedparam_sched_priority");
+        RESULT.set(priority.map_or(0, |field| (*field.ptr::<[u32; 3]>())[2] as usize - WORD));
     }
     THREAD_COUNT.set(symbol(c"__nptl_nthreads").unwrap_or_default().0);
     LOADER_STATE.set(symbol(c"_rtld_global").unwrap_or_default().0);
@@ -207,8 +212,12 @@ impl Locals {
     /// Visits all that is there whatever modules are loaded, but not the library's own.
     pub fn fixed_parts(self, mut visit: impl FnMut(Words)) {
         let own = self.0 + super::local::offset() as usize;
-        let parts = self.fixed().around(own, own + size_of::<super::local::Local>());
-        parts.into_iter().for_each(&mut visit);
+        let [below, above] = self.fixed().around(own, own + size_of::<super::local::Local>());
+        visit(below);
+        // A thread on a reused stack has the last one's result there for life. With no offset this
+        // leaves out only the control block's pointer to itself.
+        let result = self.0 + RESULT.get();
+        above.around(result, result + WORD).into_iter().for_each(&mut visit);
         if KEYS.get() != 0 {
             // The first block is part of the control block.
             let table = self.0 + KEYS.get();
