@@ -9,7 +9,10 @@ trap 'rm -rf "$work"' EXIT
 
 exported() {
     readelf --dyn-syms --wide "$1" |
-        awk '$7 != "UND" && $8 ~ /^GC_/ { sub(/@.*/, "", $8); print $8, ($4 == "FUNC" ? "()" : $3) }' |
+        awk '$7 != "UND" && $8 ~ /^GC_/ {
+            sub(/@.*/, "", $8)
+            print $8, ($4 == "FUNC" ? "()" : $3)
+        }' |
         sort -u
 }
 

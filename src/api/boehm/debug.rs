@@ -30,7 +30,8 @@ twins! {
     GC_malloc_atomic_ignore_off_page, GC_debug_malloc_atomic, GC_debug_malloc_atomic_ignore_off_page
         = a::GC_malloc_atomic: (size: usize) -> usize;
     GC_debug_malloc_uncollectable = a::GC_malloc_uncollectable: (size: usize) -> usize;
-    GC_debug_malloc_atomic_uncollectable = a::GC_malloc_atomic_uncollectable: (size: usize) -> usize;
+    GC_debug_malloc_atomic_uncollectable
+        = a::GC_malloc_atomic_uncollectable: (size: usize) -> usize;
     GC_malloc_kind, GC_malloc_kind_global, GC_generic_malloc_ignore_off_page,
     GC_generic_malloc_uncollectable, GC_generic_or_special_malloc,
     GC_debug_generic_or_special_malloc

@@ -16,7 +16,8 @@ const DROP: c_int = 0;
 const STRONG: c_int = 1;
 const WEAK: c_int = 2;
 
-callback!(DECIDE: extern "C" fn(usize) -> c_int = None, GC_get_toggleref_func, GC_set_toggleref_func);
+callback! { DECIDE: extern "C" fn(usize) -> c_int = None,
+GC_get_toggleref_func, GC_set_toggleref_func }
 
 struct Toggle {
     link: Box<AtomicUsize>,
