@@ -9,6 +9,7 @@ use super::tracer::{Alone, Rules, Tracer};
 use crate::heap::block::State;
 use crate::heap::object::Header;
 use crate::heap::{BLOCK, Heap};
+use crate::mutator::saved_stack::Seen;
 use crate::mutator::thread::{Critical, Halt};
 use crate::os::loader::Locals;
 use crate::os::sync::{Counter, Relaxed};
@@ -43,10 +44,14 @@ pub fn collect(critical: &mut Critical, halt: Halt) -> Outcome {
 
     tracer.in_roots = true;
     let (mut roots, mut open) = (0, std::mem::take(&mut own.nursery.open));
-    let mut scan = |words: Words| {
-        roots += words.bytes();
+    let mut scan_piece = |words: Words| {
+        let mut seen = Seen::default();
         each_heap_word(heap, words, |word| {
-            tracer.private_root(word);
+            seen.heap_words += 1;
+            if tracer.is_near_private(word) {
+                seen.private = true;
+                tracer.private_root(word);
+            }
             if were_open.is_empty() {
                 return;
             }
@@ -55,8 +60,22 @@ pub fn collect(critical: &mut Critical, halt: Halt) -> Outcome {
             let near = were_open[after.saturating_sub(2)..after].iter();
             open.extend(near.filter(|(_, fields)| word <= fields.end()));
         });
+        seen
     };
-    each_stack(world, thread, own, halt, &mut scan);
+    let mut saved = std::mem::take(&mut own.nursery.saved_stack);
+    each_stack(world, thread, own, halt, |stack| {
+        roots += stack.bytes();
+        // A piece that is skipped could be what holds an open struct.
+        match were_open.is_empty() {
+            true => saved.scan_changed(stack, heap.values.ambiguous_mask(), &mut scan_piece),
+            false => _ = scan_piece(stack),
+        }
+    });
+    own.nursery.saved_stack = saved;
+    let mut scan = |words: Words| {
+        roots += words.bytes();
+        scan_piece(words);
+    };
     // SAFETY: it is the calling thread.
     unsafe { Locals::of(cpu::thread_pointer()) }.fixed_parts(&mut scan);
     Locals::own_late_blocks().for_each(&mut scan);
@@ -125,18 +144,15 @@ fn each_heap_word(heap: &Heap, words: Words, mut visit: impl FnMut(Addr)) {
 }
 
 impl Tracer {
-    /// A stack word, which holds what it points into or just past. Says whether that is private.
-    ///
-    /// Most words of a deep stack point at shared objects. Dismissing those without a call is as
-    /// fast as finding that their frames have not changed, and needs no saved copy.
+    /// Most words of a deep stack point at shared objects, and are dismissed without a call.
     #[inline(always)]
-    fn private_root(&mut self, word: Addr) -> bool {
-        let near = self.tables.state_at(word) | self.tables.state_at(word - 1);
-        near.any(State::PRIVATE) && self.keep_private_root(word)
+    fn is_near_private(&self, word: Addr) -> bool {
+        (self.tables.state_at(word) | self.tables.state_at(word - 1)).any(State::PRIVATE)
     }
 
+    /// A stack word, which holds what it points into or just past. Says whether that is private.
     #[inline(never)]
-    fn keep_private_root(&mut self, word: Addr) -> bool {
+    fn private_root(&mut self, word: Addr) -> bool {
         let mut holds = false;
         for addr in [word, word - 1] {
             if let Some(object) = self.pin(addr) {

@@ -18,6 +18,7 @@ pub mod handles;
 pub mod private;
 pub mod registry;
 pub mod roots;
+pub mod saved_stack;
 pub mod stop;
 pub mod tagged;
 pub mod thread;

@@ -11,6 +11,7 @@
 //! pointers, because it was allocated large, or before the nursery was, or was just given a handle.
 //! Its children are published when it is, and before any private collection.
 
+use super::saved_stack::SavedStack;
 use super::thread::{Critical, Own};
 use super::{Need, Spend, World};
 use crate::heap::block::{BlockId, State};
@@ -51,6 +52,7 @@ pub struct Nursery {
     pub fibers: List<u32>,
     /// The id of its thread, which those fibers bear unless they have been freed since.
     owner: u32,
+    pub saved_stack: SavedStack,
     /// Kept between uses, so that publishing and collecting allocate nothing.
     pub pending: List<Object>,
     pub work: List<usize>,
@@ -134,6 +136,7 @@ impl Critical {
             heap.tables.block(block).owner.set(self.thread.id());
             heap.start_bump_block(block, State::YOUNG | State::PRIVATE, 0);
             nursery.blocks.push(block);
+            nursery.saved_stack.forget();
         }
         nursery.used += 1;
         Ok(nursery.blocks[nursery.used - 1])
