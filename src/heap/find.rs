@@ -7,6 +7,7 @@ use super::object::Object;
 use super::spans::Cell;
 use crate::os::sync::Relaxed;
 use crate::os::{Addr, WORD};
+use std::sync::atomic::{Ordering, fence};
 
 #[derive(Clone, Copy)]
 pub enum Found {
@@ -65,7 +66,7 @@ impl Heap {
         self.find(addr).filter(|found| found.addr() == addr)
     }
 
-    /// The same as [`Heap::find`], but not an object that only waits to be swept. No sweeper runs.
+    /// The same as [`Heap::find`], but not an object that only waits to be swept.
     pub fn find_live(&self, addr: Addr) -> Option<Found> {
         self.find(addr).filter(|&found| {
             let block = match found {
@@ -73,7 +74,11 @@ impl Heap {
                 Found::Small(_) => self.tables.block_of(addr),
                 Found::Large(_, cell) | Found::Untyped(cell) => cell.shape.head(),
             };
-            self.is_swept(block) || !self.is_white(found)
+            let white = self.is_white(found);
+            fence(Ordering::Acquire);
+            let swept = self.is_swept(block);
+            fence(Ordering::Acquire);
+            if swept { self.tables.starts.get(self.bit(found)) } else { !white }
         })
     }
 

@@ -8,6 +8,7 @@ use super::object::Object;
 use super::{BLOCK, Heap, Load, POISON};
 use crate::os::sync::{Counter, Relaxed};
 use std::ops::Range;
+use std::sync::atomic::{Ordering, fence};
 
 impl Heap {
     /// Readies the fresh spans for a marking of everything (WHITE). Tagged objects in them become
@@ -67,6 +68,13 @@ impl Heap {
         self.usage.fresh.set(0);
     }
 
+    /// Comes after the dead have lost their start bits, and before the live are whitened, so that
+    /// [`Heap::find_live`] is right at every moment.
+    fn declare_swept(&self, block: BlockId) {
+        self.tables.block(block).epoch.store(self.epoch.get(), Ordering::Release);
+        fence(Ordering::Release);
+    }
+
     fn sweep_bump_block(&self, id: BlockId) {
         let (tables, block) = (&self.tables, self.tables.block(id));
         let (marked, used) = (block.marked.get() as usize, block.used.get() as usize);
@@ -81,7 +89,6 @@ impl Heap {
             }
             let live = starts.get() & !white.get();
             starts.set(live);
-            white.set(live);
             any |= live;
         }
         if any == 0 {
@@ -89,9 +96,9 @@ impl Heap {
         }
         self.usage.add_old(Load::Tagged, marked as isize - used as isize);
         block.used.set(marked as u64);
-        block.marked.set(0);
         block.resume.set(0);
-        block.epoch.set(self.epoch.get());
+        self.declare_swept(id);
+        self.whiten_bump_block(id);
         self.file_old_block(id, BLOCK.saturating_sub(marked));
     }
 
@@ -102,19 +109,20 @@ impl Heap {
         if self.poison {
             self.cells(head, |_, white| white).for_each(|cell| cell.words.fill(POISON));
         }
-        let collectable = !self.kinds.get(KindId(shape.kind())).uncollectable;
+
         let mut allocated = 0;
         for word in self.span_words(head) {
             let (starts, white) = (tables.starts.word(word), tables.white.word(word));
             let live = starts.get() & !white.get();
             starts.set(live);
-            white.set(if collectable { live } else { 0 });
+
             allocated += live.count_ones() as usize;
         }
         if !self.is_swept(head) {
             block.status.set(status::FULL);
-            block.epoch.set(self.epoch.get());
+            self.declare_swept(head);
         }
+        self.whiten_span(head);
         if tables.state(head).any(State::FRESH) {
             self.set_span_state(head, State::SPAN);
         }

@@ -149,13 +149,13 @@ impl Critical {
 
     fn open_struct_at(&mut self, addr: Addr) {
         if !self.heap().tables.state_at(addr).any(State::PRIVATE)
-            && let Some(object) = self.heap().find(addr).and_then(Found::tagged)
+            && let Some(object) = self.heap().find_live(addr).and_then(Found::tagged)
         {
             self.leave_open(object);
         }
     }
 
-    /// Lists a shared object as open, if it is a struct. It may be dead, and being swept, so its
+    /// Lists a shared object as open, if it is a struct. Another thread may be writing it, so its
     /// fields are only ever read as ambiguous words.
     pub fn leave_open(&mut self, object: Object) {
         let (heap, header) = (self.heap(), object.header());
