@@ -11,9 +11,9 @@
 use super::Runtime;
 use super::cycle::Pause;
 use super::gate::{Gate, Inside};
+use super::order::Order;
 use super::record::{Kind, Phase};
 use super::roots::Snapshot;
-use super::scan::Order;
 use super::tracer::{Alone, Harvest, Mode, Rules, Together, Tracer};
 use super::weak::Dependent;
 use crate::heap::block::State;

@@ -13,7 +13,6 @@ use crate::mutator::thread::{Halt, Own, Thread};
 use crate::os::loader::{Loader, Locals};
 use crate::os::meta::List;
 use crate::os::print::Escaped;
-use crate::os::sync::Relaxed;
 use crate::os::{Addr, Words, memory};
 use std::ffi::CStr;
 use std::fmt;
@@ -197,7 +196,7 @@ impl Snapshot {
         loader.modules(|module| {
             late_locals.extend(module.locals());
             let name = module.name();
-            for globals in module.globals().filter(|_| !roots.skip_globals.get()) {
+            for globals in module.globals() {
                 if runtime.hooks.iter().all(|hooks| hooks.scans_globals(name, globals)) {
                     let source = Source::Globals(Addr::of(name.as_ptr()));
                     roots.unexcluded(globals, |words| self.add_except(source, words, &precise));

@@ -4,22 +4,21 @@
 //! thread with plain stores, for several with atomic claims, and for resolving ephemerons.
 
 use super::item::{Item, PIECE, Sort};
-use super::scan::Order;
+use super::order::Order;
 use super::weak::{Dependent, Watch};
 use crate::heap::Heap;
-use crate::heap::block::{BlockId, Scan, State, Tables};
+use crate::heap::block::{BlockId, State, Tables};
 use crate::heap::copier::{Copier, Destination};
-use crate::heap::object::{Header, Object};
-use crate::heap::spans::Cell;
+use crate::heap::object::Object;
 use crate::heap::types::Field;
 use crate::heap::values::Format;
 use crate::mutator::World;
 use crate::mutator::barrier::{Log, Remembered};
 use crate::os::meta::List;
 use crate::os::sync::{Counter, Relaxed};
-use crate::os::{Addr, Slot, WORD, Words, cpu};
+use crate::os::{Addr, Slot, Words};
 
-const TALLIES: usize = 128;
+pub(super) const TALLIES: usize = 128;
 
 pub trait Mode {
     /// Other threads trace at the same time.
@@ -106,11 +105,11 @@ pub struct Tracer {
     interest: State,
     pub stack: List<usize>,
     pub young: Copier,
-    old: Copier,
+    pub(super) old: Copier,
     /// By partition, where they are in use.
-    partitions: List<Copier>,
+    pub(super) partitions: List<Copier>,
     /// Marked bytes not yet added to their blocks' counts, by the low bits of the block.
-    tally: [(BlockId, u32); TALLIES],
+    pub(super) tally: [(BlockId, u32); TALLIES],
     /// The object being scanned, if it is remembered whole and not by field.
     pub whole: Option<Object>,
     /// The last object with a custom scan that the pass over the untyped objects came to.
@@ -256,222 +255,14 @@ impl Tracer {
         }
     }
 
-    /// Returns where an object of a moving block is from now on.
-    #[inline(always)]
-    fn evacuate<M: Mode>(&mut self, object: Object, state: State, holder_is_old: bool) -> Addr {
-        const RARE: u64 = Header::PINNED | Header::KEPT | Header::HASHED | Header::ALIGNED;
-        let header = object.header();
-        if !header.is_header() {
-            return Addr(header.0 as usize);
-        }
-        let old = holder_is_old || state.any(self.rules.promotes);
-        let (size, copier) = (header.size(), if old { &mut self.old } else { &mut self.young });
-        let usual = !(header.has(RARE) || state.any(State::PRIVATE) || self.rules.partitioned);
-        let Some(start) = (if usual { copier.bump(size) } else { None }) else {
-            return self.evacuate_carefully::<M>(object, state, old);
-        };
-        let copy = Object::with_header_at(start);
-        cpu::copy_object(object.whole(size), copy.whole(size));
-        if !object.replace_header(header, Header(copy.addr().0 as u64), M::SHARED) {
-            copier.undo(start);
-            return self.evacuate_carefully::<M>(object, state, old);
-        }
-        self.copied::<M>(object, copy, header, old)
-    }
-
-    #[inline(always)]
-    fn copied<M: Mode>(&mut self, object: Object, copy: Object, header: Header, old: bool) -> Addr {
-        self.tables.starts.set_owned(self.tables.bit_of(copy.start()));
-        if !header.has(Header::LEAF) {
-            self.push(if old { Sort::Old } else { Sort::Young }, copy.addr(), 0);
-        }
-        self.reached::<M>(object.addr());
-        copy.addr()
-    }
-
-    #[inline(never)]
-    fn evacuate_carefully<M: Mode>(&mut self, object: Object, state: State, old: bool) -> Addr {
-        loop {
-            let header = object.header();
-            if !header.is_header() {
-                return Addr(header.0 as usize);
-            }
-            let private = state.any(State::PRIVATE) && !header.has(Header::PUBLISHED);
-            if self.rules.owner != 0 && !(private && self.owns(object.addr())) {
-                return object.addr();
-            }
-            // PRIVATE: only its own thread's collection moves a private object.
-            let stays =
-                header.has(Header::PINNED | Header::KEPT) || private && self.rules.owner == 0;
-            match if stays { None } else { self.copy_carefully::<M>(object, header, old) } {
-                Some(Ok(copy)) => return copy,
-                Some(Err(Lost)) => {}
-                None if self.keep::<M>(object, header) => return object.addr(),
-                None => {}
-            }
-        }
-    }
-
     pub fn owns(&self, addr: Addr) -> bool {
         self.tables.block(self.tables.block_of(addr)).owner.get() == self.rules.owner
     }
 
-    fn copier(&mut self, header: Header, old: bool) -> &mut Copier {
-        let partitioned = old && self.rules.partitioned;
-        let partition = if partitioned { self.heap.types.of(header).partition.get() } else { 0 };
-        while self.partitions.len() < partition.into() {
-            let next = Copier::new(Destination::Old(self.partitions.len() as u8 + 1));
-            self.partitions.push(next);
-        }
-        match (old, usize::from(partition).checked_sub(1)) {
-            (false, _) => &mut self.young,
-            (true, None) => &mut self.old,
-            (true, Some(index)) => &mut self.partitions[index],
-        }
-    }
-
-    /// `None` if there is no room, so that the object must stay.
     #[inline(always)]
-    fn copy_carefully<M: Mode>(
-        &mut self,
-        object: Object,
-        header: Header,
-        old: bool,
-    ) -> Option<Result<Addr, Lost>> {
-        let (heap, size, hashed) = (self.heap, header.size(), header.has(Header::HASHED));
-        let grown = size + if hashed { WORD } else { 0 };
-        let aligned = header.has(Header::ALIGNED);
-        let alignment = if aligned { heap.types.of(header).alignment } else { WORD };
-        let copier = self.copier(header, old);
-        let quick = if aligned { None } else { copier.bump(grown) };
-        let copy =
-            Object::with_header_at(quick.or_else(|| copier.reserve(heap, grown, alignment))?);
-        cpu::copy_object(object.whole(size), copy.whole(size));
-        let mut new = header.without(Header::PUBLISHED | Header::HASHED).with_size(grown);
-        if hashed {
-            new = new.with(Header::HASH_STORED);
-            copy.hash_slot(new).store(heap.hash_in_place(object));
-        }
-        copy.set_header(new);
-        if !object.replace_header(header, Header(copy.addr().0 as u64), M::SHARED) {
-            copier.undo(copy.start());
-            return Some(Err(Lost));
-        }
-        Some(Ok(self.copied::<M>(object, copy, header, old)))
-    }
-
-    /// Lets an object of a moving block survive where it is. False if its header has changed.
-    pub fn keep<M: Mode>(&mut self, object: Object, header: Header) -> bool {
-        // PRIVATE: what points at it from the heap is about to be shared.
-        let publish = self.rules.owner != 0 && !self.in_roots;
-        let new = header.with(Header::KEPT | if publish { Header::PUBLISHED } else { 0 });
-        if new != header && !object.replace_header(header, new, M::SHARED) {
-            return false;
-        }
-        if publish {
-            self.heap.note_published(object);
-        }
-        if !header.has(Header::KEPT) {
-            self.out.kept.push(object);
-            if !header.has(Header::LEAF) {
-                self.push(Sort::Young, object.addr(), 0);
-            }
-            self.reached::<M>(object.addr());
-        }
-        true
-    }
-
-    #[inline(always)]
-    fn reached<M: Mode>(&mut self, addr: Addr) {
+    pub(super) fn reached<M: Mode>(&mut self, addr: Addr) {
         if M::WATCHES {
             self.watch.notify(addr);
         }
     }
-
-    /// Turns a white bit black, and says whether the caller is to scan the object.
-    #[inline(always)]
-    fn blacken<M: Mode>(&mut self, bit: usize, addr: Addr) -> bool {
-        if !self.tables.white.get(bit) {
-            return false;
-        }
-        if self.rules.only_shades {
-            self.shade(addr);
-            return false;
-        }
-        let first = self.tables.white.take(bit, M::SHARED);
-        if first {
-            self.reached::<M>(addr);
-        }
-        first
-    }
-
-    #[cold]
-    fn shade(&mut self, addr: Addr) {
-        self.out.log.shaded.push(addr);
-    }
-
-    #[inline(always)]
-    pub fn mark_small<M: Mode>(&mut self, object: Object) {
-        if self.blacken::<M>(self.tables.bit_of(object.start()), object.addr()) {
-            self.push(Sort::Marked, object.addr(), 0);
-        }
-    }
-
-    /// False if the slot is free.
-    #[inline(never)]
-    fn mark_in_span<M: Mode>(&mut self, target: Addr) -> bool {
-        let cell = self.tables.cell_at(target);
-        self.mark_cell::<M>(cell);
-        self.tables.starts.get(cell.bit)
-    }
-
-    #[inline(always)]
-    pub fn mark_cell<M: Mode>(&mut self, cell: Cell) {
-        let tagged = M::WATCHES && cell.shape.scan() == Scan::Tagged;
-        let addr = if tagged {
-            self.heap.large_object(cell.shape.head()).addr()
-        } else {
-            cell.words.start()
-        };
-        if self.blacken::<M>(cell.bit, addr) {
-            self.push_cell(cell);
-        }
-    }
-
-    #[inline(always)]
-    pub fn push_cell(&mut self, cell: Cell) {
-        #[inline(never)]
-        fn unusual(tracer: &mut Tracer, cell: Cell) {
-            match cell.shape.scan() {
-                Scan::Tagged => {
-                    tracer.push(Sort::Old, tracer.heap.large_object(cell.shape.head()).addr(), 0)
-                }
-                _ => tracer.push(Sort::Custom, cell.words.start(), 0),
-            }
-        }
-        match cell.shape.scan() {
-            Scan::Words => self.push_words(cell.words),
-            Scan::Nothing => {}
-            Scan::Custom | Scan::Tagged => unusual(self, cell),
-        }
-    }
-
-    /// Counts a marked object towards its block's live bytes.
-    #[inline(always)]
-    pub fn tally<M: Mode>(&mut self, object: Object, size: usize) {
-        let block = self.tables.block_of(object.addr());
-        if !M::SHARED {
-            let marked = &self.tables.block(block).marked;
-            return marked.set(marked.get() + size as u32);
-        }
-        let entry = &mut self.tally[block.index() % TALLIES];
-        if entry.0 != block {
-            let (other, bytes) = std::mem::replace(entry, (block, 0));
-            self.tables.block(other).marked.add(bytes);
-        }
-        entry.1 += size as u32;
-    }
 }
-
-/// Another worker has claimed the object.
-struct Lost;

@@ -24,6 +24,7 @@ pub mod copier;
 pub mod declarations;
 pub mod find;
 pub mod kinds;
+mod large;
 pub mod layout;
 pub mod object;
 pub mod pages;

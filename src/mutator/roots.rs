@@ -8,7 +8,7 @@ use crate::heap::types::{Field, TraceFn, call_back};
 use crate::os::meta::{List, Map};
 use crate::os::sync::{Mutex, Relaxed};
 use crate::os::{Addr, Slot, Words};
-use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::atomic::AtomicUsize;
 
 /// What a new thread is to run.
 #[derive(Clone, Copy)]
@@ -24,8 +24,7 @@ pub struct Roots {
     pub ranges: Mutex<Map<(Addr, usize), (Words, usize)>>,
     /// Parts of the globals and ranges that are not scanned, in order, as start and end.
     pub exclusions: Mutex<List<(Addr, Addr)>>,
-    /// The globals of the executable and its libraries are not scanned.
-    pub skip_globals: AtomicBool,
+
     /// If not zero, the address of a word in which a coroutine library keeps the top of the stack
     /// that the first thread is on, or null.
     pub first_stack_top: AtomicUsize,

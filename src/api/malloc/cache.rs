@@ -69,6 +69,7 @@ pub fn batch_length(class: Class) -> usize {
 #[repr(u8)]
 pub enum Phase {
     /// As the loader leaves the thread-local.
+    #[expect(dead_code, reason = "zeroed memory makes it")]
     New = 0,
     /// The thread is starting the collector, which may call `malloc`.
     Starting,

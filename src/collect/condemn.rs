@@ -1,0 +1,107 @@
+//! Turning a plan into a condemned set, and the logs into the old places that may point at it.
+
+use super::cycle::{Pause, Plan};
+use super::record::Kind;
+use crate::heap::Heap;
+use crate::heap::block::{BlockId, State};
+use crate::heap::find::Found;
+use crate::heap::object::{Header, Object};
+use crate::mutator::barrier::{Log, Remembered};
+use crate::os::Addr;
+use crate::os::meta::List;
+use crate::os::sync::Relaxed;
+
+impl Pause<'_, '_> {
+    /// Flags what the plan condemns, and leaves in `log` the old places that must be scanned.
+    /// Returns the moving blocks, in order.
+    pub(super) fn condemn(&mut self, plan: &Plan, log: &mut Log) -> List<BlockId> {
+        let heap = self.heap();
+        self.record.young = heap.usage.young.get();
+        heap.usage.young.set(0);
+        heap.set_young_blocks(List::default());
+        match plan.kind {
+            Kind::Major => heap.whiten_fresh_spans(|_| {}),
+            Kind::MarkStart => heap.whiten_fresh_spans(|object| log.objects.push(object)),
+            Kind::Partition => heap.spare_partitions(plan.partitions),
+            _ => {}
+        }
+        if plan.kind == Kind::MarkStart {
+            heap.marking.set(true);
+        }
+        let held = std::mem::take(&mut log.held);
+        if plan.kind != Kind::Major {
+            // Any other kind must also see what they hold of the old generation.
+            let only_young = plan.kind == Kind::Minor && !heap.marking.get();
+            held.into_iter().for_each(|word| add_held(heap, word, only_young, log));
+        }
+        plan.recorded.iter().for_each(|&place| add_recorded(heap, place, log));
+        for &block in plan.evacuate.iter() {
+            match plan.kind {
+                Kind::Major => heap.demote(block),
+                _ => heap.tables.set_state(block, State::BUMP | State::MOVING | State::AGED),
+            }
+        }
+        let moving: List<BlockId> = heap.pool.blocks_with(State::YOUNG | State::MOVING).collect();
+        for &block in moving.iter() {
+            heap.tables.set_state(block, heap.tables.state(block) | State::MOVING);
+        }
+        // A condemned object is scanned if it is reached, and not otherwise.
+        let spared = |addr: Addr| match plan.kind {
+            Kind::Major => false,
+            _ if heap.tables.state_at(addr).any(State::MOVING) => false,
+            Kind::Partition => heap.find(addr).is_some_and(|found| !heap.is_white(found)),
+            _ => true,
+        };
+        if !matches!(plan.kind, Kind::Minor | Kind::MarkEnd) {
+            log.slots.retain(|entry| spared(entry.addr()));
+        }
+        log.objects.retain(|object| spared(object.addr()) && !object.header().has(Header::LEAF));
+        log.objects.sort_unstable();
+        log.objects.dedup();
+        if matches!(plan.kind, Kind::Major | Kind::Partition) {
+            heap.marking.set(true);
+        }
+        moving
+    }
+}
+
+fn old_tagged_at(heap: &Heap, addr: Addr) -> Option<Object> {
+    heap.is_old_tagged(addr, heap.tables.state_at(addr))
+        .then(|| heap.find_live(addr))?
+        .and_then(Found::tagged)
+}
+
+/// HELD: lists what a stack word pointed into, or just past, at the last collection. A deep stack
+/// holds many objects that have not changed, so those with nothing young are weeded out at once.
+fn add_held(heap: &Heap, word: Addr, only_young: bool, log: &mut Log) {
+    let inside = old_tagged_at(heap, word);
+    let at_edge = inside.is_none_or(|object| word < object.addr()) && heap.counts_past_end(word);
+    let before = at_edge.then(|| old_tagged_at(heap, word - 1)).flatten();
+    let (mask, young) =
+        (heap.values.ambiguous_mask(), State::YOUNG | State::FRESH | State::CANDIDATE);
+    let matters = |object: &Object| match object.header() {
+        header if header.has(Header::LEAF) => false,
+        header if header.size() == 0 => !header.has(Header::ARRAY),
+        header if !only_young || !header.has(Header::MAPPED) => true,
+        header => object
+            .whole(header.size())
+            .slots()
+            .any(|slot| heap.tables.state_at(Addr(slot.load() & mask)).any(young)),
+    };
+    log.objects.extend([inside, before].into_iter().flatten().filter(matters));
+}
+
+/// A recorded place may be in an object that has since died or moved, and its memory reused.
+/// Whatever is there now is safe to scan.
+fn add_recorded(heap: &Heap, place: Addr, log: &mut Log) {
+    let Some(object) = old_tagged_at(heap, place) else { return };
+    let of = heap.types.of(object.header());
+    let small = (1..=256).contains(&object.header().size());
+    if !small && !of.is_traced_whole() {
+        let offset = place - object.addr();
+        let inside = of.payload(object.length(object.header())).is_some_and(|size| offset < size);
+        let field = inside.then(|| of.field_at(offset)).flatten();
+        return log.slots.extend(field.map(|field| Remembered::new(object.field(offset), field)));
+    }
+    log.objects.push(object);
+}

@@ -1,0 +1,143 @@
+//! Copying one object out of a moving block, or leaving it there.
+//!
+//! A worker copies first and then claims the object by swapping its header for the new address. The
+//! loser of that race takes its copy back, so no one ever waits.
+
+use super::item::Sort;
+use super::tracer::{Mode, Tracer};
+use crate::heap::block::State;
+use crate::heap::copier::{Copier, Destination};
+use crate::heap::object::{Header, Object};
+use crate::os::sync::Relaxed;
+use crate::os::{Addr, WORD, cpu};
+
+/// Another worker has claimed the object.
+struct Lost;
+
+impl Tracer {
+    /// Returns where an object of a moving block is from now on.
+    #[inline(always)]
+    pub(super) fn evacuate<M: Mode>(
+        &mut self,
+        object: Object,
+        state: State,
+        holder_is_old: bool,
+    ) -> Addr {
+        const RARE: u64 = Header::PINNED | Header::KEPT | Header::HASHED | Header::ALIGNED;
+        let header = object.header();
+        if !header.is_header() {
+            return Addr(header.0 as usize);
+        }
+        let old = holder_is_old || state.any(self.rules.promotes);
+        let (size, copier) = (header.size(), if old { &mut self.old } else { &mut self.young });
+        let usual = !(header.has(RARE) || state.any(State::PRIVATE) || self.rules.partitioned);
+        let Some(start) = (if usual { copier.bump(size) } else { None }) else {
+            return self.evacuate_carefully::<M>(object, state, old);
+        };
+        let copy = Object::with_header_at(start);
+        cpu::copy_object(object.whole(size), copy.whole(size));
+        if !object.replace_header(header, Header(copy.addr().0 as u64), M::SHARED) {
+            copier.undo(start);
+            return self.evacuate_carefully::<M>(object, state, old);
+        }
+        self.copied::<M>(object, copy, header, old)
+    }
+
+    #[inline(always)]
+    fn copied<M: Mode>(&mut self, object: Object, copy: Object, header: Header, old: bool) -> Addr {
+        self.tables.starts.set_owned(self.tables.bit_of(copy.start()));
+        if !header.has(Header::LEAF) {
+            self.push(if old { Sort::Old } else { Sort::Young }, copy.addr(), 0);
+        }
+        self.reached::<M>(object.addr());
+        copy.addr()
+    }
+
+    #[inline(never)]
+    fn evacuate_carefully<M: Mode>(&mut self, object: Object, state: State, old: bool) -> Addr {
+        loop {
+            let header = object.header();
+            if !header.is_header() {
+                return Addr(header.0 as usize);
+            }
+            let private = state.any(State::PRIVATE) && !header.has(Header::PUBLISHED);
+            if self.rules.owner != 0 && !(private && self.owns(object.addr())) {
+                return object.addr();
+            }
+            // PRIVATE: only its own thread's collection moves a private object.
+            let stays =
+                header.has(Header::PINNED | Header::KEPT) || private && self.rules.owner == 0;
+            match if stays { None } else { self.copy_carefully::<M>(object, header, old) } {
+                Some(Ok(copy)) => return copy,
+                Some(Err(Lost)) => {}
+                None if self.keep::<M>(object, header) => return object.addr(),
+                None => {}
+            }
+        }
+    }
+
+    fn copier(&mut self, header: Header, old: bool) -> &mut Copier {
+        let partitioned = old && self.rules.partitioned;
+        let partition = if partitioned { self.heap.types.of(header).partition.get() } else { 0 };
+        while self.partitions.len() < partition.into() {
+            let next = Copier::new(Destination::Old(self.partitions.len() as u8 + 1));
+            self.partitions.push(next);
+        }
+        match (old, usize::from(partition).checked_sub(1)) {
+            (false, _) => &mut self.young,
+            (true, None) => &mut self.old,
+            (true, Some(index)) => &mut self.partitions[index],
+        }
+    }
+
+    /// `None` if there is no room, so that the object must stay.
+    #[inline(always)]
+    fn copy_carefully<M: Mode>(
+        &mut self,
+        object: Object,
+        header: Header,
+        old: bool,
+    ) -> Option<Result<Addr, Lost>> {
+        let (heap, size, hashed) = (self.heap, header.size(), header.has(Header::HASHED));
+        let grown = size + if hashed { WORD } else { 0 };
+        let aligned = header.has(Header::ALIGNED);
+        let alignment = if aligned { heap.types.of(header).alignment } else { WORD };
+        let copier = self.copier(header, old);
+        let quick = if aligned { None } else { copier.bump(grown) };
+        let copy =
+            Object::with_header_at(quick.or_else(|| copier.reserve(heap, grown, alignment))?);
+        cpu::copy_object(object.whole(size), copy.whole(size));
+        let mut new = header.without(Header::PUBLISHED | Header::HASHED).with_size(grown);
+        if hashed {
+            new = new.with(Header::HASH_STORED);
+            copy.hash_slot(new).store(heap.hash_in_place(object));
+        }
+        copy.set_header(new);
+        if !object.replace_header(header, Header(copy.addr().0 as u64), M::SHARED) {
+            copier.undo(copy.start());
+            return Some(Err(Lost));
+        }
+        Some(Ok(self.copied::<M>(object, copy, header, old)))
+    }
+
+    /// Lets an object of a moving block survive where it is. False if its header has changed.
+    pub fn keep<M: Mode>(&mut self, object: Object, header: Header) -> bool {
+        // PRIVATE: what points at it from the heap is about to be shared.
+        let publish = self.rules.owner != 0 && !self.in_roots;
+        let new = header.with(Header::KEPT | if publish { Header::PUBLISHED } else { 0 });
+        if new != header && !object.replace_header(header, new, M::SHARED) {
+            return false;
+        }
+        if publish {
+            self.heap.note_published(object);
+        }
+        if !header.has(Header::KEPT) {
+            self.out.kept.push(object);
+            if !header.has(Header::LEAF) {
+                self.push(Sort::Young, object.addr(), 0);
+            }
+            self.reached::<M>(object.addr());
+        }
+        true
+    }
+}

@@ -1,0 +1,154 @@
+//! What a thread can do while it holds the collector's lock: each kind of collection, from its plan
+//! to the next budget.
+
+use super::compaction::{self, Effort};
+use super::{Control, Turn};
+use crate::collect::cycle::{Pause, Plan};
+use crate::collect::hooks::Event;
+use crate::collect::record::{Kind, Phase, Record};
+use crate::os::print::say;
+use crate::os::sync::Relaxed;
+use crate::os::{self};
+use std::time::Duration;
+
+impl Turn {
+    /// Runs `work` with the world stopped and collects nothing.
+    pub fn inspect<T>(&mut self, work: impl FnOnce(&mut Pause) -> T) -> T {
+        let runtime = &self.collector.runtime;
+        runtime.marking.gate.close();
+        let result = runtime.pause(self.me, self.sp, &mut Record::begin(), work);
+        self.collector.reopen_gate();
+        result
+    }
+
+    /// One pause. The plan is made inside it, when nothing can change any more.
+    pub(super) fn run(
+        &mut self,
+        make_plan: impl FnOnce(&mut Control, &mut Pause) -> Plan,
+    ) -> Record {
+        let (collector, runtime) = (self.collector, &self.collector.runtime);
+        self.recruit();
+        runtime.hooks.announce(Event::Start);
+        let (control, mut record) = (&mut *self.control, Record::begin());
+        runtime.marking.gate.close();
+        runtime.pause(self.me, self.sp, &mut record, |pause| {
+            let partitioned = control.partitions.refresh(collector.heap());
+            let plan = make_plan(control, pause);
+            let watch_pages = control.generations.watch_pages(collector, plan.kind);
+            let hole_allowance = control.sizing.hole_allowance(collector.heap());
+            let plan = Plan { partitioned, watch_pages, hole_allowance, ..plan };
+            pause.collect(&plan);
+            control.compaction.observe(collector.heap(), &plan);
+            control.partitions.observe(collector.heap(), pause.record);
+        });
+        record.end_phase(Phase::Stop);
+        self.collected = true;
+        control.generations.observe(collector, &record, &control.sizing);
+        control.sizing.observe(collector, &record);
+        control.pacing.observe(collector, &record, &control.sizing);
+        control.set_budget(collector);
+        collector.reopen_gate();
+        record.resident = collector.heap().pool.footprint().0;
+        collector.counters.count(&mut record, control.sizing.live, control.sizing.nursery);
+        if collector.settings.log {
+            say!("{record}");
+        }
+        runtime.hooks.announce(Event::End);
+        runtime.hooks.iter().for_each(|hooks| hooks.collected(&record));
+        record
+    }
+
+    /// Starts helpers once they are wanted, so that a small program never pays for them.
+    fn recruit(&mut self) {
+        let (gang, control) = (&self.collector.runtime.gang, &mut *self.control);
+        let wanted = gang.is_short_handed()
+            || gang.workers() == 1 && self.collector.heap().usage.total() > 16 << 20;
+        control.until_recruiting = control.until_recruiting.saturating_sub(1);
+        if wanted && control.until_recruiting == 0 {
+            gang.grow(self.collector.workers());
+            control.until_recruiting =
+                if gang.workers() < self.collector.workers() { 64 } else { 0 };
+        }
+    }
+
+    pub fn minor(&mut self) {
+        self.run(|control, _| control.sizing.plan(Kind::Minor));
+    }
+
+    fn major(&mut self, effort: Effort) {
+        let collector = self.collector;
+        self.run(|control, pause| {
+            pause.abandon_cycle();
+            let partitions = (effort == Effort::Routine)
+                .then(|| control.partitions.choose(collector.heap(), &control.sizing));
+            let (kind, partitions) = partitions
+                .flatten()
+                .map_or((Kind::Major, u64::MAX), |some| (Kind::Partition, some));
+            let mut plan = Plan { partitions, ..control.sizing.plan(kind) };
+            control.compaction.choose(collector, effort, &mut plan);
+            plan
+        });
+        if effort != Effort::Compact && compaction::starves_nursery(self.heap()) {
+            self.major(Effort::Compact);
+        }
+        self.collector.heap().pool.release_down_to(self.control.sizing.worth_keeping());
+    }
+
+    /// A major collection, and another if that one shows the heap to be fragmented.
+    pub fn full(&mut self) {
+        self.major(Effort::Asked);
+        if compaction::is_fragmented(self.heap()) {
+            self.major(Effort::Compact);
+        }
+        self.control.sizing.forget_past(self.collector);
+        self.control.set_budget(self.collector);
+        self.heap().pool.release_down_to(self.control.sizing.worth_keeping());
+    }
+
+    pub(super) fn do_what_is_due(&mut self, size: usize) {
+        if self.pace(size) {
+            return;
+        }
+        match self.control.generations.minor_will_do(self.collector, &self.control.sizing, size) {
+            true => self.minor(),
+            false => self.major(Effort::Routine),
+        }
+    }
+
+    /// The pool has refused an allocation for the `tries`th time. False if it is to fail.
+    pub(super) fn relieve(&mut self, tries: usize) -> bool {
+        match tries {
+            1 if self.heap().usage.young.get() > self.heap().pool.limit() / 32 => self.minor(),
+            1 => {}
+            2 => self.major(Effort::Asked),
+            3..=6 if compaction::can_gain(self.heap()) => self.major(Effort::Compact),
+            _ => return false,
+        }
+        tries != 2 || !self.control.sizing.is_thrashing(self.collector.heap())
+    }
+
+    /// Uses about `time` for work that would otherwise interrupt the program later. True if more
+    /// is left.
+    pub fn idle(&mut self, time: Duration) -> bool {
+        let deadline = os::now().saturating_add(time.as_nanos().min(u64::MAX.into()) as u64);
+        if self.collector.tuning.disabled.get() > 0 {
+            return false;
+        }
+        let young = self.heap().usage.young.get();
+        if young > self.control.sizing.survivors + self.control.sizing.nursery / 4
+            && !time.is_zero()
+        {
+            self.minor();
+        }
+        if let Some(more) = self.pace_idly(deadline) {
+            return more;
+        }
+        let sizing = &self.control.sizing;
+        let major_is_near = sizing.growth(self.collector) > sizing.headroom() / 2;
+        if major_is_near && sizing.major_ns <= deadline.saturating_sub(os::now()) {
+            self.major(Effort::Routine);
+            return false;
+        }
+        major_is_near
+    }
+}
