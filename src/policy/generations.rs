@@ -20,6 +20,8 @@ const FAULT_NS: u64 = 1000;
 pub struct Generations {
     /// Untyped objects are having minor collections of their own.
     untyped: bool,
+    /// They are about to: the next major collection protects the pages for the first of them.
+    armed: bool,
     /// What those have gained or lost lately against major ones.
     credit_ns: i64,
     /// Major collections until they are tried again, and the last such count.
@@ -52,16 +54,16 @@ impl Generations {
         let (heap, stress) = (collector.heap(), collector.settings.stress);
         let words = heap.usage.old(Load::Words);
         let concurrent = kind == Kind::MarkStart || heap.marking.get();
-        let minors = self.untyped || self.tagged && words >= WORTH_WATCHING || stress && words > 0;
+        let minors = self.untyped
+            || self.armed
+            || self.tagged && words >= WORTH_WATCHING
+            || stress && words > 0;
         if concurrent && heap.ambiguous_blocks().next().is_some() || minors {
             // The marker protects pages itself, outside the pause.
             return heap.pages.enable(heap) && minors;
         }
-        if heap.pages.is_tracking()
-            && collector.tuning.pause_ns.get() == 0
-            && words < WORTH_WATCHING / 2
-            || !self.tagged && !concurrent && heap.pages.is_tracking()
-        {
+        let needless = words < WORTH_WATCHING / 2 && collector.tuning.pause_ns.get() == 0;
+        if heap.pages.is_tracking() && (needless || !self.tagged && !concurrent) {
             heap.pages.disable();
         }
         false
@@ -71,15 +73,15 @@ impl Generations {
         let faults = collector.heap().pages.faults.swap(0, std::sync::atomic::Ordering::Relaxed);
         let cost = record.pause - record.phases[Phase::Check as usize] + faults as u64 * FAULT_NS;
         (self.tagged, self.collections) = (record.young > 0, self.collections + 1);
-        if record.kind == Kind::Major && !self.untyped {
+        if record.kind == Kind::Major && self.armed {
+            (self.armed, self.untyped, self.credit_ns) = (false, true, record.pause as i64 / 2);
+        } else if record.kind == Kind::Major && !self.untyped {
             self.until_trial = self.until_trial.saturating_sub(1);
             // While the heap only grows, a minor collection would free nothing either.
             let frees = record.before.saturating_sub(record.after) > sizing.headroom() / 2;
             let worthwhile =
                 record.pause >= WORTH_TRYING_NS && collector.tuning.pause_ns.get() == 0;
-            self.untyped = self.until_trial == 0 && worthwhile && frees && !self.tagged;
-            // The first two pay for protecting everything.
-            self.credit_ns = record.pause as i64;
+            self.armed = self.until_trial == 0 && worthwhile && frees && !self.tagged;
         } else if record.kind == Kind::Minor && self.untyped {
             let freed = record.before.saturating_sub(record.after) as u128;
             let worth = freed * u128::from(sizing.major_ns) / sizing.headroom().max(1) as u128;
