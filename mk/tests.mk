@@ -1,12 +1,15 @@
 # The native interface from C, and the checks on the tests themselves. See docs/testing.md.
 
-TEST_TARGETS += test-c
-.PHONY: test-c test-scaling soak mutants
+TEST_TARGETS += test-c test-random
+.PHONY: test-c test-random test-scaling soak mutants
 
 MINUTES ?= 10
 
 test-c: build
 	c-tests/run.py native/ faults/
+
+test-random: build
+	c-tests/run.py random/
 
 test-scaling: build
 	c-tests/scaling.py

@@ -1,0 +1,130 @@
+#!/usr/bin/env python3
+"""Shows that the tests can fail: breaks the collector in a scratch copy, one way at a time."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import subprocess
+import sys
+from dataclasses import dataclass
+
+from run import ROOT, TESTS
+
+SCRATCH = ROOT / "target/mutants"
+QUICK_BUILD = os.environ | {"CARGO_INCREMENTAL": "1", "CARGO_PROFILE_RELEASE_CODEGEN_UNITS": "64"}
+
+
+@dataclass(frozen=True)
+class Mutant:
+    """Replaces the only occurrence of `old`. Some run that matches `caught_by` must then fail."""
+
+    file: str
+    old: str
+    new: str
+    caught_by: str
+
+
+MUTANTS = {
+    "barrier": Mutant(
+        "src/mutator/barrier.rs",
+        "self.own.log.slots.push(Remembered::new(slot, Field::Pointer));",
+        "",
+        "native/generations:old_objects_keep_young_children",
+    ),
+    "shading": Mutant(
+        "src/mutator/barrier.rs",
+        "self.shade(target);",
+        "",
+        "native/concurrent:pointers_move_behind_the_marker",
+    ),
+    "publishing": Mutant(
+        "src/mutator/barrier.rs",
+        "word = self.publish_word(word);",
+        "",
+        "native/private:every_way_of_publishing",
+    ),
+    "pinning": Mutant(
+        "src/collect/tracer.rs",
+        "header.has(Header::PINNED | Header::KEPT) || private",
+        "private",
+        "native/generations:a_pin_holds_one_object",
+    ),
+    "end-of-marking": Mutant(
+        "src/collect/concurrent.rs",
+        "tracer.push_rewritten(look);",
+        "",
+        "native/concurrent:a_heap_without_types",
+    ),
+    "thread-locals": Mutant(
+        "src/collect/roots.rs",
+        "locals.fixed_parts(|words| self.add(Source::Locals(tid), words));",
+        "",
+        "faults/hiding_places:a_thread_local ",
+    ),
+    "registers": Mutant(
+        "src/os/cpu.rs",
+        '"push \\\\register",',
+        '"push 0",',
+        "faults/registers:a_callee_saved_register",
+    ),
+    "past-the-end": Mutant(
+        "src/collect/ambiguous.rs",
+        "self.ambiguous_root(addr - 1, true);",
+        "",
+        "faults/hiding_places:one_past_the_end",
+    ),
+}
+
+
+def copy_sources() -> None:
+    listed = subprocess.check_output(["git", "ls-files", "-z"], cwd=ROOT, text=True)
+    shutil.rmtree(SCRATCH / "tree", ignore_errors=True)
+    for name in filter(None, listed.split("\0")):
+        (SCRATCH / "tree" / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(ROOT / name, SCRATCH / "tree" / name)
+
+
+def failures(filters: list[str]) -> list[str]:
+    """Builds the scratch copy as it is, and returns the runs that fail on it."""
+    build = ["cargo", "build", "--release", "--lib", "--quiet", f"--target-dir={SCRATCH}"]
+    built = subprocess.run(
+        build, cwd=SCRATCH / "tree", env=QUICK_BUILD, capture_output=True, text=True, check=False
+    )
+    if built.returncode != 0:
+        sys.exit(built.stderr)
+    folders = [f"--library-dir={SCRATCH / 'release'}", f"--output-dir={SCRATCH / 'c-tests'}"]
+    command = [str(TESTS / "run.py"), "--timeout=60", *folders, *filters]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    if done.returncode not in (0, 1):
+        sys.exit(done.stderr)
+    lines = done.stdout.splitlines()
+    return [line.split(maxsplit=2)[2] for line in lines if line.startswith("failed ")]
+
+
+def is_caught(name: str, mutant: Mutant) -> bool:
+    path = SCRATCH / "tree" / mutant.file
+    original = path.read_text(encoding="utf-8")
+    if original.count(mutant.old) != 1:
+        sys.exit(f"{name}: {mutant.file} does not have exactly one `{mutant.old}`")
+    path.write_text(original.replace(mutant.old, mutant.new), encoding="utf-8")
+    failed = failures([mutant.caught_by])
+    path.write_text(original, encoding="utf-8")
+    print(f"{name}: caught by {failed[0]}" if failed else f"{name}: SURVIVED", flush=True)
+    return bool(failed)
+
+
+def main() -> int:
+    names = sys.argv[1:] or list(MUTANTS)
+    if not set(names) <= set(MUTANTS):
+        sys.exit(f"usage: {sys.argv[0]} [MUTANT...], of: {', '.join(MUTANTS)}")
+    copy_sources()
+    if failed := failures([MUTANTS[name].caught_by for name in names]):
+        sys.exit(f"these fail with no mutation, and so prove nothing: {', '.join(failed)}")
+    caught = [is_caught(name, MUTANTS[name]) for name in names]
+    print(f"{caught.count(True)} caught, {caught.count(False)} survived")
+    return int(not all(caught))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,212 @@
+// Operations on an object and its twin together. Each fails the test where the two disagree.
+#ifndef PINFOLD_TEST_OBJECTS_H
+#define PINFOLD_TEST_OBJECTS_H
+
+#include "model.h"
+
+static int heap_is_limited;
+
+// Only a heap limit excuses a call that fails.
+static int succeeded(int success) {
+    if (!success && !(heap_is_limited && strstr(gc_last_error(), "memory")))
+        FAIL("a call failed: %s", gc_last_error());
+    return success;
+}
+
+static void verify_contents(struct reference it) {
+    struct twin *twin = it.twin;
+    if (!it.object != !twin)
+        FAIL("found %p where the model has twin %p", it.object, (void *)twin);
+    if (!twin || is_opaque(twin))
+        return;
+    lock(twin);
+    if (*(uintptr_t *)it.object != stamp(twin))
+        FAIL("object %p of shape %d has stamp %#lx, not %#lx", it.object, twin->shape,
+             *(uintptr_t *)it.object, stamp(twin));
+    unlock(twin);
+    if (twin->degree)
+        CHECK_EQ(edge_slot(it.object, twin->degree - 1)[-1], filler(twin, twin->degree - 1));
+    if (is_array(twin->shape))
+        CHECK_EQ(gc_array_length(it.object), twin->degree);
+    if (twin->shape == ALIGNED)
+        CHECK_EQ((uintptr_t)it.object % 64, 0);
+}
+
+// For an object that was reached through strong references.
+static struct reference verified(struct reference it) {
+    verify_contents(it);
+    if (it.twin && stage_of(&it.twin->seen_dead) && !stage_of(&it.twin->revived))
+        FAIL("object %p of shape %d is reachable, but was taken for dead", it.object,
+             it.twin->shape);
+    gc_keep_alive(it.object);
+    return it;
+}
+
+static int has_pointers(const struct twin *twin) {
+    return twin && twin->degree && !is_opaque(twin) && twin->shape != BYTES &&
+           twin->shape != ATOMIC;
+}
+
+static int is_writable(const struct twin *twin) {
+    return has_pointers(twin) && twin->shape != IMMUTABLE;
+}
+
+static uint64_t encode(const struct twin *parent, void *child) {
+    if (parent->shape != VALUES)
+        return (uintptr_t)child;
+    return child ? (uintptr_t)child | POINTER_TAG : IMMEDIATE_TAG;
+}
+
+static struct reference load_weakly(struct reference weak) {
+    struct twin *twin = weak.twin;
+    void *to_target = twin->shape == EPHEMERON ? gc_handle_get(twin->witness) : weak.object;
+    struct reference target = {gc_weak_get(to_target), twin->edges[0]};
+    if (!target.object) {
+        advance(&target.twin->seen_dead);
+        return NOTHING;
+    }
+    if (twin->shape == LONG_WEAK) {
+        // It may be waiting for a finalizer, and is not for the program to keep.
+        verify_contents(target);
+        return NOTHING;
+    }
+    if (twin->shape == WEAK)
+        return verified(target);
+    struct reference value = {gc_ephemeron_value(weak.object), twin->edges[1]};
+    CHECK(gc_ephemeron_key(weak.object) == verified(target).object);
+    return verified(value);
+}
+
+static struct reference load_unverified(struct reference parent, size_t edge) {
+    lock(parent.twin);
+    uint64_t word = *(volatile uint64_t *)edge_slot(parent.object, edge);
+    struct twin *twin = parent.twin->edges[edge];
+    unlock(parent.twin);
+    if (parent.twin->shape == VALUES) {
+        CHECK_EQ(word & 7, twin ? POINTER_TAG : IMMEDIATE_TAG);
+        word &= ~(uint64_t)7;
+    }
+    return (struct reference){(void *)word, twin};
+}
+
+// Any number picks an edge.
+static struct reference load(struct reference parent, uint64_t choice) {
+    if (parent.twin && is_opaque(parent.twin))
+        return load_weakly(parent);
+    if (!has_pointers(parent.twin))
+        return NOTHING;
+    return verified(load_unverified(parent, choice % parent.twin->degree));
+}
+
+static void store(struct reference parent, uint64_t choice, struct reference child) {
+    struct twin *twin = parent.twin;
+    if (!is_writable(twin) || !may_hold(twin, child.twin))
+        return;
+    size_t edge = choice % twin->degree;
+    uint64_t *slot = edge_slot(parent.object, edge);
+    lock(twin);
+    if (twin->shape == VALUES)
+        gc_write_value(parent.object, slot, encode(twin, child.object));
+    else if (twin->shape == UNTYPED && choice >> 63)
+        *slot = (uintptr_t)gc_share(child.object);
+    else
+        gc_write(parent.object, slot, child.object);
+    twin->edges[edge] = child.twin;
+    twin->version++;
+    *(uintptr_t *)parent.object = stamp(twin);
+    unlock(twin);
+}
+
+// Moves edges within an array as memmove does.
+static void shift(struct reference array, uint64_t from, uint64_t to) {
+    struct twin *twin = array.twin;
+    if (!is_writable(twin) || !is_array(twin->shape))
+        return;
+    from %= twin->degree;
+    to %= twin->degree;
+    // Other threads read the last edge's number without the lock, so that edge stays.
+    size_t count = twin->degree - 1 - (from > to ? from : to);
+    lock(twin);
+    CHECK_EQ(gc_write_range(array.object, edge_slot(array.object, to) - 1,
+                            edge_slot(array.object, from) - 1, 16 * count), 0);
+    memmove(&twin->edges[to], &twin->edges[from], count * sizeof *twin->edges);
+    for (size_t edge = to; edge < to + count; edge++)
+        edge_slot(array.object, edge)[-1] = filler(twin, edge);
+    unlock(twin);
+}
+
+static struct twin *new_twin(enum shape shape, gc_type type, size_t degree) {
+    struct twin *twin = calloc(1, sizeof *twin + degree * sizeof *twin->edges);
+    CHECK(twin);
+    *twin = (struct twin){.shape = shape, .type = type, .degree = degree};
+    twin->has_identity = shape != IMMUTABLE;
+    return twin;
+}
+
+// `length` is the degree of an array or an untyped object.
+static struct reference allocate(enum shape shape, size_t variant, size_t length) {
+    int untyped = shape == UNTYPED || shape == ATOMIC;
+    size_t degree = untyped || is_array(shape) ? length : struct_degree(shape, variant);
+    gc_type type = untyped ? 0 : type_for(shape, variant);
+    if (!untyped && !succeeded(type != 0))
+        return NOTHING;
+    uint64_t *object = shape == UNTYPED  ? gc_alloc(object_size(degree))
+                       : shape == ATOMIC ? gc_alloc_atomic(object_size(degree))
+                       : is_array(shape) ? gc_new_array(type, degree)
+                                         : gc_new(type);
+    if (!succeeded(object != NULL))
+        return NOTHING;
+    for (size_t word = 0; shape != ATOMIC && word < object_size(degree) / 8; word++)
+        CHECK_EQ(object[word], 0);
+    struct twin *twin = new_twin(shape, type, degree);
+    object[0] = stamp(twin);
+    for (size_t edge = 0; edge < degree; edge++) {
+        edge_slot(object, edge)[-1] = filler(twin, edge);
+        if (shape == VALUES)
+            gc_write_value(object, edge_slot(object, edge), IMMEDIATE_TAG);
+    }
+    return (struct reference){object, twin};
+}
+
+// For an object that has not been stored anywhere yet: a struct takes a plain store.
+static void initialise(struct reference parent, uint64_t choice, struct reference child) {
+    struct twin *twin = parent.twin;
+    if (!has_pointers(twin) || !may_hold(twin, child.twin))
+        return;
+    if (is_array(twin->shape) || twin->shape == UNTYPED) {
+        store(parent, choice, child);
+        return;
+    }
+    *edge_slot(parent.object, choice % twin->degree) = (uintptr_t)child.object;
+    twin->edges[choice % twin->degree] = child.twin;
+}
+
+static struct reference refer_weakly(enum shape shape, struct reference target,
+                                     struct reference value) {
+    if (!target.twin || !target.twin->has_identity || (shape == EPHEMERON && !value.twin))
+        return NOTHING;
+    void *weak = shape == WEAK        ? gc_weak_new(target.object)
+                 : shape == LONG_WEAK ? gc_weak_new_long(target.object)
+                                      : gc_ephemeron_new(target.object, value.object);
+    if (!succeeded(weak != NULL))
+        return NOTHING;
+    struct twin *twin = new_twin(shape, 0, 2);
+    twin->edges[0] = target.twin;
+    twin->edges[1] = value.twin;
+    if (shape == EPHEMERON) {
+        void *witness = gc_weak_new(target.object);
+        if (!succeeded(witness && (twin->witness = gc_handle_new(witness))))
+            return NOTHING;
+    }
+    return (struct reference){weak, twin};
+}
+
+static void verify_hash(struct reference it) {
+    if (!it.twin || !it.twin->has_identity)
+        return;
+    uintptr_t hash = gc_hash(it.object);
+    uintptr_t known = __atomic_exchange_n(&it.twin->hash, hash, __ATOMIC_SEQ_CST);
+    CHECK(!known || known == hash);
+}
+
+#endif
