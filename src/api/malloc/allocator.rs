@@ -61,12 +61,13 @@ static ALLOCATOR: OnceLock<Allocator> = OnceLock::new();
 /// The class of a small block that is in use. `None` for anything else, valid or not.
 #[inline(always)]
 pub fn cached_class(block: Addr) -> Option<Class> {
-    let Allocator { tables, plain, .. } = Allocator::existing()?;
+    // A copy, which need not be loaded again after each atomic access.
+    let Allocator { tables, plain, .. } = *Allocator::existing()?;
     let cell = tables.state_at(block).any(State::SPAN).then(|| tables.cell_at(block))?;
     let valid = cell.words.start() == block
         && cell.shape.kind() == plain.0
         && tables.starts.get(cell.bit)
-        && !cache::is_free(tables, block);
+        && !cache::is_free(&tables, block);
     // A large block that asked for alignment has been rounded up past the largest class.
     if valid { Class::of(cell.shape.size()) } else { None }
 }
