@@ -30,9 +30,9 @@ faulthandler file fileio finalization float fork1 format fractions frame fstring
 generators glob grammar grp gzip hash heapq hmac imp int io ipaddress iter itertools json list
 locale long lzma marshal math memoryio memoryview minidom module operator ordered_dict patma
 pickletools plistlib popen posix pprint pwd pyexpat queue random range re readline resource scope
-set shelve sort sqlite3 string strptime struct subprocess super sys tarfile tempfile textwrap
-thread threadedtempfile threading threading_local threadsignals time trace traceback tracemalloc
-tuple types typing unicode unittest wait4 warnings weakref weakset xml_etree_c yield_from zipfile
+set shelve sort string strptime struct subprocess super sys tarfile tempfile textwrap thread
+threadedtempfile threading threading_local threadsignals time trace traceback tracemalloc tuple
+types typing unicode unittest wait4 warnings weakref weakset xml_etree_c yield_from zipfile
 zipimport zlib zoneinfo
 """
 

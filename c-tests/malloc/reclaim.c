@@ -98,6 +98,21 @@ TEST(nothing_is_reclaimed_while_the_mappings_cannot_be_read) {
     check_slots(slots, 0);
 }
 
+static int open_descriptors(void) {
+    int count = 0;
+    for (int descriptor = 0; descriptor < 1024; descriptor++)
+        count += fcntl(descriptor, F_GETFD) != -1;
+    return count;
+}
+
+// run: stress
+TEST(collections_leave_no_descriptor_open) {
+    int before = open_descriptors();
+    for (int round = 0; round < 4; round++)
+        churn(SIZE);
+    CHECK_EQ(open_descriptors(), before);
+}
+
 static ucontext_t main_context, coroutine;
 
 static void hold_on_a_coroutine(void) {
@@ -137,7 +152,7 @@ static void *use_plugin(void *unused) {
     return unused;
 }
 
-// glibc keeps the stacks of finished threads, and in them pointers to their tables of thread-locals.
+// glibc keeps the stacks of finished threads, which point to their tables of thread-locals.
 TEST(the_loader_and_cached_thread_stacks_keep_their_blocks) {
     for (int round = 0; round < 2; round++) {
         pthread_t threads[] = {start_thread(use_plugin, NULL), start_thread(use_plugin, NULL)};

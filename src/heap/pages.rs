@@ -44,6 +44,11 @@ impl Pages {
         self.refused.get()
     }
 
+    /// Acts from now on as if the kernel had said no.
+    pub fn forgo(&self) {
+        self.refused.set(true);
+    }
+
     /// Starts watching, and says whether that works.
     pub fn enable(&self, heap: &Heap) -> bool {
         let mut watch = self.watch.lock();

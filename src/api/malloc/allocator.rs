@@ -1,4 +1,4 @@
-//! The process's one allocator: starting it, checking pointers, and the paths past a thread's cache.
+//! The one allocator: starting it, checking pointers, and the paths past a thread's cache.
 
 use super::cache::{self, Cache, Chain, Phase, batch_length};
 use super::depot::{Depot, give_back};
@@ -97,7 +97,7 @@ impl Allocator {
         ALLOCATOR.get()
     }
 
-    /// Readies the allocator and the calling thread. `None` if the call comes from inside the start.
+    /// Readies the allocator and the calling thread. `None` for a call from inside the start.
     #[inline]
     pub fn enter(cache: &Cache) -> Option<(&'static Allocator, Me)> {
         match cache.phase.get() {
@@ -127,6 +127,8 @@ impl Allocator {
             let kind = Kind { zeroed, past_end: false, uncollectable: leaks, ..Kind::WORDS };
             heap.kinds.define(kind).unwrap_or_else(|| fatal!("no object kind is left for malloc"))
         };
+        // Only full collections are wanted, and the program would find the watch's descriptors.
+        heap.pages.forgo();
         let reclaimer: &Reclaimer = meta::leak(Reclaimer::new(collector));
         collector.runtime.hooks.add(reclaimer);
         Allocator {
