@@ -371,9 +371,9 @@ int gc_census(gc_census_fn row, void *data);
 // The census as a table for people to read, in a collected string. Null on failure.
 const char *gc_census_text(void);
 
-// Says, in a collected string for people to read, what keeps alive the object that `address` points
-// into: a root, and the path from it. Stacks are named only if no other root leads there. Nothing is
-// collected or moved. Null on failure.
+// Says, in a collected string for people to read, what keeps alive the object that `address`
+// points into: a root, and the path from it. Stacks are named only if no other root leads there.
+// Nothing is collected or moved. Null on failure.
 const char *gc_why_alive(const void *address);
 
 #ifdef __cplusplus

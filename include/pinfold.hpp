@@ -432,7 +432,7 @@ private:
 };
 template <class T> handle(T *) -> handle<T>;
 
-/// Keeps an object alive and in place, for code that holds its address out of the collector's sight.
+/// Keeps an object alive and in place, for code that holds its address where nothing scans it.
 template <class T> class pinned {
 public:
     explicit pinned(T *object) : object_(object) {

@@ -14,7 +14,9 @@ static Node *build(int depth, long key) {
     return make<Node>(build(depth - 1, 2 * key), build(depth - 1, 2 * key + 1), key);
 }
 
-static long sum(const Node *tree) { return tree ? tree->key + sum(tree->left) + sum(tree->right) : 0; }
+static long sum(const Node *tree) {
+    return tree ? tree->key + sum(tree->left) + sum(tree->right) : 0;
+}
 
 TEST(a_tree_moves_and_stays_whole) {
     Node *tree = build(10, 1);
@@ -90,7 +92,8 @@ TEST(standard_algorithms_keep_the_barrier) {
         gc_collect();
         for (int i = 0; i < 5000; i++)
             (*edges)[i] = Edge{i * 7919 % 5000, leaf(i * 7919 % 5000)};
-        std::sort(edges->begin(), edges->end(), [](auto &a, auto &b) { return a.weight < b.weight; });
+        std::sort(edges->begin(), edges->end(),
+                  [](auto &a, auto &b) { return a.weight < b.weight; });
         std::copy(edges->begin() + 1, edges->end(), edges->begin());
         churn();
         for (int i = 0; i < 4999; i++)

@@ -79,7 +79,8 @@ TEST(the_census_counts_what_is_reachable) {
         CHECK_EQ(count("(atomic)").bytes, 4096);
         gc_collect();
     }
-    CHECK_MATCHES(gc_census_text(), "bytes +objects +type\n.* 2  text\n +24000 +1000  link\n.*total");
+    CHECK_MATCHES(gc_census_text(),
+                  "bytes +objects +type\n.* 2  text\n +24000 +1000  link\n.*total");
 }
 
 TEST(the_census_does_not_collect) {

@@ -77,7 +77,8 @@ TEST(alignments) {
     CHECK_GE(malloc_usable_size(pvalloc(1)), page);
     CHECK_EQ(~hide(memalign(opaque(48), 1)) % 64, 0);
     void *untouched = &page;
-    CHECK(posix_memalign(&untouched, 24, 1) == EINVAL && posix_memalign(&untouched, 4, 1) == EINVAL);
+    CHECK(posix_memalign(&untouched, 24, 1) == EINVAL);
+    CHECK(posix_memalign(&untouched, 4, 1) == EINVAL);
     CHECK(posix_memalign(&untouched, 64, opaque(SIZE_MAX)) == ENOMEM && untouched == &page);
 }
 

@@ -1,4 +1,4 @@
-"""Debian's interpreters, unmodified, print under `pinfold run --malloc` what they print on glibc."""
+"""Debian's interpreters print under `pinfold run --malloc` what they print on glibc."""
 
 import sys
 import unittest

@@ -2,8 +2,8 @@
 --
 --     luajit examples/ffi/pinfold_luajit.lua target/release/libpinfold.so
 --
--- A pointer in a Lua variable lies in Lua's own heap, where the collector does not look. So pointers
--- are used only inside a scope, and whatever must outlive its scope is held by a handle.
+-- A pointer in a Lua variable lies in Lua's own heap, where the collector does not look. So
+-- pointers are used only inside a scope, and whatever must outlive its scope is held by a handle.
 local ffi = require("ffi")
 
 ffi.cdef([[

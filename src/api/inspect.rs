@@ -95,9 +95,9 @@ pub extern "C" fn gc_census_text() -> *const c_char {
     text
 }
 
-/// Says, in a collected string for people to read, what keeps alive the object that `address` points
-/// into: a root, and the path from it. Stacks are named only if no other root leads there. Nothing is
-/// collected or moved. Null on failure.
+/// Says, in a collected string for people to read, what keeps alive the object that `address`
+/// points into: a root, and the path from it. Stacks are named only if no other root leads there.
+/// Nothing is collected or moved. Null on failure.
 #[unsafe(no_mangle)]
 pub extern "C" fn gc_why_alive(address: *const c_void) -> *const c_char {
     let asker = enter().1.tid();

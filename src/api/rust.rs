@@ -112,7 +112,7 @@ pub unsafe trait Trace: Sized + 'static {
     fn layout() -> &'static Layout;
 }
 
-/// Implements [`Trace`] for a struct, from the names of its [`Field`]s: `trace!(Node { left, right })`.
+/// Implements [`Trace`] for a struct, from its [`Field`]s: `trace!(Node { left, right })`.
 ///
 /// Naming anything else does not compile:
 ///

@@ -46,7 +46,9 @@ void *calloc(size_t count, size_t size) {
     return pinfold_malloc_zeroed(product(count, size), cache, CALLER);
 }
 
-void *realloc(void *block, size_t size) { return pinfold_malloc_resize(block, size, cache, CALLER); }
+void *realloc(void *block, size_t size) {
+    return pinfold_malloc_resize(block, size, cache, CALLER);
+}
 
 void *reallocarray(void *block, size_t count, size_t size) {
     return pinfold_malloc_resize(block, product(count, size), cache, CALLER);

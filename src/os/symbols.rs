@@ -116,7 +116,7 @@ impl Place {
         }
         let mut info = std::mem::MaybeUninit::<libc::Dl_info>::uninit();
         let mut map = std::ptr::null_mut();
-        // SAFETY: on success the loader has filled both results. They last while the file is loaded.
+        // SAFETY: on success the loader has filled both results. They last as long as the file.
         let (path, bias, is_program) = unsafe {
             if libc::dladdr1(address as _, info.as_mut_ptr(), &mut map, WANT_LINK_MAP) == 0 {
                 return None;

@@ -9,7 +9,7 @@ use std::arch::asm;
 const IS_RUNNING: usize = 0x1001;
 const MAKE_DEFINED: usize = 0x4d43_0002;
 
-/// Valgrind recognises these instructions. On a real processor they do nothing, and the result is 0.
+/// Valgrind recognises these instructions. On a real processor they do nothing and give 0.
 #[inline(always)]
 fn request(words: [usize; 6]) -> usize {
     let mut result = 0;

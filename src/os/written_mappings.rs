@@ -2,7 +2,7 @@
 //!
 //! `/proc/self/maps` lists the mappings, the loader's and glibc's own too, which no wrapper of
 //! `mmap` would see. `/proc/self/pagemap` tells which of their pages are anonymous: an untouched
-//! page or a clean page of a file holds no pointer, so a huge reservation costs little. The pages are
+//! page or a clean page of a file holds no pointer, so a huge reservation costs little. Pages are
 //! read through `/proc/self/mem`, so one that vanishes meanwhile is an error code and not a fault.
 //!
 //! Nothing here allocates or takes a lock, and no descriptor outlives the call.

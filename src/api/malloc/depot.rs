@@ -1,8 +1,8 @@
 //! Whole batches of free blocks on their way between threads' caches, and from there to the heap.
 //!
 //! Passing a batch costs the same whatever is in it, while giving blocks back to their spans costs
-//! a lock and a count for each bitmap word. So blocks wait here until memory is wanted for something
-//! else. The lock is taken in critical sections, or with the world stopped.
+//! a lock and a count for each bitmap word. So blocks wait here until memory is wanted for
+//! something else. The lock is taken in critical sections, or with the world stopped.
 
 use super::cache::{Chain, batch_length};
 use crate::heap::Heap;

@@ -18,7 +18,7 @@ use crate::os::{self, Addr, Slot, WORD};
 use std::fmt;
 use std::time::Duration;
 
-/// A tracked block ends with two words: the size that was asked for, and its trail's index plus one.
+/// A tracked block ends with two words: the size asked for, and its trail's index plus one.
 /// That is zero in a slot that a thread has claimed and not yet handed out.
 pub const RECORD: usize = 2 * WORD;
 const DEPTH: usize = 12;

@@ -25,7 +25,7 @@ pub fn reachable(pause: &mut Pause) -> Census {
     count(pause.heap(), |visit| graph.reached.iter().for_each(|reached| visit(reached.found)))
 }
 
-/// Counts all that has not been reclaimed. It needs no tracing and next to no memory, and just after
+/// Counts all that has not been reclaimed. It needs no tracing and next to no memory, and after
 /// a full collection it is nearly the same. The world is stopped, and no collection is running.
 pub fn allocated(heap: &Heap) -> Census {
     count(heap, |visit| heap.each_object(visit))
