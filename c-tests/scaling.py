@@ -16,19 +16,21 @@ from pathlib import Path
 
 from run import TESTS, Builder, TestError, execute
 
-# The smaller size of each workload, and the growth in instructions that is allowed.
+# The smaller size of each workload, and the growth in instructions that is allowed. Even the
+# smaller size outgrows the first nursery or headroom, or it would get by with no collections.
 WORKLOADS = {
     "tagged_heap": (200_000, 12),
-    "untyped_heap": (200_000, 12),
-    "threads": (40, 12),
-    "root_ranges": (10_000, 12),
+    "untyped_heap": (400_000, 12),
+    "threads": (100, 12),
+    "root_ranges": (20_000, 12),
     "handles_pins_and_finalizers": (10_000, 12),
-    "types": (10_000, 12),
+    "types": (30_000, 12),
     "fibers": (2_000, 12),
     "ephemerons": (20_000, 15),
 }
 MEMORY_GROWTH = 12
 COUNTER = ["valgrind", "--tool=cachegrind", "--cache-sim=no", "--cachegrind-out-file=/dev/null"]
+COUNTER.append("--max-threads=1100")
 
 
 def measure(command: list[str], pattern: str) -> int:

@@ -192,7 +192,7 @@ impl Snapshot {
         crate::os::valgrind::make_defined(self.heap.tables.memory.start(), in_use);
         runtime.hooks.iter().for_each(|hooks| hooks.push_roots(self));
         let (world, roots) = (runtime.world, &runtime.world.roots);
-        let (mut late_locals, precise) = (List::default(), precise_ranges(stopped));
+        let (mut late_locals, precise) = (List::default(), precise_globals(stopped, loader));
         loader.modules(|module| {
             late_locals.extend(module.locals());
             let name = module.name();
@@ -251,13 +251,22 @@ impl Snapshot {
     }
 }
 
-/// In order. They pin nothing, also where they lie among the globals.
-fn precise_ranges(stopped: &mut Stopped) -> List<Words> {
+/// The precise ranges that lie among the globals, in order. They pin nothing there either.
+fn precise_globals(stopped: &mut Stopped, loader: &Loader) -> List<Words> {
     let mut ranges = List::default();
     let mut add = |roots: &PreciseRoots| ranges.extend(roots.ranges.values().map(|range| range.0));
     add(&stopped.world.roots.orphans.lock());
     stopped.threads().for_each(|parked| add(&parked.thread.precise.lock()));
-    ranges.sort_unstable_by_key(|range: &Words| range.start());
+    if !ranges.is_empty() {
+        let mut globals = List::<Words>::default();
+        loader.modules(|module| globals.extend(module.globals()));
+        globals.sort_unstable_by_key(|words| words.start());
+        ranges.retain(|range: &Words| {
+            let after = globals.partition_point(|words| words.start() <= range.start());
+            globals[..after].last().is_some_and(|words| words.contains(range.start()))
+        });
+        ranges.sort_unstable_by_key(|range| range.start());
+    }
     ranges
 }
 
