@@ -11,7 +11,9 @@ static int releases;
 
 static size_t page(void) { return atol(getenv("TEST_PAGE")); }
 
-unsigned long getauxval(unsigned long type) { return type == AT_PAGESZ ? page() : __getauxval(type); }
+unsigned long getauxval(unsigned long type) {
+    return type == AT_PAGESZ ? page() : __getauxval(type);
+}
 
 static size_t whole_pages(void *start, size_t size) {
     CHECK_EQ((uintptr_t)start % page(), 0);

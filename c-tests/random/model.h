@@ -62,7 +62,9 @@ static size_t struct_degree(enum shape shape, size_t variant) {
     return shape == TRACED ? 2 : degrees[variant];
 }
 
-static int is_array(enum shape shape) { return shape == ARRAY || shape == VALUES || shape == BYTES; }
+static int is_array(enum shape shape) {
+    return shape == ARRAY || shape == VALUES || shape == BYTES;
+}
 
 static gc_type define_type(enum shape shape, size_t variant) {
     static const char *const names[] = {
@@ -110,7 +112,8 @@ static gc_type type_for(enum shape shape, size_t variant) {
 static int may_hold(const struct twin *parent, const struct twin *child) {
     if (!child || (parent->shape != INNER && parent->shape != OUTER))
         return 1;
-    return child->type == parent->type || (child->shape == INNER && child->degree == parent->degree);
+    return child->type == parent->type ||
+           (child->shape == INNER && child->degree == parent->degree);
 }
 
 #endif

@@ -36,7 +36,10 @@ static void *hold_a_list(void *unused) {
     return unused;
 }
 
+// Here and for the ranges, automatic collections are held off. Each reads all the roots, so with
+// ten times the allocation as well, two sizes would grow at once.
 TEST(threads) {
+    gc_disable();
     pthread_t *threads = malloc(size() * sizeof *threads);
     pthread_attr_t attributes;
     pthread_attr_init(&attributes);
@@ -52,6 +55,7 @@ TEST(threads) {
 }
 
 TEST(root_ranges) {
+    gc_disable();
     size_t count = size();
     struct node **slots = calloc(2 * count, sizeof *slots);
     for (size_t i = 0; i < 2 * count; i += 2) {
@@ -62,8 +66,10 @@ TEST(root_ranges) {
     }
     collect_and_report();
     check_nodes(slots, 2 * count);
-    for (size_t i = 0; i < 2 * count; i += 2)
-        CHECK(gc_unregister_roots(&slots[i], 8) == 0 && !gc_unregister_precise_roots(&slots[i + 1]));
+    for (size_t i = 0; i < 2 * count; i += 2) {
+        CHECK_EQ(gc_unregister_roots(&slots[i], sizeof *slots), 0);
+        CHECK_EQ(gc_unregister_precise_roots(&slots[i + 1]), 0);
+    }
 }
 
 static void ignore(void *object, void *data) { (void)object, (void)data; }
