@@ -28,7 +28,8 @@ lint-rust:
 lint-scripts:
 	git ls-files '*.py' | xargs -r ruff check
 	git ls-files '*.py' | xargs -r -n 1 dirname | sort -u | xargs -r -n 1 mypy --strict
-	git grep -lE '^#!(/usr/bin/env |/bin/)(ba)?sh' | xargs -r shellcheck
+	{ git grep -lE '^#!(/usr/bin/env |/bin/)(ba)?sh'; git ls-files '*.sh'; } | sort -u \
+	    | xargs -r shellcheck -x
 
 clean:
 	rm -rf target dist

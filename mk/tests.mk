@@ -6,7 +6,7 @@ TEST_TARGETS += test-c test-random
 MINUTES ?= 10
 
 test-c: build
-	c-tests/run.py native/ faults/
+	c-tests/run.py native/ faults/ regressions/
 
 test-random: build
 	c-tests/run.py random/
