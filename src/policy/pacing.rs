@@ -85,6 +85,10 @@ impl Pacing {
         }
     }
 
+    fn has_overrun(&self, collector: &Collector) -> bool {
+        collector.world().pressure().saturating_sub(self.start) > 2 * self.runway
+    }
+
     fn is_behind(&self, collector: &Collector) -> bool {
         let allocated = collector.world().pressure().saturating_sub(self.start) as u128;
         let marked = collector.runtime.marking.work.get().min(self.expected) as u128;
@@ -110,6 +114,15 @@ impl Turn {
         let paused = match self.control.pacing.stage {
             Stage::Idle => self.cycle_is_due(size) && self.advance(0),
             Stage::Marking if collector.background.marking_is_done() => self.advance(0),
+            // A marker that has lost its processor keeps the marking from ending, and its grey
+            // objects from any helper. Waiting for it to hand them back bounds the heap.
+            Stage::Marking if self.control.pacing.has_overrun(collector) => {
+                collector.runtime.marking.gate.close();
+                collector.runtime.marking.gate.open();
+                let paused = self.advance(os::now() + self.goal_ns() / 10);
+                collector.reopen_gate();
+                paused
+            }
             Stage::Marking
                 if self.control.pacing.is_behind(collector)
                     || !collector.background.is_running() =>
