@@ -45,7 +45,7 @@ MUTANTS = {
         "native/private:every_way_of_publishing",
     ),
     "pinning": Mutant(
-        "src/collect/tracer.rs",
+        "src/collect/evacuate.rs",
         "header.has(Header::PINNED | Header::KEPT) || private",
         "private",
         "native/generations:a_pin_holds_one_object",

@@ -17,13 +17,12 @@ from pathlib import Path
 from run import TESTS, Builder, TestError, execute
 
 # The smaller size of each workload, and the growth in instructions that is allowed. Even the
-# smaller size is past the least headroom and the least fragmentation that is compacted, or it
-# would get by with fewer collections.
+# smaller size is well past the least headroom, or it would get by with fewer collections.
 WORKLOADS = {
     "tagged_heap": (200_000, 12),
     "untyped_heap": (800_000, 12),
     "threads": (100, 12),
-    "root_ranges": (50_000, 12),
+    "root_ranges": (20_000, 12),
     "handles_pins_and_finalizers": (10_000, 12),
     "types": (30_000, 12),
     "fibers": (2_000, 12),

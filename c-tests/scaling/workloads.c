@@ -61,7 +61,8 @@ TEST(root_ranges) {
     for (size_t i = 0; i < 2 * count; i += 2) {
         CHECK_EQ(gc_register_roots(&slots[i], sizeof *slots), 0);
         CHECK_EQ(gc_register_precise_roots(&slots[i + 1], 1, 0), 0);
-        slots[i] = new_node(i);
+        // Untyped, since holes around pins would bring on a compaction at one size only.
+        slots[i] = new_untyped_node(i);
         slots[i + 1] = new_node(i + 1);
     }
     collect_and_report();
