@@ -121,7 +121,8 @@ impl Settings {
             "PINFOLD_LOG" => self.log = switch()?,
             "PINFOLD_LEAKS" => self.leaks = switch()?,
             "PINFOLD_STATS" => self.stats = switch()?,
-            // A path, and the command's channel to the library: their readers take them as they are.
+            // A path, and the command's channel to the library: their readers take them as they
+            // are.
             "PINFOLD_TRACE" | "PINFOLD_RUN" => {}
             _ => return Err(Refusal::Name),
         }

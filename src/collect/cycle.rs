@@ -83,7 +83,8 @@ impl Pause<'_, '_> {
         self.runtime.heap()
     }
 
-    /// The ambiguous roots, every one, with their places: for looking at the heap, not collecting it.
+    /// The ambiguous roots, every one, with their places: for looking at the heap, not collecting
+    /// it.
     pub fn all_roots(&mut self) -> Snapshot {
         let heap = self.heap();
         self.stopped

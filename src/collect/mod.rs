@@ -1,4 +1,5 @@
-//! Collections. Each is a condemned set and a way to find the pointers into it; one tracer serves all.
+//! Collections. Each is a condemned set and a way to find the pointers into it; one tracer serves
+//! all.
 //!
 //! A pause ([`cycle`]) goes through these phases:
 //! 1. **Roots.** With the world stopped, gather the threads' logs and every ambiguous root word.

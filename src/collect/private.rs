@@ -1,4 +1,5 @@
-//! A private collection: one thread empties its own nursery, in a critical section, and stops no one.
+//! A private collection: one thread empties its own nursery, in a critical section, and stops no
+//! one.
 //!
 //! Survivors are copied into the shared young generation, where they age like any others. So there
 //! is nothing to remember and nothing to shade.

@@ -42,7 +42,8 @@ impl Shelf {
     }
 }
 
-/// One parallel phase. Worker 0 begins active, with all the work; the others may join late or never.
+/// One parallel phase. Worker 0 begins active, with all the work; the others may join late or
+/// never.
 pub struct Work<'s> {
     shelves: &'s [Shelf],
     active: AtomicUsize,

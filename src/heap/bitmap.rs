@@ -94,7 +94,8 @@ impl Bitmap {
         self.word(bit / 64).fetch_or(1 << (bit % 64), Ordering::Release);
     }
 
-    /// Clears the bit, and says whether this call did. `shared` if other threads may write the word.
+    /// Clears the bit, and says whether this call did. `shared` if other threads may write the
+    /// word.
     #[inline(always)]
     pub fn take(self, bit: usize, shared: bool) -> bool {
         let (word, mask) = (self.word(bit / 64), 1 << (bit % 64));

@@ -127,7 +127,8 @@ impl Heap {
             bytes += header.size();
         }
         end_chain(whole.clip(free, whole.end()));
-        // Stored whole, because other threads may be looking up a private block's published objects.
+        // Stored whole, because other threads may be looking up a private block's published
+        // objects.
         block.words().zip(starts).for_each(|(word, bits)| tables.starts.word(word).set(bits));
         tables.block(block).resume.set(0);
         bytes

@@ -3,7 +3,8 @@
 //! A block holds either small tagged objects, bump-allocated ([`bump`]), or belongs to a span of
 //! equal slots that never move ([`spans`]). A large object of any sort is a span of one slot.
 //! Two bitmaps run beside the blocks: `starts` says what is allocated, and `white` what has not
-//! been reached. Marking clears white bits, so one test tells a valid, unmarked object from all else.
+//! been reached. Marking clears white bits, so one test tells a valid, unmarked object from all
+//! else.
 //!
 //! Invariant WHITE: while no marking runs, every old object is white, ready for the next marking,
 //! except in a `FRESH` span, where white means allocated since the last collection. So a major
@@ -117,7 +118,8 @@ pub struct Heap {
 }
 
 impl Heap {
-    /// Reserves at most `address_space` bytes, tables included. `None` if not even a small heap fits.
+    /// Reserves at most `address_space` bytes, tables included. `None` if not even a small heap
+    /// fits.
     pub fn new(address_space: usize, poison: bool) -> Option<Heap> {
         let sizes = std::iter::successors(Some(address_space), |size| Some(size / 4 * 3));
         let mut regions =

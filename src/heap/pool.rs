@@ -156,7 +156,8 @@ impl Pool {
         self.take_batch(1)?.next()
     }
 
-    /// Claims `count` adjacent blocks. If `zeroed` is not zero, that many bytes of them read as zero.
+    /// Claims `count` adjacent blocks. If `zeroed` is not zero, that many bytes of them read as
+    /// zero.
     pub fn take_group(&self, count: usize, zeroed: usize) -> Option<BlockId> {
         if self.used.get().saturating_add(count) > self.limit.get() {
             return None;

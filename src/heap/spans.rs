@@ -234,8 +234,8 @@ impl Heap {
                 continue;
             }
             let base = self.tables.start(head) + first * size;
-            // These go first, or they would wait for the zeroing's cache misses. A concurrent marker
-            // may then read stale words, which are ambiguous anyway.
+            // These go first, or they would wait for the zeroing's cache misses. A concurrent
+            // marker may then read stale words, which are ambiguous anyway.
             self.tables.starts.word(index).fetch_or(mask, Ordering::Release);
             if !kind.uncollectable {
                 self.tables.white.word(index).fetch_or(mask, Ordering::Release);

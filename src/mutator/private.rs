@@ -39,7 +39,8 @@ pub struct Nursery {
     pub capacity: usize,
     /// Bytes published since the last private collection.
     pub published: usize,
-    /// Blocks still to allocate in the shared nursery before it is tried again, and the last such count.
+    /// Blocks still to allocate in the shared nursery before it is tried again, and the last such
+    /// count.
     pub exile: usize,
     pub last_exile: usize,
     /// Where survivors and duplicates go. A shared collection takes its blocks away.

@@ -28,7 +28,8 @@ pub struct Registry {
 }
 
 impl Registry {
-    /// Forgets the threads that `is_gone` picks. They are not running, and their memory may be gone.
+    /// Forgets the threads that `is_gone` picks. They are not running, and their memory may be
+    /// gone.
     pub(super) fn remove(&mut self, world: &World, mut is_gone: impl FnMut(&Entry) -> bool) {
         let Registry { entries, spare, .. } = self;
         entries.retain(|entry| {

@@ -172,7 +172,8 @@ impl Arena {
 #[derive(Clone, Copy, Default)]
 pub struct Meta;
 
-// SAFETY: a piece is at least as large and as aligned as asked, and has one owner until it is freed.
+// SAFETY: a piece is at least as large and as aligned as asked, and has one owner until it is
+// freed.
 unsafe impl Allocator for Meta {
     fn allocate(&self, layout: Layout) -> Result<NonNull<[u8]>, AllocError> {
         let class = class_of(layout);

@@ -8,7 +8,8 @@ use crate::os::sync::{self, Counter, Relaxed};
 use crate::os::thread::{Task, spawn};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering};
 
-/// Marking is done when a round of precleaning finds no more items than this, or after so many rounds.
+/// Marking is done when a round of precleaning finds no more items than this, or after so many
+/// rounds.
 const FEW_ITEMS: usize = 64;
 const ROUNDS: usize = 2;
 /// A pause cuts a slice of marking short.

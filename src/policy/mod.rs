@@ -225,7 +225,8 @@ impl Collector {
     /// Does whatever is due before `size` more bytes are allocated.
     #[inline(never)]
     pub fn poll(&'static self, me: Me, size: usize) {
-        // The wait is bounded: the lock's holder may need the loader's lock, which this thread may have.
+        // The wait is bounded: the lock's holder may need the loader's lock, which this thread may
+        // have.
         if self.world().is_over_budget(size) && self.may_collect() {
             self.take_turn(me, Some(Duration::from_millis(20)), |turn| {
                 // Collections may have been held off during the wait.

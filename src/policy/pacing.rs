@@ -1,7 +1,7 @@
 //! Concurrent cycles, for a program that has a pause goal.
 //!
-//! A cycle marks, sweeps, and then compacts in steps. It starts while a third of the room is left. A
-//! thread that allocates faster than the markers mark pays with short slices of their work, so
+//! A cycle marks, sweeps, and then compacts in steps. It starts while a third of the room is left.
+//! A thread that allocates faster than the markers mark pays with short slices of their work, so
 //! that marking ends before the heap has grown much past its goal.
 
 use super::sizing::Sizing;
@@ -228,7 +228,8 @@ impl Turn {
                 });
             }
             Stage::Marking if collector.background.marking_is_done() => {
-                // Each failure raises the patience, so marking ends however fast the program writes.
+                // Each failure raises the patience, so marking ends however fast the program
+                // writes.
                 let patience_ns = goal / 3 * 3u64.pow(self.control.pacing.attempts.min(12));
                 self.control.pacing.attempts += 1;
                 collector.background.begin_marking();

@@ -2,7 +2,8 @@
 //!
 //! A major collection costs in proportion to what it scans, so the room until the next one is too:
 //! much for objects with pointers, little for those without. The nursery starts about as large as
-//! a core's cache, and grows into half of that room for as long as minor collections find much to do.
+//! a core's cache, and grows into half of that room for as long as minor collections find much to
+//! do.
 
 use super::Collector;
 use crate::collect::cycle::Plan;
@@ -191,7 +192,8 @@ impl Sizing {
                 .clamp(BLOCK * 2, self.nursery.max(checked).max(BLOCK * 2));
             (total, batch) = (total.min(collector.world().pressure() + young), 1);
         }
-        // Where a pause reads the whole heap whatever the nursery's size, they must be spaced by it.
+        // Where a pause reads the whole heap whatever the nursery's size, they must be spaced by
+        // it.
         if collector.settings.check && !collector.settings.stress {
             young = young.max((heap.usage.total() / 2).min(free / 2));
         } else if heap.pages.is_refused() && !collector.settings.stress {
