@@ -84,7 +84,9 @@ impl Generations {
             self.armed = self.until_trial == 0 && worthwhile && frees && !self.tagged;
         } else if record.kind == Kind::Minor && self.untyped {
             let freed = record.before.saturating_sub(record.after) as u128;
-            let worth = freed * u128::from(sizing.major_ns) / sizing.headroom().max(1) as u128;
+            // They must win clearly, since protection also splits huge pages.
+            let worth =
+                freed * u128::from(sizing.major_ns / 4 * 3) / sizing.headroom().max(1) as u128;
             self.credit_ns =
                 (self.credit_ns + worth as i64 - cost as i64).min(2 * sizing.major_ns as i64);
             if self.credit_ns < 0 {

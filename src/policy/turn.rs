@@ -40,13 +40,15 @@ impl Turn {
             pause.collect(&plan);
             control.compaction.observe(collector.heap(), &plan);
             control.partitions.observe(collector.heap(), pause.record);
+            // Once the threads run again, what they allocate would be taken for live.
+            control.generations.observe(collector, pause.record, &control.sizing);
+            control.sizing.observe(collector, pause.record);
+            control.pacing.observe(collector, pause.record, &control.sizing);
+            control.set_budget(collector);
         });
         record.end_phase(Phase::Stop);
         self.collected = true;
-        control.generations.observe(collector, &record, &control.sizing);
-        control.sizing.observe(collector, &record);
-        control.pacing.observe(collector, &record, &control.sizing);
-        control.set_budget(collector);
+
         collector.reopen_gate();
         record.resident = collector.heap().pool.footprint().0;
         collector.counters.count(&mut record, control.sizing.live, control.sizing.nursery);
