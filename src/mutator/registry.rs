@@ -6,6 +6,7 @@
 
 use super::World;
 use super::thread::{Halt, Me, Own, Thread};
+use crate::os::dtv::Remembered;
 use crate::os::local::Local;
 use crate::os::meta::{self, List};
 use crate::os::sync::Relaxed;
@@ -16,6 +17,7 @@ pub struct Entry {
     pub thread: &'static Thread,
     /// Where it is, while the world is stopped.
     pub halt: Halt,
+    pub(super) dtv: Remembered,
 }
 
 #[derive(Default)]
@@ -81,7 +83,7 @@ impl World {
         thread.pulse.start();
         // SAFETY: the record is no other thread's, and no stop can begin.
         unsafe { (*thread.own.get()).stack = Stack::guess() };
-        registry.entries.push(Entry { thread, halt: Halt::default() });
+        registry.entries.push(Entry { thread, halt: Halt::default(), dtv: Remembered::own() });
         self.thread_count.set(registry.entries.len());
         let local = Local::current();
         local.thread.set(Addr::of(thread).0);

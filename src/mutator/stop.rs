@@ -7,10 +7,12 @@
 use super::World;
 use super::registry::{Entry, Registry};
 use super::thread::{Halt, Me, Own, Thread};
+use crate::os::dtv::NEWEST_FRAMES;
+use crate::os::loader::{self, Locals};
 use crate::os::local::Local;
 use crate::os::print::say;
 use crate::os::sync::{self, Guard, Relaxed};
-use crate::os::{self, Addr, cpu, signal};
+use crate::os::{self, Addr, Words, cpu, memory, signal};
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
@@ -88,6 +90,7 @@ impl World {
             std::thread::yield_now();
             patience_ns *= 2;
         }
+        stopped.review_locals();
         stopped
     }
 
@@ -124,7 +127,17 @@ impl Stopped<'_> {
         true
     }
 
+    fn review_locals(&mut self) {
+        for Entry { thread, halt, dtv } in self.registry.entries.iter_mut() {
+            // SAFETY: the thread is outside any critical section, and so stays.
+            let frames = || newest_frames(thread, unsafe { &*thread.own.get() }, *halt);
+            // SAFETY: the thread is stopped, and the entry is its own.
+            unsafe { Locals::of(thread.pointer()).review(dtv, frames) };
+        }
+    }
+
     fn resume(&mut self) {
+        loader::forget_doubts();
         self.world.stops.fetch_add(1, SeqCst);
         if self.registry.entries.len() > 1 {
             sync::wake(&self.world.stops, usize::MAX);
@@ -133,7 +146,7 @@ impl Stopped<'_> {
 
     pub fn threads(&mut self) -> impl Iterator<Item = Parked<'_>> {
         let me = self.me.thread();
-        self.registry.entries.iter().map(move |&Entry { thread, halt }| {
+        self.registry.entries.iter().map(move |&Entry { thread, halt, .. }| {
             // SAFETY: the thread is alive and outside any critical section, and `self` is
             // borrowed for as long as the references live.
             let (own, local) = unsafe { (&mut *thread.own.get(), Local::of(thread.pointer())) };
@@ -174,6 +187,18 @@ impl Drop for Stopped<'_> {
     fn drop(&mut self) {
         self.resume();
     }
+}
+
+/// A halted thread's registers, and the end of its stack that they lie on.
+fn newest_frames(thread: &Thread, own: &Own, halt: Halt) -> Words {
+    let sp = halt.sp;
+    let known = halt.alternate_top.or_else(|| thread.world.frames(thread, own, sp).map(Words::end));
+    let top = known.unwrap_or_else(|| {
+        let page = sp.align_down(memory::page_size());
+        page + memory::longest(NEWEST_FRAMES, |size| memory::is_readable(page, page + size))
+    });
+    // SAFETY: a stack is mapped from its pointer to its top.
+    unsafe { Words::between(sp, top.min(sp + NEWEST_FRAMES)) }
 }
 
 /// Waits until the thread has parked or died. False if it is exiting and takes too long.

@@ -1,10 +1,12 @@
 //! Where the loader and glibc keep globals and thread-locals.
 
+use super::dtv::{self, Remembered, Table};
 use super::memory;
-use super::sync::Relaxed;
+use super::meta::List;
+use super::sync::{Mutex, Relaxed};
 use super::{Addr, Slot, WORD, Words, cpu};
 use std::ffi::{CStr, c_void};
-use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering};
 
 /// One loaded executable or library.
 pub struct Module<'a>(&'a libc::dl_phdr_info);
@@ -68,7 +70,8 @@ impl Loader {
     /// Runs `work` under the lock, which `dl_iterate_phdr` holds and may take again.
     pub fn lock<T>(work: impl FnOnce(&Loader) -> T) -> T {
         let (mut work, mut result) = (Some(work), None);
-        iterate(|_| {
+        iterate(|first| {
+            dtv::MODULES_EVER.set(first.0.dlpi_adds as usize);
             result = work.take().map(|work| work(&Loader(())));
             false
         });
@@ -209,7 +212,7 @@ impl Locals {
         unsafe { Words::between(self.0 - BELOW.get(), self.0 + ABOVE.get()) }
     }
 
-    /// Visits all that is there whatever modules are loaded, but not the library's own.
+    /// Visits all that [`Locals::late_block`] does not give, but not the library's own.
     pub fn fixed_parts(self, mut visit: impl FnMut(Words)) {
         let own = self.0 + super::local::offset() as usize;
         let [below, above] = self.fixed().around(own, own + size_of::<super::local::Local>());
@@ -225,40 +228,75 @@ impl Locals {
                 checked(Addr(slot.load()), KEY_BLOCK_BYTES).map(&mut visit);
             }
         }
-    }
-
-    /// The table of blocks by module: pairs of a block and what `malloc` returned for it.
-    fn table(self) -> (Addr, usize) {
-        // SAFETY: the control block's second word points at the table, whose length precedes it.
-        unsafe {
-            let table = Addr(Slot::new(self.0 + WORD).load());
-            (table, Slot::new(table - 2 * WORD).load())
+        if self.is_in_doubt() {
+            self.doubtful_blocks(visit);
         }
     }
 
-    fn entry(self, module: usize) -> Option<[Addr; 2]> {
-        let (table, length) = self.table();
-        let entry = table + module * 2 * WORD;
-        // SAFETY: the entry lies within the table's length.
-        let read = |addr| Addr(unsafe { Slot::new(addr) }.load());
-        let entry = (module <= length).then(|| [read(entry), read(entry + WORD)])?;
-        (!entry[1].is_null()).then_some(entry)
+    /// Finds out whether the thread may have stopped while it replaced its table of blocks. The
+    /// answer holds until [`forget_doubts`], if the loader was locked before the thread stopped.
+    ///
+    /// # Safety
+    /// `remembered` is this thread's.
+    pub unsafe fn review(self, remembered: &mut Remembered, newest_frames: impl FnOnce() -> Words) {
+        let note = |table| DOUBTS.lock().push((self.0, table));
+        // SAFETY: the caller's promise, and the constructor's.
+        if !unsafe { remembered.review(self.0, newest_frames, |table| note(Some(table))) } {
+            note(None);
+            DOUBTING.set(true);
+        }
     }
 
-    /// The block that glibc allocated for a module loaded later, if the thread has one. The thread
-    /// may have stopped while it replaced the block, so the kernel is asked if it can be read.
-    pub fn late_block(self, (module, size): (usize, usize)) -> Option<Words> {
-        checked(self.entry(module)?[0], size)
+    fn is_in_doubt(self) -> bool {
+        DOUBTING.get() && DOUBTS.lock().iter().any(|&(thread, _)| thread == self.0)
+    }
+
+    /// Visits the blocks of every table that may be the thread's.
+    fn doubtful_blocks(self, mut visit: impl FnMut(Words)) {
+        let doubts = DOUBTS.lock();
+        for table in doubts.iter().filter(|doubt| doubt.0 == self.0).filter_map(|doubt| doubt.1) {
+            iterate(|module| {
+                module.locals().and_then(|locals| block_in(table, locals)).map(&mut visit);
+                true
+            });
+        }
+    }
+
+    /// The block that glibc allocated for a module loaded later, if the thread has one.
+    pub fn late_block(self, locals: (usize, usize)) -> Option<Words> {
+        // SAFETY: the table is not in doubt.
+        block_in((!self.is_in_doubt()).then(|| unsafe { Table::of(self.0) })?, locals)
     }
 
     /// All such blocks of the calling thread, found without the loader's lock.
     pub fn own_late_blocks() -> impl Iterator<Item = Words> {
-        let own = Locals(cpu::thread_pointer());
-        (1..=own.table().1).filter_map(move |module| own.entry(module)).map(|[block, whole]| {
-            // SAFETY: `whole` came from `malloc`, and only this thread frees it.
-            unsafe { Words::between(block, whole + libc::malloc_usable_size(whole.ptr())) }
-        })
+        // SAFETY: the calling thread is here, and not in the loader.
+        let table = unsafe { Table::of(cpu::thread_pointer()) };
+        (1..=table.length).filter_map(move |module| table.allocated(module)).map(
+            |[block, whole]| {
+                // SAFETY: `whole` came from `malloc`, and only this thread frees it.
+                unsafe { Words::between(block, whole + libc::malloc_usable_size(whole.ptr())) }
+            },
+        )
     }
+}
+
+/// The stopped threads whose tables are in doubt, with each table that may be the live one.
+static DOUBTS: Mutex<List<(Addr, Option<Table>)>> = Mutex::new(List::new());
+static DOUBTING: AtomicBool = AtomicBool::new(false);
+
+/// Call it before the threads that were reviewed run again.
+pub fn forget_doubts() {
+    if DOUBTING.get() {
+        DOUBTING.set(false);
+        DOUBTS.lock().clear();
+    }
+}
+
+/// The thread may have stopped while it replaced the block, so the kernel is asked if it can be
+/// read.
+fn block_in(table: Table, (module, size): (usize, usize)) -> Option<Words> {
+    checked(table.allocated(module)?[0], size)
 }
 
 fn checked(start: Addr, size: usize) -> Option<Words> {

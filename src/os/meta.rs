@@ -22,9 +22,15 @@ pub type Set<K> = hashbrown::HashSet<K, BuildHasherDefault<Mix>, Meta>;
 #[derive(Clone)]
 pub struct List<T>(Vec<T>);
 
+impl<T> List<T> {
+    pub const fn new() -> Self {
+        List(Vec::new_in(Meta))
+    }
+}
+
 impl<T> Default for List<T> {
     fn default() -> Self {
-        List(Vec::new_in(Meta))
+        List::new()
     }
 }
 

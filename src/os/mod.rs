@@ -7,6 +7,7 @@
 pub mod addr;
 pub mod asan;
 pub mod cpu;
+pub mod dtv;
 pub mod file;
 pub mod limits;
 pub mod loader;

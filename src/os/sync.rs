@@ -29,6 +29,15 @@ pub fn wake(word: &AtomicU32, count: usize) {
     unsafe { libc::syscall(libc::SYS_futex, word, operation, count.min(i32::MAX as usize)) };
 }
 
+/// Whether `addr`, which need not be readable, holds `expected`. The kernel does the reading.
+pub fn holds(addr: super::Addr, expected: u32) -> bool {
+    let (operation, none) = (libc::FUTEX_CMP_REQUEUE | libc::FUTEX_PRIVATE_FLAG, 0usize);
+    // SAFETY: with no waiter to wake or to move, the kernel only compares.
+    super::keeping_errno(|| unsafe {
+        libc::syscall(libc::SYS_futex, addr.0, operation, none, none, addr.0, expected) == 0
+    })
+}
+
 /// Waiting for another thread: first by spinning, then by giving the processor away.
 #[derive(Default)]
 pub struct Backoff(u32);
