@@ -156,6 +156,23 @@ static LOADER_STATE: AtomicUsize = AtomicUsize::new(0);
 const KEY_BLOCKS: usize = 32;
 const KEY_BLOCK_BYTES: usize = 512;
 
+/// A member of one of glibc's structs, as glibc describes it to debuggers.
+#[derive(Clone, Copy)]
+struct Field {
+    offset: usize,
+    bytes: usize,
+    /// The bytes of one element, if it is described as an array.
+    element: usize,
+}
+
+impl Field {
+    fn named(name: &CStr) -> Option<Field> {
+        // SAFETY: every such description is three numbers.
+        let [bits, count, offset] = unsafe { *symbol(name)?.ptr::<[u32; 3]>() }.map(|n| n as usize);
+        Some(Field { offset, bytes: bits / 8 * count, element: bits / 8 })
+    }
+}
+
 /// Asks glibc for the layout that it publishes for debuggers and sanitizers. Call it first.
 pub fn learn_thread_layout() {
     // SAFETY: each symbol has had this type since it appeared in glibc.
@@ -171,12 +188,21 @@ pub fn learn_thread_layout() {
         );
         ABOVE.set(control as usize);
         BELOW.set(size - control as usize);
-        let keys = symbol(c"_thread_db_pthread_specific").map(|field| *field.ptr::<[u32; 3]>());
-        KEYS.set(keys.map_or(0, |[_bits, _count, offset]| offset as usize));
-        // The result lies just before this.
-        let priority = symbol(c"_thread_db_pthread_schedparam_sched_priority");
-        RESULT.set(priority.map_or(0, |field| (*field.ptr::<[u32; 3]>())[2] as usize - WORD));
     }
+    let keys = Field::named(c"_thread_db_pthread_specific");
+    let differs = |name, same: fn(Field) -> bool| Field::named(name).is_some_and(|it| !same(it));
+    if keys.is_some_and(|keys| keys.bytes != KEY_BLOCKS * WORD)
+        || differs(c"_thread_db_pthread_key_data_level2_data", |it| it.bytes == KEY_BLOCK_BYTES)
+        || differs(c"_thread_db_pthread_dtvp", |it| it.offset == dtv::POINTER)
+        || differs(c"_thread_db_dtv_dtv", |it| it.element == dtv::ENTRY)
+        || differs(c"_thread_db_dtv_t_pointer_val", |it| it.offset == 0)
+    {
+        super::print::fatal!("this C library lays out its thread-locals in an unknown way")
+    }
+    KEYS.set(keys.map_or(0, |keys| keys.offset));
+    // The result lies just before this.
+    let priority = Field::named(c"_thread_db_pthread_schedparam_sched_priority");
+    RESULT.set(priority.map_or(0, |priority| priority.offset - WORD));
     THREAD_COUNT.set(symbol(c"__nptl_nthreads").unwrap_or_default().0);
     LOADER_STATE.set(symbol(c"_rtld_global").unwrap_or_default().0);
 }
