@@ -38,14 +38,31 @@ static void *allocate_under_the_lock(void *unused) {
     return unused;
 }
 
-// run: plain | link=static
-TEST(a_fork_handler_waits_for_a_thread_that_allocates) {
-    CHECK_EQ(pthread_atfork(lock_for_fork, unlock_after_fork, unlock_after_fork), 0);
+static void fork_while_the_lock_is_held(void) {
     pthread_t thread = start_thread(allocate_under_the_lock, NULL);
     await_stage(&stage, 1);
     check_child(fork(), gc_collect);
     join_thread(thread);
 }
+
+// run: plain | link=static
+TEST(a_fork_handler_waits_for_a_thread_that_allocates) {
+    CHECK_EQ(pthread_atfork(lock_for_fork, unlock_after_fork, unlock_after_fork), 0);
+    fork_while_the_lock_is_held();
+}
+
+// This runs before any library's constructor, so it stands for one that is initialised earlier.
+static void register_early(int argc, char **argv) {
+    if (argc > 2 && strcmp(argv[2], "early") == 0) {
+        CHECK_EQ(pthread_atfork(lock_for_fork, unlock_after_fork, unlock_after_fork), 0);
+        CHECK_EQ(pthread_atfork(gc_collect, gc_collect, gc_collect), 0);
+    }
+}
+__attribute__((used, section(".preinit_array")))
+static void (*early)(int, char **) = register_early;
+
+// run: args="early" | args="early" link=static
+TEST(fork_handlers_are_older_than_the_library) { fork_while_the_lock_is_held(); }
 
 TEST(fork_handlers_collect) {
     CHECK_EQ(pthread_atfork(gc_collect, gc_collect, gc_collect), 0);

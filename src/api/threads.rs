@@ -27,6 +27,7 @@ export_c! {
     sigwaitinfo => pinfold_sigwaitinfo,
     sigtimedwait => pinfold_sigtimedwait,
     signalfd => pinfold_signalfd,
+    __register_atfork => pinfold_register_atfork,
 }
 
 offer_to_c! {
@@ -36,6 +37,8 @@ offer_to_c! {
     pinfold_launch_arrive => take_launch,
     pinfold_result_keep => keep_result,
     pinfold_result_drop => drop_result,
+    pinfold_handles_forks => handles_forks,
+    pinfold_handle_forks => handle_forks,
     pinfold_missing => missing,
 }
 
@@ -55,8 +58,13 @@ pub(super) fn adopt(me: Me) {
 #[unsafe(link_section = ".init_array.00101")]
 static HANDLE_FORKS_FIRST: extern "C" fn() = handle_forks;
 
+static HANDLES_FORKS: AtomicBool = AtomicBool::new(false);
+
+extern "C" fn handles_forks() -> bool {
+    HANDLES_FORKS.load(Ordering::Relaxed)
+}
+
 pub(super) extern "C" fn handle_forks() {
-    static REGISTERED: AtomicBool = AtomicBool::new(false);
     thread_local! {
         static PREPARED: Cell<bool> = const { Cell::new(false) };
     }
@@ -77,7 +85,7 @@ pub(super) extern "C" fn handle_forks() {
             super::finalizing::FINALIZING.forget_thread();
         }
     }
-    if !REGISTERED.swap(true, Ordering::Relaxed) {
+    if !HANDLES_FORKS.swap(true, Ordering::Relaxed) {
         around_fork([prepare, after::<false>, after::<true>]);
     }
 }

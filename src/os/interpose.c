@@ -6,6 +6,7 @@
 #include <errno.h>
 #include <pthread.h>
 #include <signal.h>
+#include <stdbool.h>
 #include <stdint.h>
 #include <stdlib.h>
 #include <sys/signalfd.h>
@@ -21,7 +22,13 @@ void pinfold_launch_cancel(uintptr_t ticket);
 struct launch pinfold_launch_arrive(uintptr_t ticket);
 void pinfold_result_keep(pthread_t thread, void *result);
 void pinfold_result_drop(pthread_t thread, void *const *expected);
+bool pinfold_handles_forks(void);
+void pinfold_handle_forks(void);
 _Noreturn void pinfold_missing(const char *name);
+
+/* What pthread_atfork calls. That function itself is linked into each of its callers. */
+int __register_atfork(void (*prepare)(void), void (*parent)(void), void (*child)(void),
+                      void *module);
 
 /* glibc's own function. It comes before this library in the search order when the library is
  * only a dependency of another. */
@@ -41,7 +48,7 @@ static void *real(void **cache, const char *name) {
 #define WRAPPED(X)                                                                               \
     X(pthread_create) X(pthread_exit) X(pthread_join) X(pthread_tryjoin_np)                      \
     X(pthread_timedjoin_np) X(pthread_detach) X(thrd_create) X(pthread_sigmask) X(sigprocmask)   \
-    X(sigsuspend) X(sigwait) X(sigwaitinfo) X(sigtimedwait) X(signalfd)
+    X(sigsuspend) X(sigwait) X(sigwaitinfo) X(sigtimedwait) X(signalfd) X(__register_atfork)
 #define CACHE(name) static void *cached_##name;
 WRAPPED(CACHE)
 #define REAL(name) ((__typeof__(name) *)real(&cached_##name, #name))
@@ -118,6 +125,26 @@ int pinfold_pthread_detach(pthread_t thread) {
     /* First, because afterwards the id may already be another thread's. */
     pinfold_result_drop(thread, NULL);
     return REAL(pthread_detach)(thread);
+}
+
+static bool lies_beside_malloc(void (*function)(void)) {
+    Dl_info its, mallocs;
+    return dladdr((void *)function, &its) && dladdr((void *)malloc, &mallocs) &&
+           its.dli_fbase == mallocs.dli_fbase;
+}
+
+/* Puts the library's handlers ahead of those of a module that is initialised before it. Only an
+ * allocator's stay ahead, since ours wait for threads that may be in malloc; it registers them
+ * when it is first used. */
+int pinfold_register_atfork(void (*prepare)(void), void (*parent)(void), void (*child)(void),
+                            void *module) {
+    if (!pinfold_handles_forks() &&
+        !lies_beside_malloc(prepare ? prepare : child ? child : parent)) {
+        void *volatile first_use = malloc(1);
+        free(first_use);
+        pinfold_handle_forks();
+    }
+    return REAL(__register_atfork)(prepare, parent, child, module);
 }
 
 /* A thread may neither block the stop signal nor wait for it. */
