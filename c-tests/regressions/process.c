@@ -93,6 +93,34 @@ TEST(fork_while_another_thread_has_the_loaders_lock) {
     }
 }
 
+static ssize_t write_slowly(void *cookie, const char *bytes, size_t size) {
+    (void)cookie, (void)bytes;
+    advance(&stage);
+    for (int i = 0; i < 200; i++)
+        usleep(1000);
+    CHECK(gc_alloc(MIB));
+    return size;
+}
+
+static void *flush_every_stream(void *unused) {
+    CHECK_EQ(fflush(NULL), 0);
+    return unused;
+}
+
+static void flush_on_another_thread(void) { join_thread(start_thread(flush_every_stream, NULL)); }
+
+TEST(fork_while_a_thread_allocates_with_the_list_of_streams_locked) {
+    gc_collect();
+    check_child(fork(), flush_on_another_thread);
+    FILE *stream = fopencookie(NULL, "w", (cookie_io_functions_t){.write = write_slowly});
+    fputc('x', stream);
+    pthread_t thread = start_thread(flush_every_stream, NULL);
+    await_stage(&stage, 1);
+    check_child(fork(), flush_on_another_thread);
+    join_thread(thread);
+    flush_on_another_thread();
+}
+
 enum { HOLDERS = 500 };
 static uint64_t ***holders;
 

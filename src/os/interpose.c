@@ -133,11 +133,17 @@ static bool lies_beside_malloc(void (*function)(void)) {
            its.dli_fbase == mallocs.dli_fbase;
 }
 
+/* Whether registrations come here, which under dlopen they do not. */
+static bool sees_handlers;
+
+bool pinfold_sees_fork_handlers(void) { return __atomic_load_n(&sees_handlers, __ATOMIC_RELAXED); }
+
 /* Puts the library's handlers ahead of those of a module that is initialised before it. Only an
  * allocator's stay ahead, since ours wait for threads that may be in malloc; it registers them
  * when it is first used. */
 int pinfold_register_atfork(void (*prepare)(void), void (*parent)(void), void (*child)(void),
                             void *module) {
+    __atomic_store_n(&sees_handlers, true, __ATOMIC_RELAXED);
     if (!pinfold_handles_forks() &&
         !lies_beside_malloc(prepare ? prepare : child ? child : parent)) {
         void *volatile first_use = malloc(1);

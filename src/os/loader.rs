@@ -96,10 +96,28 @@ fn times_locked(words: Words, tid: i32) -> Option<usize> {
     (owner == tid && kind == libc::PTHREAD_MUTEX_RECURSIVE).then_some(count)
 }
 
-/// Holds the loader's lock until [`after_fork`]. glibc neither takes it for a `fork` nor resets it,
-/// so a child could otherwise never collect if some other thread had it. It has no name, but it is
-/// the one mutex of the loader's whose count follows the nesting of `dl_iterate_phdr`.
+unsafe extern "C" {
+    safe fn pinfold_sees_fork_handlers() -> bool;
+    safe fn _IO_list_lock();
+    fn _IO_list_unlock();
+    fn _IO_list_resetlock();
+}
+
+/// Takes two locks of glibc's until [`after_fork`], while their holders can still allocate.
 pub fn before_fork() {
+    hold_for_fork();
+    // `fork` takes the lock on the list of streams after every handler has run. Its holder may be
+    // in a stream's own functions, or waiting for a stream that is in `malloc`. But where other
+    // handlers may run after ours, they may wait for a thread that opens a file.
+    if pinfold_sees_fork_handlers() {
+        _IO_list_lock();
+    }
+}
+
+/// Holds the loader's lock. glibc neither takes it for a `fork` nor resets it, so a child could
+/// otherwise never collect if some other thread had it. It has no name, but it is the one mutex of
+/// the loader's whose count follows the nesting of `dl_iterate_phdr`.
+fn hold_for_fork() {
     let (state, tid) = (Addr(LOADER_STATE.get()), super::thread::id());
     Loader::lock(|loader| {
         let mut found = None;
@@ -119,6 +137,10 @@ pub fn before_fork() {
 }
 
 pub fn after_fork(in_child: bool) {
+    if pinfold_sees_fork_handlers() {
+        // SAFETY: `before_fork` locked it. In the child, which is alone, glibc may have reset it.
+        unsafe { if in_child { _IO_list_resetlock() } else { _IO_list_unlock() } };
+    }
     let mutex = Addr(HELD_FOR_FORK.swap(0, Ordering::Relaxed));
     // SAFETY: `before_fork` locked it. The child's thread has another id, and so cannot unlock it,
     // but it is alone; the first two words hold the state, the count and the owner.
