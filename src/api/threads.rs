@@ -18,6 +18,7 @@ export_c! {
     pthread_join => pinfold_pthread_join,
     pthread_tryjoin_np => pinfold_pthread_tryjoin_np,
     pthread_timedjoin_np => pinfold_pthread_timedjoin_np,
+    pthread_clockjoin_np => pinfold_pthread_clockjoin_np,
     pthread_detach => pinfold_pthread_detach,
     thrd_create => pinfold_thrd_create,
     pthread_sigmask => pinfold_pthread_sigmask,

@@ -47,8 +47,9 @@ static void *real(void **cache, const char *name) {
 
 #define WRAPPED(X)                                                                               \
     X(pthread_create) X(pthread_exit) X(pthread_join) X(pthread_tryjoin_np)                      \
-    X(pthread_timedjoin_np) X(pthread_detach) X(thrd_create) X(pthread_sigmask) X(sigprocmask)   \
-    X(sigsuspend) X(sigwait) X(sigwaitinfo) X(sigtimedwait) X(signalfd) X(__register_atfork)
+    X(pthread_timedjoin_np) X(pthread_clockjoin_np) X(pthread_detach) X(thrd_create)             \
+    X(pthread_sigmask) X(sigprocmask) X(sigsuspend) X(sigwait) X(sigwaitinfo) X(sigtimedwait)    \
+    X(signalfd) X(__register_atfork)
 #define CACHE(name) static void *cached_##name;
 WRAPPED(CACHE)
 #define REAL(name) ((__typeof__(name) *)real(&cached_##name, #name))
@@ -119,6 +120,12 @@ int pinfold_pthread_tryjoin_np(pthread_t thread, void **result) {
 int pinfold_pthread_timedjoin_np(pthread_t thread, void **result, const struct timespec *until) {
     void *value = NULL;
     return joined(REAL(pthread_timedjoin_np)(thread, &value, until), thread, &value, result);
+}
+
+int pinfold_pthread_clockjoin_np(pthread_t thread, void **result, clockid_t clock,
+                                 const struct timespec *until) {
+    void *value = NULL;
+    return joined(REAL(pthread_clockjoin_np)(thread, &value, clock, until), thread, &value, result);
 }
 
 int pinfold_pthread_detach(pthread_t thread) {
