@@ -230,3 +230,77 @@ TEST(marked_objects_can_be_listed) {
     GC_call_with_alloc_lock(inspect_marks, &count);
     CHECK(count >= CROWD && count < 2 * CROWD);
 }
+
+// Its links are in atomic objects, so each needs a mark of its own.
+static NOINLINE uintptr_t hidden_ring(void) {
+    GC_disable();
+    void **first = watch(GC_malloc_atomic(24)), **last = first;
+    for (int i = 1; i < CROWD; i++)
+        last = *last = watch(GC_malloc_atomic(24));
+    *last = first;
+    GC_enable();
+    return hide(first);
+}
+
+static uintptr_t ring;
+
+static void set_bits_of_ring(void) {
+    void **link = ring ? reveal(ring) : NULL;
+    for (int i = 0; link && i < CROWD; i++, link = *link) {
+        if (!GC_is_marked(link))
+            GC_set_mark_bit(link);
+        CHECK(GC_is_marked(link));
+    }
+}
+
+static void check_ring_is_kept(void) {
+    ring = hidden_ring();
+    CHECK_EQ(deaths(), 0);
+    churn();
+    CHECK_EQ(deaths(), 0);
+    ring = 0;
+    CHECK_GE(deaths(), MOST);
+}
+
+static struct GC_ms_entry *mark_ring(GC_word *object, struct GC_ms_entry *top,
+                                     struct GC_ms_entry *limit, GC_word environment) {
+    (void)object, (void)limit, (void)environment;
+    set_bits_of_ring();
+    return top;
+}
+
+TEST(a_mark_procedure_sets_the_bits_that_are_clear) {
+    GC_INIT();
+    define_kind(GC_MAKE_PROC(GC_new_proc(mark_ring), 0), 0);
+    held[0] = of_kind();
+    check_ring_is_kept();
+}
+
+static GC_push_other_roots_proc earlier_hook;
+static void push_ring(void) {
+    set_bits_of_ring();
+    earlier_hook();
+}
+
+TEST(the_roots_hook_sets_the_bits_that_are_clear) {
+    GC_INIT();
+    earlier_hook = GC_get_push_other_roots();
+    GC_set_push_other_roots(push_ring);
+    check_ring_is_kept();
+}
+
+static void set_bits_as_marking_starts(GC_EventType event) {
+    if (event == GC_EVENT_MARK_START)
+        set_bits_of_ring();
+}
+
+TEST(a_listener_sets_bits_as_marking_starts) {
+    GC_set_on_collection_event(set_bits_as_marking_starts);
+    check_ring_is_kept();
+}
+
+static void *is_marked(void *object) { return GC_is_marked(object) ? object : NULL; }
+
+TEST(an_uncollectable_object_is_marked_from_the_start) {
+    CHECK(GC_call_with_alloc_lock(is_marked, GC_malloc_uncollectable(24)));
+}

@@ -7,7 +7,7 @@ use std::ffi::c_uint;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::callback::Callback;
-use super::{WORD, load, messages};
+use super::{WORD, load, marks, messages};
 use crate::heap::kinds::Marker;
 
 const TAG_BITS: u32 = 2;
@@ -100,6 +100,7 @@ impl Descriptor {
                 } else if let Some(procedure) = PROCEDURES[index].get() {
                     let limit = &raw const marker as usize;
                     procedure(object, &mut marker, limit, environment);
+                    marks::mark_wanted(marker);
                 }
             }
             // SAFETY: the caller's promise covers the descriptor that the object leads to.

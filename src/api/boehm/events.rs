@@ -7,7 +7,9 @@ use std::sync::atomic::AtomicUsize;
 use super::callback::callback;
 use super::environment::{DUMP_REGULARLY, PRINT_STATS};
 use super::messages::Stream;
-use super::{bridge, collection, dump, finalizers, free_lists, roots, statistics, toggle_refs};
+use super::{
+    bridge, collection, dump, finalizers, free_lists, marks, roots, statistics, toggle_refs,
+};
 use crate::collect::hooks::{Event, Hooks};
 use crate::collect::record::Record;
 use crate::heap::kinds::Marker;
@@ -79,7 +81,6 @@ impl Hooks for Boehm {
         match event {
             Event::Start => {
                 notify(&[Notice::Start]);
-                roots::forget_flipped_marks();
                 free_lists::forget_returned_objects();
                 toggle_refs::decide_all();
             }
@@ -91,10 +92,18 @@ impl Hooks for Boehm {
             }
             Event::Stopped => {
                 roots::note_other_interfaces();
+                marks::begin_tracing();
                 notify(&[Notice::AfterStop, Notice::MarkStart]);
             }
-            Event::Traced => notify(&[Notice::MarkEnd]),
-            Event::Resuming => notify(&[Notice::BeforeResume]),
+            Event::Traced => {
+                marks::end_tracing();
+                notify(&[Notice::MarkEnd]);
+            }
+            Event::Resuming => {
+                // A pause that only looks at the heap has had no end of tracing.
+                marks::end_tracing();
+                notify(&[Notice::BeforeResume]);
+            }
             Event::Resumed => {
                 notify_of_other_threads(Notice::ThreadResumed);
                 notify(&[Notice::AfterResume]);

@@ -27,6 +27,7 @@ mod free_lists;
 mod gcj;
 mod kinds;
 mod links;
+mod marks;
 mod messages;
 mod roots;
 mod settings;

@@ -1,4 +1,4 @@
-//! Root ranges, the hook that pushes other roots, and the mark bits.
+//! Root ranges, and the hook that pushes other roots.
 
 use std::collections::BTreeSet;
 use std::ffi::{CStr, c_char, c_int};
@@ -8,9 +8,7 @@ use super::bridge::{self, heap, world};
 use super::callback::{Callback, callback};
 use super::messages::fail;
 use super::settings::{GC_no_dls, is_on};
-use super::{kinds, start, toggle_refs};
-use crate::heap::block::State;
-use crate::heap::find::Found;
+use super::{kinds, marks, start, toggle_refs};
 use crate::heap::kinds::{DISPLACEMENTS, Marker};
 use crate::os::loader::Loader;
 use crate::os::sync::{Mutex, Ordering, Relaxed};
@@ -128,12 +126,15 @@ pub fn push_other_roots(mut marker: &mut dyn Marker) {
     MARKER.store((&raw mut marker).cast(), Ordering::Relaxed);
     GC_push_other_roots.get().inspect(|hook| hook());
     MARKER.store(std::ptr::null_mut(), Ordering::Relaxed);
+    marks::mark_wanted(marker);
 }
 
-/// False outside the hook, where there is nothing to push onto.
-fn with_marker(push: impl FnOnce(&mut dyn Marker)) -> bool {
+/// Outside the hook there is nothing to push onto.
+fn with_marker(push: impl FnOnce(&mut dyn Marker)) {
     // SAFETY: only the thread in `push_other_roots` runs while the pointer is set.
-    unsafe { MARKER.load(Ordering::Relaxed).as_mut() }.map(|marker| push(*marker)).is_some()
+    if let Some(marker) = unsafe { MARKER.load(Ordering::Relaxed).as_mut() } {
+        push(*marker);
+    }
 }
 
 #[unsafe(no_mangle)]
@@ -159,63 +160,3 @@ unsafe extern "C" fn GC_push_all_eager(start: Addr, end: Addr) {
 /// The collector keeps them in memory of its own, and always looks at them.
 #[unsafe(no_mangle)]
 extern "C" fn GC_push_finalizer_structures() {}
-
-/// Objects whose bit the program has flipped since the last collection. The heap's own bits
-/// mean something else between collections (WHITE), so they are left alone.
-static FLIPPED: Mutex<BTreeSet<Addr>> = Mutex::new(BTreeSet::new());
-
-/// The caller holds the collector's lock, as do all that use the set.
-pub fn forget_flipped_marks() {
-    FLIPPED.lock().clear();
-}
-
-fn is_marked(found: Found) -> bool {
-    let is_new = heap().tables.state_at(found.addr()).any(State::FRESH) && heap().is_white(found);
-    is_new == FLIPPED.lock().contains(&found.addr())
-}
-
-fn set_mark(object: Addr, marked: bool) {
-    if let Some(found) = heap().find(object).filter(|&found| is_marked(found) != marked) {
-        let mut flipped = FLIPPED.lock();
-        if !flipped.remove(&found.addr()) {
-            flipped.insert(found.addr());
-        }
-    }
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn GC_is_marked(object: Addr) -> c_int {
-    heap().find_live(object).is_some_and(is_marked).into()
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn GC_set_mark_bit(object: Addr) {
-    let base = heap().find(object).map_or(Addr::NULL, Found::addr);
-    if !with_marker(|marker| marker.mark(base.0)) {
-        set_mark(object, true);
-    }
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn GC_clear_mark_bit(object: Addr) {
-    // In the hook nothing is marked yet.
-    if !with_marker(|_| {}) {
-        set_mark(object, false);
-    }
-}
-
-/// Lists untyped objects only: a tagged one could move before the callback's caller used it.
-#[unsafe(no_mangle)]
-extern "C" fn GC_enumerate_reachable_objects_inner(
-    visit: extern "C" fn(Addr, usize, usize),
-    data: usize,
-) {
-    let heap = heap();
-    for head in heap.spans_with(State::SPAN) {
-        let cells = heap.cells(head, |starts, _| starts);
-        let live = cells.filter_map(|cell| heap.find_live(cell.words.start()));
-        for found in live.filter(|&found| found.tagged().is_none() && is_marked(found)) {
-            visit(found.addr(), found.size(), data);
-        }
-    }
-}
