@@ -208,6 +208,34 @@ TEST(finalized_malloc_calls_the_closure_once) {
     CHECK(count >= MOST && count <= CROWD);
 }
 
+struct part {
+    struct part *next;
+    int closed;
+};
+
+static void close_before_next(void *object, void *counter) {
+    struct part *part = object;
+    CHECK(!part->next || !part->next->closed);
+    part->closed = 1;
+    count_finalization(object, counter);
+}
+
+TEST(a_closure_runs_before_those_of_the_objects_that_it_can_reach) {
+    static int count;
+    static const struct GC_finalizer_closure closure = {close_before_next, &count};
+    GC_init_finalized_malloc();
+    for (int i = 0; i < 3 * CROWD; i++) {
+        struct part *part = GC_finalized_malloc(sizeof *part, &closure);
+        part->next = held[i % CROWD];
+        held[i % CROWD] = part;
+    }
+    for (int i = 0; i < CROWD; i++)
+        held[i] = NULL;
+    for (int i = 0; i < 4; i++)
+        churn();
+    CHECK_GE(count, 3 * MOST);
+}
+
 static void count_reachable(void *object, size_t size, void *count) {
     *(int *)count += GC_get_kind_and_size(object, NULL) == (int)kind && size >= object_size;
 }

@@ -11,6 +11,7 @@ use super::descriptors::Descriptor;
 use super::finalizers::replace;
 use super::{WORD, kinds, load, messages, roots, store};
 use crate::collect::finalizers::{Order, Queue};
+use crate::os::sync::Relaxed;
 
 fn procedure_of(kind: c_int) -> Option<extern "C" fn(usize) -> c_int> {
     kinds::defined(kind)?.disclaim.get()
@@ -19,10 +20,12 @@ fn procedure_of(kind: c_int) -> Option<extern "C" fn(usize) -> c_int> {
 /// Arranges for the kind's procedure, if it has one, to be asked about a new object.
 #[inline]
 pub fn adopt(kind: c_int, object: usize) -> bool {
-    procedure_of(kind).is_some() && {
-        replace(object, Some((ask, kind as _)), Order::Any, Queue::Disclaim);
-        true
-    }
+    let Some(defined) = kinds::defined(kind).filter(|kind| kind.disclaim.get().is_some()) else {
+        return false;
+    };
+    let order = if defined.shields_referents.get() { Order::BeforeOthers } else { Order::Any };
+    replace(object, Some((ask, kind as _)), order, Queue::Disclaim);
+    true
 }
 
 pub fn disown(kind: c_int, object: usize) {
@@ -42,12 +45,13 @@ extern "C" fn ask(object: *mut c_void, kind: *mut c_void) {
 extern "C" fn GC_register_disclaim_proc(
     kind: c_int,
     procedure: Option<extern "C" fn(usize) -> c_int>,
-    _keep_referents: c_int,
+    shield_referents: c_int,
 ) {
-    match kinds::defined(kind) {
-        Some(kind) => kind.disclaim.set(procedure),
-        None => messages::fail(format_args!("kind {kind} is not from GC_new_kind")),
-    }
+    let Some(defined) = kinds::defined(kind) else {
+        messages::fail(format_args!("kind {kind} is not from GC_new_kind"))
+    };
+    defined.shields_referents.set(shield_referents != 0);
+    defined.disclaim.set(procedure);
 }
 
 #[repr(C)]

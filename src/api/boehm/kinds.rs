@@ -2,7 +2,7 @@
 
 use std::ffi::{c_int, c_uint};
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicU8, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
 
 use super::bridge::{self, heap};
 use super::callback::Callback;
@@ -32,6 +32,8 @@ pub struct Kind {
     add_size: bool,
     /// Asked before an object is reclaimed; a result other than 0 spares it.
     pub disclaim: Callback<extern "C" fn(usize) -> c_int>,
+    /// What an object points at counts as reachable until the object has been reclaimed.
+    pub shields_referents: AtomicBool,
 }
 
 /// By the heap's index. A defined kind's number is that index, which is above the built-in ones.
@@ -111,6 +113,7 @@ fn add(kind: heap_kinds::Kind, descriptor: Descriptor, add_size: bool) -> c_int 
         descriptor,
         add_size,
         disclaim: Callback::new(None),
+        shields_referents: AtomicBool::new(false),
     });
     id.0.into()
 }
