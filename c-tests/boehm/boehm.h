@@ -70,4 +70,30 @@ static inline void count_finalization(void *object, void *counter) {
     __atomic_add_fetch((int *)counter, 1, __ATOMIC_RELAXED);
 }
 
+// A thread that a callback challenges to take the allocation lock.
+static int rival_stage;
+
+static inline void *take_lock_when_challenged(void *argument) {
+    await_stage(&rival_stage, 1);
+    GC_alloc_lock();
+    advance(&rival_stage);
+    GC_alloc_unlock();
+    return argument;
+}
+
+static inline void start_rival(void) {
+    pthread_t rival;
+    GC_INIT();
+    CHECK_EQ(pthread_create(&rival, NULL, take_lock_when_challenged, NULL), 0);
+}
+
+// Only the first call checks.
+static inline void check_lock_is_held(void) {
+    if (stage_of(&rival_stage) == 0) {
+        advance(&rival_stage);
+        usleep(50000);
+        CHECK_EQ(stage_of(&rival_stage), 1);
+    }
+}
+
 #endif

@@ -185,6 +185,52 @@ TEST(a_disclaim_procedure_may_spare_an_object) {
     CHECK(disclaimed >= MOST && disclaimed <= CROWD);
 }
 
+// A weak table: a procedure takes dead objects out, and a lookup marks what it finds.
+static uintptr_t table[CROWD];
+static int taken_back;
+
+static int leave_table(void *object) {
+    GC_word *words = object;
+    if (words[0] != 1)
+        return 0;
+    check_lock_is_held();
+    CHECK(!GC_is_marked(object) && !held[words[1]]);
+    table[words[1]] = words[0] = 0;
+    disclaimed++;
+    return 0;
+}
+
+// It comes after the marking and before any procedure is asked, with the lock held.
+static void look_up_half(GC_EventType event) {
+    for (int i = 0; event == GC_EVENT_POST_START_WORLD && i < CROWD; i += 2) {
+        if (table[i] && !held[i]) {
+            GC_set_mark_bit(held[i] = reveal(table[i]));
+            taken_back++;
+        }
+    }
+}
+
+TEST(a_mark_bit_takes_an_object_back_from_its_disclaim_procedure) {
+    start_rival();
+    define_kind(GC_DS_LENGTH, 1);
+    GC_register_disclaim_proc(kind, leave_table, 0);
+    GC_disable();
+    for (GC_word i = 0; i < CROWD; i++) {
+        GC_word *words = (GC_word *)of_kind();
+        words[0] = 1, words[1] = i;
+        table[i] = hide(words);
+    }
+    GC_set_on_collection_event(look_up_half);
+    GC_enable();
+    churn();
+    CHECK(taken_back == CROWD / 2 && disclaimed >= MOST / 2 && disclaimed <= CROWD / 2);
+    GC_set_on_collection_event(NULL);
+    for (int i = 0; i < CROWD; i++)
+        held[i] = NULL;
+    churn();
+    CHECK_GE(disclaimed, MOST);
+}
+
 static void check_and_count(void *object, void *counter) {
     CHECK(is_filled(*(void **)object, 0xab, 40));
     count_finalization(object, counter);

@@ -1,7 +1,7 @@
 //! `gc_disclaim.h`: a procedure that is asked before any object of a kind is reclaimed.
 //!
 //! Each such object has a finalizer in a queue of its own. So the procedure runs with the world
-//! going, and all that the object points at is still whole.
+//! going, under the collector's lock, and all that the object points at is still whole.
 
 use std::ffi::{c_int, c_void};
 use std::sync::LazyLock;
@@ -9,8 +9,9 @@ use std::sync::LazyLock;
 use super::allocation::{allocate_exactly, padded};
 use super::descriptors::Descriptor;
 use super::finalizers::replace;
-use super::{WORD, kinds, load, messages, roots, store};
+use super::{WORD, bridge, kinds, load, marks, messages, roots, store};
 use crate::collect::finalizers::{Order, Queue};
+use crate::os::Addr;
 use crate::os::sync::Relaxed;
 
 fn procedure_of(kind: c_int) -> Option<extern "C" fn(usize) -> c_int> {
@@ -34,11 +35,18 @@ pub fn disown(kind: c_int, object: usize) {
     }
 }
 
+/// The lock keeps the program from setting the object's mark bit, and so taking it back, between
+/// the test and the call.
 extern "C" fn ask(object: *mut c_void, kind: *mut c_void) {
-    let (object, kind) = (object as usize, kind as usize);
-    if procedure_of(kind as c_int).is_some_and(|procedure| procedure(object) != 0) {
-        adopt(kind as c_int, object);
-    }
+    let (object, kind) = (Addr::of(object), kind as usize as c_int);
+    bridge::with_lock(|| {
+        if marks::is_doomed(object) {
+            let spared = procedure_of(kind).is_some_and(|procedure| procedure(object.0) != 0);
+            if marks::forget_doomed(object) && spared {
+                adopt(kind, object.0);
+            }
+        }
+    });
 }
 
 #[unsafe(no_mangle)]

@@ -97,6 +97,7 @@ impl Hooks for Boehm {
             }
             Event::Traced => {
                 marks::end_tracing();
+                marks::note_doomed();
                 notify(&[Notice::MarkEnd]);
             }
             Event::Resuming => {
