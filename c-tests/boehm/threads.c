@@ -7,6 +7,7 @@
 #include <gc/javaxfc.h>
 #include <poll.h>
 #include <signal.h>
+#include <sys/syscall.h>
 
 static int stage;
 
@@ -202,6 +203,47 @@ TEST(one_thread_is_suspended_through_a_collection) {
     }
     advance(&stage);
     join(ticker);
+}
+
+static void *suspend_itself(void *argument) {
+    void *object = watched();
+    GC_suspend_thread(pthread_self());
+    advance(&ticks);
+    keep(object);
+    return argument;
+}
+
+TEST(a_thread_suspends_itself_and_collections_go_on) {
+    GC_INIT();
+    pthread_t thread = spawn(suspend_itself, NULL);
+    while (!GC_is_thread_suspended(thread))
+        usleep(100);
+    GC_suspend_thread(thread);
+    CHECK_EQ(deaths(), 0);
+    CHECK_EQ(stage_of(&ticks), 0);
+    GC_resume_thread(thread);
+    join(thread);
+    CHECK_EQ(ticks, 1);
+}
+
+static void *note_id(void *id) {
+    __atomic_store_n((int *)id, syscall(SYS_gettid), __ATOMIC_SEQ_CST);
+    return NULL;
+}
+
+TEST(a_thread_that_has_ended_can_be_suspended) {
+    int id = 0;
+    GC_INIT();
+    pthread_t thread = spawn(note_id, &id);
+    await_stage(&id, 1);
+    while (syscall(SYS_tgkill, getpid(), id, 0) == 0)
+        usleep(100);
+    GC_suspend_thread(thread);
+    CHECK(GC_is_thread_suspended(thread));
+    collect();
+    GC_resume_thread(thread);
+    CHECK(!GC_is_thread_suspended(thread));
+    join(thread);
 }
 
 TEST(the_lock_holds_off_collections) {

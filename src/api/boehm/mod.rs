@@ -33,6 +33,7 @@ mod roots;
 mod settings;
 mod start;
 mod statistics;
+mod suspension;
 mod threads;
 mod toggle_refs;
 mod typed;

@@ -13,7 +13,6 @@ use super::messages::fail;
 use super::{DUPLICATE, SUCCESS, start};
 use crate::mutator::thread::Thread;
 use crate::os::cpu::{self, export_c};
-use crate::os::local::Local;
 use crate::os::sync::Relaxed;
 use crate::os::thread::Stack;
 use crate::os::{Addr, signal, suspend};
@@ -254,28 +253,6 @@ extern "C" fn GC_start_world_external() {
         drop(Box::from_raw(stopped));
         bridge::unlock();
     }
-}
-
-#[unsafe(no_mangle)]
-unsafe extern "C" fn GC_suspend_thread(thread: Addr) {
-    // SAFETY: the program names another thread, which is alive.
-    let held = bridge::with_lock(|| unsafe {
-        // Held in a critical section, it could not be stopped for a collection.
-        suspend::suspend(thread, || !Local::of(thread).busy.get())
-    });
-    if !held {
-        fail(format_args!("GC_suspend_thread: thread {thread:?} cannot be suspended"));
-    }
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn GC_resume_thread(thread: Addr) {
-    suspend::resume(thread);
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn GC_is_thread_suspended(thread: Addr) -> c_int {
-    suspend::is_suspended(thread).into()
 }
 
 #[unsafe(no_mangle)]

@@ -1,0 +1,88 @@
+//! Suspending one thread. A signal holds another that is running; the rest are only listed.
+
+use std::ffi::c_int;
+use std::hash::BuildHasherDefault;
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+
+use super::bridge::{self, critically};
+use super::messages::fail;
+use crate::os::local::Local;
+use crate::os::meta::{Map, Meta};
+use crate::os::sync::{self, Mutex, Relaxed};
+use crate::os::{Addr, cpu, suspend};
+
+#[derive(Clone, Copy)]
+enum Unsignalled {
+    /// It has suspended itself, and waits with no lock held.
+    Waiting,
+    /// It has ended and is not joined yet.
+    Ended,
+}
+
+static LISTED: Mutex<Map<Addr, Unsignalled>> =
+    Mutex::new(Map::with_hasher_in(BuildHasherDefault::new(), Meta));
+static RESUMPTIONS: AtomicU32 = AtomicU32::new(0);
+
+/// # Safety
+/// `thread` is a `pthread_t` that has not been joined.
+unsafe fn has_ended(thread: Addr) -> bool {
+    // SAFETY: the caller's promise. Only a living thread has a clock.
+    unsafe { libc::pthread_getcpuclockid(thread.0 as libc::pthread_t, &mut 0) != 0 }
+}
+
+fn list(thread: Addr, state: Unsignalled) {
+    critically(|| LISTED.lock().insert(thread, state));
+}
+
+fn listed(thread: Addr) -> Option<Unsignalled> {
+    critically(|| LISTED.lock().get(&thread).copied())
+}
+
+fn wait_for_resumption(me: Addr) {
+    list(me, Unsignalled::Waiting);
+    loop {
+        let resumptions = RESUMPTIONS.load(SeqCst);
+        if listed(me).is_none() {
+            return;
+        }
+        sync::wait(&RESUMPTIONS, resumptions, None);
+    }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn GC_suspend_thread(thread: Addr) {
+    if thread == cpu::thread_pointer() {
+        return wait_for_resumption(thread);
+    }
+    // SAFETY: the program names a thread that has not been joined, and it is another.
+    unsafe {
+        // Held in a critical section, it could not be stopped for a collection.
+        let hold = || suspend::suspend(thread, || !Local::of(thread).busy.get());
+        if GC_is_thread_suspended(thread) != 0 || !has_ended(thread) && bridge::with_lock(hold) {
+            return;
+        }
+        if !has_ended(thread) {
+            fail(format_args!("GC_suspend_thread: thread {thread:?} cannot be suspended"));
+        }
+    }
+    list(thread, Unsignalled::Ended);
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn GC_resume_thread(thread: Addr) {
+    suspend::resume(thread);
+    if critically(|| LISTED.lock().remove(&thread)).is_some() {
+        RESUMPTIONS.fetch_add(1, SeqCst);
+        sync::wake(&RESUMPTIONS, usize::MAX);
+    }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn GC_is_thread_suspended(thread: Addr) -> c_int {
+    let is_listed = listed(thread).is_some_and(|state| match state {
+        Unsignalled::Waiting => true,
+        // SAFETY: the program's promise. After a join the name may have gone to a new thread.
+        Unsignalled::Ended => unsafe { has_ended(thread) },
+    });
+    (is_listed || suspend::is_suspended(thread)).into()
+}
