@@ -201,3 +201,34 @@ TEST(a_coroutine_library_writes_the_stack_bottom) {
 }
 
 TEST(a_coroutine_library_sets_the_stack_bottom) { run_coroutine(); }
+
+static NOINLINE void *deep_in_the_stack(void *(*work)(void *)) {
+    char depth[64 * KIB];
+    keep(depth);
+    void *result = work(depth);
+    keep(depth);
+    return result;
+}
+
+static void *collect_from_deeper_still(void *argument) {
+    char depth[8 * KIB];
+    keep(depth);
+    CHECK_EQ(deaths(), 0);
+    keep(depth);
+    return argument;
+}
+
+static void *hold_and_collect(void *argument) {
+    void *volatile own[CROWD];
+    fill(own, 0);
+    deep_in_the_stack(collect_from_deeper_still);
+    keep((void *)own);
+    return argument;
+}
+
+TEST(becoming_active_raises_a_stack_bottom_that_is_too_low) {
+    GC_INIT();
+    through_the_variable = 1;
+    deep_in_the_stack(set_bottom);
+    GC_call_with_gc_active(hold_and_collect, NULL);
+}

@@ -9,7 +9,7 @@
 #include <signal.h>
 #include <sys/syscall.h>
 
-static int stage;
+static int stage, ticks;
 
 static void *build_lists(void *seed) {
     void **list = NULL;
@@ -154,7 +154,27 @@ TEST(a_blocking_region_is_not_interrupted_and_keeps_its_callers_roots) {
     join(collector);
 }
 
-static int ticks;
+static void *wait_for_collections(void *argument) {
+    uintptr_t hidden = hide(argument);
+    advance(&ticks);
+    await_stage(&stage, 1);
+    return reveal(hidden);
+}
+
+static void *block_with_new_object(void *argument) {
+    GC_do_blocking(wait_for_collections, watched());
+    return argument;
+}
+
+TEST(the_argument_of_a_blocking_region_is_a_root) {
+    GC_INIT();
+    pthread_t thread = spawn(block_with_new_object, NULL);
+    await_stage(&ticks, 1);
+    CHECK_EQ(deaths(), 0);
+    advance(&stage);
+    join(thread);
+}
+
 static void *tick(void *argument) {
     sigset_t all;
     sigfillset(&all);

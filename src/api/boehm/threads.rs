@@ -182,20 +182,38 @@ extern "C" fn GC_set_stackbottom(thread: Option<&'static Thread>, base: &Addr) {
 
 #[unsafe(no_mangle)]
 extern "C" fn GC_do_blocking(work: Work, argument: usize) -> usize {
-    cpu::with_registers_spilled(|sp| {
+    let result = cpu::with_registers_spilled(|sp| {
         let before = block_at(Some(sp));
         let result = work(argument);
         block_at(before);
         result
-    })
+    });
+    // The frames of `work` are not scanned, so this one holds its argument.
+    cpu::materialize(Addr(argument));
+    result
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn GC_call_with_gc_active(work: Work, argument: usize) -> usize {
     let before = block_at(None);
+    cover_this_frame();
     let result = work(argument);
     block_at(before);
     result
+}
+
+/// A top that was announced from deeper in the thread's own stack would cut off the frames that
+/// are about to be made.
+fn cover_this_frame() {
+    let me = me();
+    let announced = announced_top(me.thread());
+    let (top, here) = (Addr(announced.get()), Addr::of(&raw const me));
+    if !top.is_null() && top < here {
+        let stack = me.enter().own.stack;
+        if stack.contains(top) && stack.contains(here) {
+            announced.set(stack.top.0);
+        }
+    }
 }
 
 /// A stop that has begun may have missed the change and be about to signal. It is waited out
