@@ -49,6 +49,20 @@ TEST(a_length_descriptor) {
     CHECK_EQ(GC_get_kind_and_size(GC_realloc(held[0], 5000), NULL), kind);
 }
 
+TEST(a_collection_empties_the_free_lists_of_a_kind) {
+    GC_INIT();
+    void **lists = GC_new_free_list();
+    kind = GC_new_kind(lists, GC_DS_LENGTH, 1, 1);
+    void **object = of_kind();
+    size_t granules = GC_size(object) / GC_GRANULE_BYTES;
+    GC_alloc_lock();
+    *object = lists[granules];
+    lists[granules] = object;
+    GC_alloc_unlock();
+    collect();
+    CHECK(!lists[granules]);
+}
+
 TEST(a_length_that_follows_the_size) {
     GC_set_all_interior_pointers(0);
     define_kind((GC_word)-16 | GC_DS_LENGTH, 1);

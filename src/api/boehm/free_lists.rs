@@ -14,7 +14,7 @@ use crate::heap::classes::Class;
 use crate::mutator::thread::Critical;
 
 /// A list for each size up to 2 KiB, indexed by granules.
-type Lists = [AtomicUsize; 129];
+pub type Lists = [AtomicUsize; 129];
 
 const fn empty_lists() -> Lists {
     [const { AtomicUsize::new(0) }; 129]
@@ -41,7 +41,8 @@ static GC_arrays: [AtomicUsize; 22_846] = [const { AtomicUsize::new(0) }; 22_846
 
 /// A client may have put its dead objects on Boehm's lists, and a collection will reclaim those.
 pub fn forget_returned_objects() {
-    for list in ATOMIC.iter().chain(&NORMAL).filter(|list| list.load(Relaxed) != 0) {
+    let lists = [&ATOMIC, &NORMAL].into_iter().chain(kinds::free_lists()).flatten();
+    for list in lists.filter(|list| list.load(Relaxed) != 0) {
         list.store(0, Relaxed);
     }
 }

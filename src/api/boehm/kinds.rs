@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
 use super::bridge::{self, heap};
 use super::callback::Callback;
 use super::descriptors::Descriptor;
+use super::free_lists::Lists;
 use super::settings::{GC_all_interior_pointers, is_on};
 use super::{allocation, give, messages, start};
 use crate::heap::block::{Scan, State};
@@ -34,6 +35,8 @@ pub struct Kind {
     pub disclaim: Callback<extern "C" fn(usize) -> c_int>,
     /// What an object points at counts as reachable until the object has been reclaimed.
     pub shields_referents: AtomicBool,
+    /// Only the client fills them.
+    free_lists: OnceLock<&'static Lists>,
 }
 
 /// By the heap's index. A defined kind's number is that index, which is above the built-in ones.
@@ -43,6 +46,10 @@ static DEFINED: [OnceLock<Kind>; heap_kinds::KINDS] =
 #[inline]
 pub fn defined(number: c_int) -> Option<&'static Kind> {
     DEFINED.get(number as usize)?.get()
+}
+
+pub fn free_lists() -> impl Iterator<Item = &'static Lists> {
+    DEFINED.iter().filter_map(|kind| kind.get()?.free_lists.get().copied())
 }
 
 #[inline(always)]
@@ -114,6 +121,7 @@ fn add(kind: heap_kinds::Kind, descriptor: Descriptor, add_size: bool) -> c_int 
         add_size,
         disclaim: Callback::new(None),
         shields_referents: AtomicBool::new(false),
+        free_lists: OnceLock::new(),
     });
     id.0.into()
 }
@@ -138,13 +146,27 @@ pub fn define_scanned_by(scan: CustomScan) -> c_int {
 
 /// New objects are cleared whatever `_clear` says: a stale word would be marked otherwise.
 #[unsafe(no_mangle)]
-extern "C" fn GC_new_kind(_list: usize, of: Descriptor, add_size: c_int, _clear: c_int) -> c_uint {
-    define(of, add_size != 0) as c_uint
+extern "C" fn GC_new_kind(
+    lists: Option<&'static Lists>,
+    of: Descriptor,
+    add_size: c_int,
+    _clear: c_int,
+) -> c_uint {
+    let number = define(of, add_size != 0);
+    if let (Some(kind), Some(lists)) = (defined(number), lists) {
+        kind.free_lists.get_or_init(|| lists);
+    }
+    number as c_uint
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn GC_new_kind_inner(list: usize, of: Descriptor, add: c_int, clear: c_int) -> c_uint {
-    GC_new_kind(list, of, add, clear)
+extern "C" fn GC_new_kind_inner(
+    lists: Option<&'static Lists>,
+    of: Descriptor,
+    add: c_int,
+    clear: c_int,
+) -> c_uint {
+    GC_new_kind(lists, of, add, clear)
 }
 
 #[unsafe(no_mangle)]
