@@ -57,6 +57,14 @@ TEST(added_roots_count_until_removed) {
     CHECK_GE(deaths(), MOST);
 }
 
+TEST(a_range_is_removed_by_its_whole_words) {
+    void **slots = calloc(CROWD + 2, 8);
+    GC_add_roots((char *)slots + 3, (char *)(slots + CROWD + 1) + 2);
+    fill(slots + 1, 0);
+    GC_remove_roots(slots + 1, slots + CROWD + 1);
+    CHECK_GE(deaths(), MOST);
+}
+
 TEST(excluded_data_is_not_scanned) {
     static void *volatile later[CROWD];
     GC_INIT();

@@ -8,7 +8,7 @@ use super::bridge::{self, heap, world};
 use super::callback::{Callback, callback};
 use super::messages::fail;
 use super::settings::{GC_no_dls, is_on};
-use super::{kinds, marks, start, toggle_refs};
+use super::{WORD, kinds, marks, start, toggle_refs};
 use crate::heap::kinds::{DISPLACEMENTS, Marker};
 use crate::os::loader::Loader;
 use crate::os::sync::{Mutex, Ordering, Relaxed};
@@ -31,6 +31,7 @@ static RANGES: Mutex<BTreeSet<(Addr, usize)>> = Mutex::new(BTreeSet::new());
 #[unsafe(no_mangle)]
 unsafe extern "C" fn GC_add_roots(start: Addr, end: Addr) {
     start::ensure();
+    let (start, end) = (start.align_up(WORD), end.align_down(WORD));
     let mut ranges = RANGES.lock();
     if start < end && ranges.insert((start, end - start)) {
         // SAFETY: the program keeps a root readable until it removes it.
