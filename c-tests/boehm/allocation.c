@@ -135,6 +135,16 @@ TEST(impossible_sizes_give_null) {
     CHECK(refused > SIZE_MAX / 2 && strcmp(old, "kept") == 0);
 }
 
+TEST(a_refusal_names_the_size_that_was_asked_for) {
+    void *result = &result;
+    GC_set_warn_proc(GC_ignore_warn_proc);
+    GC_set_oom_fn(note_refusal);
+    GC_set_max_heap_size(32 * MIB);
+    CHECK(!GC_malloc(64 * MIB) && refused == 64 * MIB);
+    CHECK_EQ(GC_posix_memalign(&result, 64, 65 * MIB), ENOMEM);
+    CHECK(!result && refused == 65 * MIB);
+}
+
 TEST(a_full_heap_calls_the_handler_and_recovers) {
     static void *volatile held[4096];
     size_t count = 0;

@@ -62,20 +62,29 @@ fn take_from_cache(kind: KindId, size: usize) -> Option<usize> {
 /// Allocates with no padding, and lets `initialise` write to the object if there is one.
 #[inline]
 pub fn allocate_exactly(kind: c_int, size: usize, initialise: impl FnOnce(usize)) -> usize {
+    try_exactly(kind, size, initialise).unwrap_or_else(|| out_of_memory(size))
+}
+
+/// The same with padding, of which the out-of-memory handler is not told.
+#[inline]
+pub fn allocate_padded(kind: c_int, size: usize, initialise: impl FnOnce(usize)) -> usize {
+    try_exactly(kind, padded(size), initialise).unwrap_or_else(|| out_of_memory(size))
+}
+
+#[inline]
+fn try_exactly(kind: c_int, size: usize, initialise: impl FnOnce(usize)) -> Option<usize> {
     start::ensure();
     let heap_kind = kinds::heap_kind(kind);
     let cached = take_from_cache(heap_kind, size);
-    let Some(object) = cached.or_else(|| with_retries(heap_kind, size, GRANULE)) else {
-        return out_of_memory(size);
-    };
+    let object = cached.or_else(|| with_retries(heap_kind, size, GRANULE))?;
     initialise(object);
     disclaim::adopt(kind, object);
-    object
+    Some(object)
 }
 
 #[inline(never)]
 extern "C" fn allocate_slowly(size: usize, kind: c_int) -> usize {
-    allocate_exactly(kind, padded(size), |_| {})
+    allocate_padded(kind, size, |_| {})
 }
 
 #[inline(always)]
@@ -131,9 +140,9 @@ extern "C" fn GC_memalign(alignment: usize, size: usize) -> usize {
     if alignment <= GRANULE {
         return GC_malloc(size);
     }
-    let size = padded(size);
+    let room = padded(size);
     (alignment.checked_next_power_of_two())
-        .and_then(|alignment| with_retries(kinds::heap_kind(NORMAL), size, alignment))
+        .and_then(|alignment| with_retries(kinds::heap_kind(NORMAL), room, alignment))
         .unwrap_or_else(|| out_of_memory(size))
 }
 
@@ -142,11 +151,8 @@ extern "C" fn GC_posix_memalign(result: &mut usize, alignment: usize, size: usiz
     if alignment < WORD || !alignment.is_power_of_two() {
         return libc::EINVAL;
     }
-    match GC_memalign(alignment, size) {
-        0 => return libc::ENOMEM,
-        object => *result = object,
-    }
-    0
+    *result = GC_memalign(alignment, size);
+    if *result == 0 { libc::ENOMEM } else { 0 }
 }
 
 #[unsafe(no_mangle)]

@@ -6,7 +6,7 @@
 use std::ffi::{c_int, c_void};
 use std::sync::LazyLock;
 
-use super::allocation::{allocate_exactly, padded};
+use super::allocation::allocate_padded;
 use super::descriptors::Descriptor;
 use super::finalizers::replace;
 use super::{WORD, bridge, kinds, load, marks, messages, roots, store};
@@ -91,7 +91,7 @@ extern "C" fn GC_init_finalized_malloc() {
 #[unsafe(no_mangle)]
 extern "C" fn GC_finalized_malloc(size: usize, closure: &Closure) -> usize {
     let mut offset = 0;
-    let object = allocate_exactly(*FINALIZED, padded(size.saturating_add(WORD)), |object| {
+    let object = allocate_padded(*FINALIZED, size.saturating_add(WORD), |object| {
         // SAFETY: every object has a first word.
         unsafe { store(object, &raw const *closure as usize) };
         offset = WORD;

@@ -4,7 +4,7 @@ use std::ffi::c_int;
 use std::sync::Once;
 use std::sync::atomic::{AtomicI32, Ordering::Relaxed};
 
-use super::allocation::{allocate_exactly, padded};
+use super::allocation::allocate_padded;
 use super::descriptors::{self, Descriptor, MarkProcedure};
 use super::environment::IGNORE_GCJ_DESCRIPTORS;
 use super::{WORD, kinds, messages, start, store};
@@ -38,7 +38,7 @@ pub extern "C" fn GC_gcj_malloc(size: usize, vtable: usize) -> usize {
         messages::fail(format_args!("GC_gcj_malloc was called before GC_init_gcj_malloc"));
     }
     // SAFETY: every object has a first word.
-    allocate_exactly(kind, padded(size), |object| unsafe { store(object, vtable) })
+    allocate_padded(kind, size, |object| unsafe { store(object, vtable) })
 }
 
 #[unsafe(no_mangle)]
