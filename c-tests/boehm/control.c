@@ -111,6 +111,29 @@ TEST(the_environment_is_read_at_init) {
     CHECK(GC_get_heap_size() >= 20 * MIB && GC_is_disabled() && GC_get_parallel() == 0);
     CHECK(GC_free_space_divisor == 5 && GC_full_freq == 6 && GC_get_force_unmap_on_gcollect());
     CHECK(GC_malloc_atomic(10 * MIB) && !GC_malloc_atomic(50 * MIB));
+    CHECK_EQ(GC_get_max_retries(), 2);
+}
+
+TEST(a_switch_that_is_set_to_nothing_is_on) {
+    setenv("GC_DONT_GC", "", 1);
+    setenv("GC_ALL_INTERIOR_POINTERS", "", 1);
+    setenv("GC_FORCE_UNMAP_ON_GCOLLECT", "", 1);
+    GC_set_all_interior_pointers(0);
+    GC_INIT();
+    CHECK(GC_is_disabled() && GC_get_all_interior_pointers() && GC_get_force_unmap_on_gcollect());
+}
+
+void GC_printf(const char *format, ...);
+
+TEST(output_goes_to_the_log_file_when_only_log_is_0) {
+    char path[] = "/tmp/boehm-log-XXXXXX", text[8] = "";
+    int log = mkstemp(path);
+    setenv("GC_LOG_FILE", path, 1);
+    setenv("GC_ONLY_LOG_TO_FILE", "0", 1);
+    GC_INIT();
+    unlink(path);
+    GC_printf("ewe");
+    CHECK(read(log, text, sizeof text - 1) == 3 && strcmp(text, "ewe") == 0);
 }
 
 // run: link=preload GC_INITIAL_HEAP_SIZE=plenty stderr="^pinfold: .*HEAP_SIZE.*plenty"

@@ -10,14 +10,21 @@ use super::{messages, settings};
 use crate::os::print::say;
 use crate::settings::parse_size;
 
+const RETRIES_UNDER_A_LIMIT: usize = 2;
+
 pub static NO_INCREMENTAL: AtomicBool = AtomicBool::new(false);
 pub static PRINT_STATS: AtomicBool = AtomicBool::new(false);
 pub static DUMP_REGULARLY: AtomicBool = AtomicBool::new(false);
 pub static IGNORE_GCJ_DESCRIPTORS: AtomicBool = AtomicBool::new(false);
 
-/// As on Boehm, a switch is on when it is set to anything but the empty string.
+/// As on Boehm, most switches are on when they are set at all, even to nothing or to 0.
 fn is_set(name: &str) -> bool {
-    env::var_os(name).is_some_and(|value| !value.is_empty())
+    env::var_os(name).is_some()
+}
+
+/// For the few that 0 turns off.
+fn read_switch(name: &str) -> Option<bool> {
+    env::var_os(name).map(|value| value != "0")
 }
 
 fn read_number(name: &str, setting: &AtomicUsize, parse: fn(&str) -> Option<usize>, wanted: &str) {
@@ -40,7 +47,10 @@ fn read_count(name: &str, setting: &AtomicUsize) {
 fn open_log() {
     let Some(path) = env::var_os("GC_LOG_FILE").filter(|path| !path.is_empty()) else { return };
     match OpenOptions::new().append(true).create(true).open(&path) {
-        Ok(file) => messages::redirect(file.into_raw_fd(), is_set("GC_ONLY_LOG_TO_FILE")),
+        Ok(file) => {
+            let only_log = read_switch("GC_ONLY_LOG_TO_FILE") == Some(true);
+            messages::redirect(file.into_raw_fd(), only_log);
+        }
         Err(error) => say!("ignoring GC_LOG_FILE={path:?}: {error}"),
     }
 }
@@ -53,6 +63,9 @@ pub fn read() {
     }
     read_size("GC_INITIAL_HEAP_SIZE", &settings::MIN_HEAP);
     read_size("GC_MAXIMUM_HEAP_SIZE", &settings::MAX_HEAP);
+    if is_set("GC_MAXIMUM_HEAP_SIZE") && settings::GC_max_retries.load(Relaxed) == 0 {
+        settings::GC_max_retries.store(RETRIES_UNDER_A_LIMIT, Relaxed);
+    }
     read_count("GC_FREE_SPACE_DIVISOR", &settings::GC_free_space_divisor);
     read_count("GC_PAUSE_TIME_TARGET", &settings::GC_time_limit);
     if settings::MARKERS.load(Relaxed) == 0 {
@@ -76,8 +89,8 @@ pub fn read() {
     ] {
         switch.fetch_max(is_set(name).into(), Relaxed);
     }
-    if let Some(value) = env::var_os("GC_FORCE_UNMAP_ON_GCOLLECT").filter(|v| !v.is_empty()) {
-        settings::FORCE_UNMAP.store((value != "0").into(), Relaxed);
+    if let Some(on) = read_switch("GC_FORCE_UNMAP_ON_GCOLLECT") {
+        settings::FORCE_UNMAP.store(on.into(), Relaxed);
     }
     if NO_INCREMENTAL.load(Relaxed) {
         settings::INCREMENTAL.store(0, Relaxed);
