@@ -200,6 +200,40 @@ TEST(events_come_in_order) {
     CHECK_GE(largest_heap, 30 * MIB);
 }
 
+static GC_word number_at[GC_EVENT_THREAD_SUSPENDED];
+static size_t allocated_at_end;
+
+static void note_figures(GC_EventType event) {
+    number_at[event] = GC_get_gc_no();
+    if (event == GC_EVENT_END)
+        allocated_at_end = GC_get_bytes_since_gc();
+}
+
+TEST(listeners_see_the_figures_of_their_own_collection) {
+    GC_INIT();
+    GC_disable();
+    make_garbage(MIB);
+    GC_enable();
+    GC_set_on_collection_event(note_figures);
+    GC_gcollect();
+    CHECK_EQ(number_at[GC_EVENT_MARK_START] + 1, GC_get_gc_no());
+    CHECK_EQ(number_at[GC_EVENT_MARK_END], GC_get_gc_no());
+    CHECK_LE(allocated_at_end, 64 * KIB);
+}
+
+static void resize_under_lock(GC_word size) {
+    check_lock_is_held();
+    note_heap(size);
+}
+
+TEST(the_resize_listener_runs_with_the_lock) {
+    start_rival();
+    GC_disable();
+    GC_set_on_heap_resize(resize_under_lock);
+    keep(GC_malloc(30 * MIB));
+    CHECK_GE(largest_heap, 30 * MIB);
+}
+
 // run: link=boehm | link=preload | link=preload check
 TEST(incremental_mode_keeps_what_is_written_meanwhile) {
     GC_INIT();

@@ -189,6 +189,37 @@ TEST(finalize_all_runs_those_of_live_objects_too) {
     CHECK_EQ(count, 2 * CROWD);
 }
 
+static int finished;
+
+static void *finalize_eagerly(void *argument) {
+    while (!stage_of(&finished)) {
+        GC_invoke_finalizers();
+        usleep(100);
+    }
+    return argument;
+}
+
+static void note_enqueued_slowly(void *object) {
+    if (!enqueued)
+        usleep(20000);
+    note_enqueued(object);
+}
+
+TEST(the_listener_hears_of_an_object_before_another_thread_finalizes_it) {
+    pthread_t thread;
+    GC_set_finalize_on_demand(1);
+    GC_set_await_finalize_proc(note_enqueued_slowly);
+    GC_INIT();
+    CHECK_EQ(pthread_create(&thread, NULL, finalize_eagerly, NULL), 0);
+    for (int i = 0; i < CROWD; i++)
+        node(GC_register_finalizer, note, NULL);
+    collect();
+    advance(&finished);
+    CHECK_EQ(pthread_join(thread, NULL), 0);
+    GC_invoke_finalizers();
+    CHECK(enqueued == count && count >= MOST);
+}
+
 TEST(links_report_duplicates_and_move) {
     void **links = calloc(3, 8), *object = GC_malloc(8);
     CHECK_EQ(GC_general_register_disappearing_link(links, object), GC_SUCCESS);

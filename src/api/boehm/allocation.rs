@@ -46,7 +46,7 @@ pub fn with_retries(kind: KindId, size: usize, alignment: usize) -> Option<usize
     loop {
         if let Some(object) = bridge::allocate(kind, size, alignment) {
             if size > LARGEST {
-                events::notify_if_resized();
+                events::note_large_allocation();
             }
             return Some(object);
         }

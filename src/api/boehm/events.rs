@@ -3,6 +3,7 @@
 use std::ffi::{CStr, c_int};
 use std::io::Write;
 use std::sync::atomic::AtomicUsize;
+use std::time::Duration;
 
 use super::callback::callback;
 use super::environment::{DUMP_REGULARLY, PRINT_STATS};
@@ -58,15 +59,25 @@ fn notify_of_other_threads(notice: Notice) {
     }
 }
 
+/// The size that the listener was last told.
+static LAST_SIZE: AtomicUsize = AtomicUsize::new(0);
+
 /// The heap grows a block at a time and under no lock, so this is looked at after collections
-/// and large allocations.
-pub fn notify_if_resized() {
-    static LAST_SIZE: AtomicUsize = AtomicUsize::new(0);
+/// and large allocations. The collector's lock is held.
+fn notify_if_resized() {
     if let Some(listener) = GC_on_heap_resize.get() {
         let size = statistics::GC_get_heap_size();
         if LAST_SIZE.swap(size, Ordering::Relaxed) != size {
             listener(size);
         }
+    }
+}
+
+/// The wait is bounded, as that of any allocation is. The next collection tells what this cannot.
+pub fn note_large_allocation() {
+    const PATIENCE: Duration = Duration::from_millis(20);
+    if GC_on_heap_resize.get().is_some() && LAST_SIZE.get() != statistics::GC_get_heap_size() {
+        bridge::collector().take_turn(bridge::me(), Some(PATIENCE), |_| notify_if_resized());
     }
 }
 
@@ -98,6 +109,7 @@ impl Hooks for Boehm {
             Event::Traced => {
                 marks::end_tracing();
                 marks::note_doomed();
+                statistics::count_collection();
                 notify(&[Notice::MarkEnd]);
             }
             Event::Resuming => {
@@ -109,7 +121,7 @@ impl Hooks for Boehm {
                 notify_of_other_threads(Notice::ThreadResumed);
                 notify(&[Notice::AfterResume]);
             }
-            Event::End => notify(&[Notice::ReclaimStart, Notice::ReclaimEnd, Notice::End]),
+            Event::End => notify(&[Notice::ReclaimStart]),
         }
     }
 
@@ -125,6 +137,7 @@ impl Hooks for Boehm {
         statistics::note_end(record);
         finalizers::announce_due();
         notify_if_resized();
+        notify(&[Notice::ReclaimEnd, Notice::End]);
         if PRINT_STATS.get() {
             let line = Text::<256>::new(format_args!("pinfold: {record}\n"));
             let _ = Stream::Log.write_all(line.as_bytes());

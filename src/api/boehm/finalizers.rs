@@ -77,10 +77,16 @@ thread_local! {
     static RUNNING_AT: Cell<usize> = const { Cell::new(0) };
 }
 
+/// A listener hears of an object before any thread can finalize it: it is told under the lock.
+fn next_due(queue: Queue) -> Option<(Addr, table::Finalizer)> {
+    let take = || with_table(|table| table.next_due(queue));
+    if ON_ENQUEUE.get().is_some() { bridge::with_lock(take) } else { take() }
+}
+
 fn drain(queue: Queue) -> c_int {
     let mut count = 0;
     let outer = RUNNING_AT.replace(&raw const count as usize);
-    while let Some((object, finalizer)) = with_table(|table| table.next_due(queue)) {
+    while let Some((object, finalizer)) = next_due(queue) {
         let pointer = object + finalizer.offset as usize;
         // SAFETY: the program gave the function for this pointer and data.
         unsafe { (finalizer.run)(pointer.ptr(), finalizer.data.ptr()) };

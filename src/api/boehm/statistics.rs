@@ -21,9 +21,12 @@ static RECLAIMED_BY_LAST: AtomicUsize = AtomicUsize::new(0);
 /// The time in full collections when measuring began.
 static MEASURED_FROM: AtomicUsize = AtomicUsize::new(usize::MAX);
 
+pub fn count_collection() {
+    GC_gc_no.fetch_add(1, Relaxed);
+}
+
 pub fn note_end(record: &Record) {
     GC_parallel.store(collector().runtime.gang.workers() as i32 - 1, Relaxed);
-    GC_gc_no.fetch_add(1, Relaxed);
     ALLOCATED_BEFORE.store(GC_get_total_bytes(), Relaxed);
     FREED_SINCE.store(0, Relaxed);
     let reclaimed = record.before.saturating_sub(record.after);
