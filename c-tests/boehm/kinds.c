@@ -199,6 +199,27 @@ TEST(a_disclaim_procedure_may_spare_an_object) {
     CHECK(disclaimed >= MOST && disclaimed <= CROWD);
 }
 
+TEST(a_finalizer_comes_before_the_disclaim_procedure) {
+    static int finalized;
+    define_kind(GC_DS_LENGTH, 1);
+    GC_register_disclaim_proc(kind, disclaim, 1);
+    sparing = 0;
+    for (int i = 0; i < 2 * CROWD; i++) {
+        GC_finalization_proc old;
+        void **object = of_kind();
+        object[0] = (void *)1;
+        object[2] = watched();
+        object[1] = (void *)77;
+        GC_register_finalizer(object, count_finalization, &finalized, &old, NULL);
+        CHECK(!old);
+        if (i % 2)
+            GC_register_finalizer(object, NULL, NULL, NULL, NULL);
+    }
+    churn();
+    churn();
+    CHECK(finalized >= MOST && finalized <= CROWD && disclaimed >= 2 * MOST);
+}
+
 // A weak table: a procedure takes dead objects out, and a lookup marks what it finds.
 static uintptr_t table[CROWD];
 static int taken_back;

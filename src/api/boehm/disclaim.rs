@@ -11,6 +11,8 @@ use super::descriptors::Descriptor;
 use super::finalizers::replace;
 use super::{WORD, bridge, kinds, load, marks, messages, roots, store};
 use crate::collect::finalizers::{Order, Queue};
+use crate::heap::find::Found;
+use crate::heap::kinds::KindId;
 use crate::os::Addr;
 use crate::os::sync::Relaxed;
 
@@ -27,6 +29,13 @@ pub fn adopt(kind: c_int, object: usize) -> bool {
     let order = if defined.shields_referents.get() { Order::BeforeOthers } else { Order::Any };
     replace(object, Some((ask, kind as _)), order, Queue::Disclaim);
     true
+}
+
+/// For an object that was taken back, or whose one entry in the table a finalizer had borrowed.
+pub fn adopt_again(object: usize) {
+    if let Some(Found::Untyped(cell)) = bridge::find(object) {
+        adopt(kinds::number_of(KindId(cell.shape.kind())), cell.words.start().0);
+    }
 }
 
 pub fn disown(kind: c_int, object: usize) {

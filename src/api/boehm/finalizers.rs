@@ -9,7 +9,7 @@ use super::callback::callback;
 use super::messages::{self, Warning};
 use super::settings::{GC_finalize_on_demand, is_on};
 use super::statistics::GC_get_gc_no;
-use super::{give, start};
+use super::{disclaim, give, start};
 use crate::collect::finalizers::{self as table, FinalizerFn, Finalizers, Order, Queue};
 use crate::os::{Addr, cpu};
 
@@ -31,7 +31,7 @@ pub fn replace(
     new: Option<(Finalizer, usize)>,
     order: Order,
     queue: Queue,
-) -> Option<(Finalizer, usize)> {
+) -> Option<table::Finalizer> {
     let mut critical = bridge::me().enter();
     let object = critical.heap().find(Addr(pointer))?.addr();
     let new = new.map(|(run, data)| {
@@ -41,8 +41,7 @@ pub fn replace(
     });
     let old = collector().runtime.finalizers.lock().set(object, new);
     drop(critical);
-    let old = old.inspect_err(|_| messages::warn(Warning::OutOfMemory { bytes: 0 })).ok()??;
-    Some((old.run, old.data.0))
+    old.inspect_err(|_| messages::warn(Warning::OutOfMemory { bytes: 0 })).ok()?
 }
 
 macro_rules! registrars {
@@ -58,8 +57,12 @@ macro_rules! registrars {
             start::ensure();
             let new = finalizer.map(|finalizer| (finalizer, data));
             let before = replace(object, new, Order::$order, Queue::Boehm);
-            give(old, before.map(|(finalizer, _)| finalizer));
-            give(old_data, before.map_or(0, |(_, data)| data));
+            if new.is_none() && before.is_some() {
+                disclaim::adopt_again(object);
+            }
+            let before = before.filter(|before| before.queue != Queue::Disclaim);
+            give(old, before.map(|before| before.run));
+            give(old_data, before.map_or(0, |before| before.data.0));
         }
     )*};
 }
@@ -87,6 +90,9 @@ fn drain(queue: Queue) -> c_int {
     let mut count = 0;
     let outer = RUNNING_AT.replace(&raw const count as usize);
     while let Some((object, finalizer)) = next_due(queue) {
+        if queue == Queue::Boehm {
+            disclaim::adopt_again(object.0);
+        }
         let pointer = object + finalizer.offset as usize;
         // SAFETY: the program gave the function for this pointer and data.
         unsafe { (finalizer.run)(pointer.ptr(), finalizer.data.ptr()) };

@@ -8,7 +8,7 @@ use std::hash::BuildHasherDefault;
 use std::sync::atomic::AtomicBool;
 
 use super::bridge::{collector, critically, heap};
-use super::{disclaim, kinds};
+use super::disclaim;
 use crate::collect::finalizers::Queue;
 use crate::heap::block::State;
 use crate::heap::find::Found;
@@ -126,9 +126,7 @@ extern "C" fn GC_set_mark_bit(object: Addr) {
         ANY_WANTED.set(true);
     } else if let Some(found) = heap().find(object).filter(|&found| !is_marked(found)) {
         match forget_doomed(found.addr()) {
-            true => {
-                _ = disclaim::adopt(kinds::GC_get_kind_and_size(object.0, None), found.addr().0)
-            }
+            true => disclaim::adopt_again(object.0),
             false => flip(found.addr()),
         }
     }
