@@ -245,6 +245,13 @@ static void look_up_half(GC_EventType event) {
     }
 }
 
+// Boehm asks only when it sweeps a block, to allocate from it.
+static void collect_and_sweep(void) {
+    collect();
+    for (int i = 0; i < 2 * CROWD; i++)
+        of_kind();
+}
+
 TEST(a_mark_bit_takes_an_object_back_from_its_disclaim_procedure) {
     start_rival();
     define_kind(GC_DS_LENGTH, 1);
@@ -257,12 +264,12 @@ TEST(a_mark_bit_takes_an_object_back_from_its_disclaim_procedure) {
     }
     GC_set_on_collection_event(look_up_half);
     GC_enable();
-    churn();
+    collect_and_sweep();
     CHECK(taken_back == CROWD / 2 && disclaimed >= MOST / 2 && disclaimed <= CROWD / 2);
     GC_set_on_collection_event(NULL);
     for (int i = 0; i < CROWD; i++)
         held[i] = NULL;
-    churn();
+    collect_and_sweep();
     CHECK_GE(disclaimed, MOST);
 }
 
