@@ -12,7 +12,7 @@ use super::disclaim;
 use crate::collect::finalizers::Queue;
 use crate::heap::block::State;
 use crate::heap::find::Found;
-use crate::heap::kinds::{KindId, Marker};
+use crate::heap::kinds::Marker;
 use crate::os::Addr;
 use crate::os::meta::{Meta, Set};
 use crate::os::sync::{Mutex, Relaxed};
@@ -79,20 +79,13 @@ fn take_wanted() -> Set<Addr> {
     std::mem::take(&mut wanted)
 }
 
-fn is_uncollectable(found: Found) -> bool {
-    matches!(found, Found::Untyped(cell) if heap().kinds.get(KindId(cell.shape.kind())).uncollectable)
-}
-
 fn is_marked(found: Found) -> bool {
     let object = found.addr();
     if TRACING.get() {
         return WANTED.lock().contains(&object);
     }
     let is_new = heap().tables.state_at(object).any(State::FRESH) && heap().is_white(found);
-    let by_collector = !is_new || is_uncollectable(found);
-    critically(|| {
-        by_collector != FLIPPED.lock().contains(&object) && !DOOMED.lock().contains(&object)
-    })
+    critically(|| is_new == FLIPPED.lock().contains(&object) && !DOOMED.lock().contains(&object))
 }
 
 fn flip(object: Addr) {
