@@ -57,8 +57,9 @@ unsafe extern "C" fn GC_suspend_thread(thread: Addr) {
     // SAFETY: the program names a thread that has not been joined, and it is another.
     unsafe {
         // Held in a critical section, it could not be stopped for a collection.
-        let hold = || suspend::suspend(thread, || !Local::of(thread).busy.get());
-        if GC_is_thread_suspended(thread) != 0 || !has_ended(thread) && bridge::with_lock(hold) {
+        let hold =
+            || !has_ended(thread) && suspend::suspend(thread, || !Local::of(thread).busy.get());
+        if GC_is_thread_suspended(thread) != 0 || bridge::with_lock(hold) {
             return;
         }
         if !has_ended(thread) {
