@@ -153,6 +153,35 @@ TEST(a_typed_object_too_long_for_one_bitmap_word) {
     check_layout(typed, 130, 129);
 }
 
+static GC_descr descriptors[CROWD];
+
+static void **typed_by_next_descriptor(void) {
+    static int next;
+    return GC_malloc_explicitly_typed(object_size, descriptors[next++]);
+}
+
+// run: link=preload
+TEST(a_long_descriptor_outlasts_a_malloc_that_collects_leaks) {
+    if (!strstr(getenv("LD_PRELOAD"), "libpinfold_malloc")) {
+        char list[8192];
+        const char *folder = getenv("TEST_LIBRARY_DIR");
+        snprintf(list, sizeof list, "%s/libpinfold_malloc.so:%s/libpinfold.so.0", folder, folder);
+        setenv("LD_PRELOAD", list, 1);
+        execv("/proc/self/exe", test_argv);
+        FAIL("cannot start again");
+    }
+    for (int i = 0; i < CROWD; i++) {
+        describe(200, 130);
+        descriptors[i] = descriptor;
+    }
+    for (int round = 0; round < 3; round++) {
+        collect();
+        for (int i = 0; i < 50000; i++)
+            keep(calloc(1, 24));
+    }
+    check_layout(typed_by_next_descriptor, 130, 129);
+}
+
 TEST(a_typed_array) {
     describe(3, 1);
     check_layout(typed_array, 39 * 3 + 1, 20 * 3 + 2);

@@ -9,6 +9,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use super::callback::Callback;
 use super::{WORD, load, marks, messages};
 use crate::heap::kinds::Marker;
+use crate::os::Addr;
+use crate::os::meta::{self, List};
 
 const TAG_BITS: u32 = 2;
 const TAG: usize = (1 << TAG_BITS) - 1;
@@ -29,8 +31,9 @@ const LONG_BITMAP: usize = (1 << INDEX_BITS) - 1;
 /// The mark stack is opaque to clients, so its "pointer" and "limit" are both the marker.
 type Stack<'s, 'm> = &'s mut &'m mut dyn Marker;
 pub type MarkProcedure = extern "C" fn(usize, Stack, usize, usize) -> usize;
-/// The indices of the words that hold pointers.
-type LongBitmap = Vec<usize>;
+/// The indices of the words that hold pointers. Only a descriptor has its address, and in a form
+/// that no scan knows, so a `malloc` that collects leaks must not own it.
+type LongBitmap = List<usize>;
 
 static PROCEDURES: [Callback<MarkProcedure>; LONG_BITMAP] =
     [const { Callback::new(None) }; LONG_BITMAP];
@@ -53,14 +56,14 @@ impl Descriptor {
     }
 
     /// Describes an object with pointers in the words of these ascending indices.
-    pub fn of_words(indices: Vec<usize>) -> Self {
+    pub fn of_words(indices: List<usize>) -> Self {
         match indices.last() {
             None => Self::NO_POINTERS,
             Some(&last) if last + 1 == indices.len() => Self(indices.len() * WORD),
             Some(&last) if last < BITS - TAG_BITS as usize => {
                 Self(indices.iter().fold(BITMAP, |bits, index| bits | 1 << (BITS - 1 - index)))
             }
-            _ => Self::procedure(LONG_BITMAP, Box::into_raw(Box::<LongBitmap>::new(indices)) as _),
+            _ => Self::procedure(LONG_BITMAP, Addr::of(meta::leak::<LongBitmap>(indices)).0),
         }
     }
 
@@ -153,11 +156,15 @@ extern "C" fn GC_mark_and_push(word: usize, stack: Stack, _limit: usize, _source
 mod tests {
     use super::*;
 
+    fn of(indices: &[usize]) -> Descriptor {
+        Descriptor::of_words(indices.iter().copied().collect())
+    }
+
     #[test]
     fn the_shortest_encoding_is_chosen() {
-        assert_eq!(Descriptor::of_words(vec![]).0, 0);
-        assert_eq!(Descriptor::of_words(vec![0, 1, 2]).0, 24);
-        assert_eq!(Descriptor::of_words(vec![0, 61]).0, 1 << 63 | 1 << 2 | BITMAP);
-        assert!(!Descriptor::of_words(vec![62]).is_plain());
+        assert_eq!(of(&[]).0, 0);
+        assert_eq!(of(&[0, 1, 2]).0, 24);
+        assert_eq!(of(&[0, 61]).0, 1 << 63 | 1 << 2 | BITMAP);
+        assert!(!of(&[62]).is_plain());
     }
 }

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 
 use super::allocation::{GC_malloc, GC_size, allocate_exactly};
 use super::descriptors::Descriptor;
-use super::{WORD, kinds, load, store};
+use super::{WORD, bridge, kinds, load, store};
 use crate::heap::kinds::{KindId, Marker};
 use crate::os::Words;
 
@@ -47,7 +47,7 @@ unsafe extern "C" fn GC_make_descriptor(bitmap: *const usize, words: usize) -> D
     const BITS: usize = usize::BITS as usize;
     // SAFETY: the bitmap has a bit for each of `words`.
     let is_set = |index: &usize| unsafe { *bitmap.add(index / BITS) } >> (index % BITS) & 1 != 0;
-    Descriptor::of_words((0..words).filter(is_set).collect())
+    bridge::critically(|| Descriptor::of_words((0..words).filter(is_set).collect()))
 }
 
 #[unsafe(no_mangle)]
