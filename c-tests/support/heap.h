@@ -101,24 +101,20 @@ static NOINLINE void check_nodes(struct node **vector, size_t count) {
 }
 
 // Nodes length - 1 down to 0, linked through `left` by plain initialising stores.
-static NOINLINE struct node *make_list(size_t length) {
+static inline struct node *make_list_of(struct node *(*make)(uint64_t), size_t length) {
     struct node *list = NULL;
     for (size_t i = 0; i < length; i++) {
-        struct node *node = new_node(i);
+        struct node *node = make(i);
         node->left = list;
         list = node;
     }
     return list;
 }
 
+static NOINLINE struct node *make_list(size_t length) { return make_list_of(new_node, length); }
+
 static NOINLINE struct node *make_untyped_list(size_t length) {
-    struct node *list = NULL;
-    for (size_t i = 0; i < length; i++) {
-        struct node *node = new_untyped_node(i);
-        node->left = list;
-        list = node;
-    }
-    return list;
+    return make_list_of(new_untyped_node, length);
 }
 
 static NOINLINE void check_list(const struct node *list, size_t length) {
