@@ -35,6 +35,7 @@ MODES: dict[str, tuple[tuple[str, str], ...]] = {
     "parallel": (("PINFOLD_THREADS", "4"),),
 }
 LINKS = ("shared", "static", "none", "boehm", "preload")
+OVER_BOEHM = ("-DTHROUGH_BOEHM", "-DPINFOLD_NO_INLINE", str(TESTS / "support/over_boehm.c"))
 CASE = re.compile(r"TEST\((\w+)\)")
 DIRECTIVE = re.compile(r"// (run|each): (.*)")
 
@@ -90,6 +91,9 @@ def with_word(run: Run, word: str) -> Run:
             return replace(run, build=replace(build, flags=(*build.flags, *value.split())))
         case "link" if value in LINKS:
             return replace(run, build=replace(build, link=value))
+        case "api" if value == "boehm":
+            flags = (*build.flags, *OVER_BOEHM)
+            return replace(run, build=replace(build, flags=flags, link="preload"))
         case "library":
             libraries = (*build.libraries, build.source.parent / value)
             return replace(run, build=replace(build, libraries=libraries))
@@ -211,11 +215,12 @@ class Builder:
             return str(error)
         return None
 
-    def require(self, source: Path) -> Path:
-        """The executable of a source built the default way, for the scripts beside this one."""
-        if error := self.compile(Build(source)):
+    def require(self, source: Path, flags: tuple[str, ...] = ()) -> Path:
+        """The executable of a source linked the default way, for the scripts beside this one."""
+        build = Build(source, flags=flags)
+        if error := self.compile(build):
             sys.exit(error)
-        return self.executable(Build(source))
+        return self.executable(build)
 
     def settings(self, run: Run) -> dict[str, str]:
         library = str(self.library_dir / "libpinfold.so")

@@ -6,7 +6,7 @@ TEST_TARGETS += test-c test-random
 MINUTES ?= 10
 
 test-c: build
-	c-tests/run.py native/ faults/ regressions/
+	c-tests/run.py native/ faults/ regressions/ --exclude api=boehm
 
 test-random: build
 	c-tests/run.py random/

@@ -1,4 +1,4 @@
-// Objects and collections for the tests of the native interface.
+// Objects and collections for tests that are written in the native calls.
 #ifndef PINFOLD_TEST_HEAP_H
 #define PINFOLD_TEST_HEAP_H
 
@@ -19,6 +19,11 @@
 // A conservative collector may keep a few objects of a batch through stale words.
 #define STRAGGLERS 8
 
+// Whether `api=boehm` has put over_boehm.c between the test and the collector.
+#ifndef THROUGH_BOEHM
+#define THROUGH_BOEHM 0
+#endif
+
 static inline int stressed(void) { return getenv("PINFOLD_STRESS") != NULL; }
 
 // An amount of work that takes about as long with PINFOLD_STRESS as without.
@@ -34,6 +39,9 @@ struct node {
     struct node *left, *right;
     uint64_t value, seal;
 };
+
+// A node and its header, or the size class that a padded node falls in.
+enum { NODE_FOOTPRINT = THROUGH_BOEHM ? 48 : 40 };
 
 static const size_t node_offsets[] = {offsetof(struct node, left), offsetof(struct node, right)};
 static gc_type the_node_type, the_vector_type, the_bytes_type;
