@@ -1,5 +1,5 @@
 // What containers forbid, hide and limit.
-// run: parallel | pause parallel
+// run: parallel | pause parallel | api=boehm parallel
 #include "heap.h"
 #include "sandbox.h"
 
@@ -50,7 +50,7 @@ static void work_with_many_untyped_objects(void) {
     check_list(list, 1000000);
 }
 
-// run: plain | pause PINFOLD_LOG=1 stderr=userfaultfd
+// run: plain | pause PINFOLD_LOG=1 stderr=userfaultfd | api=boehm
 TEST(userfaultfd_is_forbidden) { check_under(forbid_userfaultfd, work_with_many_untyped_objects); }
 
 static int forbid_threads(const struct seccomp_notif *call) {
@@ -105,7 +105,7 @@ static void run_out_and_recover(void) {
     CHECK_LE(process_status("VmHWM") * KIB, 64 * MIB);
 }
 
-// run: plain
+// run: plain | api=boehm
 TEST(a_cgroup_limits_memory) { check_under(serve_cgroup, run_out_and_recover); }
 
 static void work_alone(void) {
@@ -113,5 +113,5 @@ static void work_alone(void) {
     CHECK_EQ(stats().workers, 1);
 }
 
-// run: plain
+// run: plain | pause | api=boehm
 TEST(a_cgroup_allows_one_processor) { check_under(serve_cgroup, work_alone); }

@@ -1,5 +1,5 @@
 // The library is loaded late, as a foreign-function interface does it, and closed again.
-// run: plain | stress check | pause parallel
+// run: plain | stress check | pause parallel | TEST_BOEHM_NAMES=1
 // each: link=none
 #include "test.h"
 #include <dlfcn.h>
@@ -15,8 +15,9 @@ static void open_library(void) {
     library = dlopen(path, RTLD_NOW);
     if (!library)
         FAIL("%s", dlerror());
-    allocate = dlsym(library, "gc_alloc");
-    collect = dlsym(library, "gc_collect");
+    int boehm = getenv("TEST_BOEHM_NAMES") != NULL;
+    allocate = dlsym(library, boehm ? "GC_malloc" : "gc_alloc");
+    collect = dlsym(library, boehm ? "GC_gcollect" : "gc_collect");
 }
 
 struct link {

@@ -1,4 +1,5 @@
 // Memory goes back to the system, and garbage does not pile up.
+// run: plain | api=boehm
 #include "heap.h"
 
 static size_t resident(void) { return process_status("VmRSS") * KIB; }
@@ -8,7 +9,7 @@ static struct node **spike;
 static void build_spike(void) {
     spike = new_vector(500);
     for (size_t i = 0; i < 500; i++) {
-        void *piece = i % 8 == 0   ? make_list(MIB / 40)
+        void *piece = i % 8 == 0   ? make_list(MIB / NODE_FOOTPRINT)
                       : i % 8 == 1 ? make_untyped_list(MIB / 32)
                                    : memset(gc_alloc_atomic(MIB), 1, MIB);
         gc_write(spike, &spike[i], piece);
@@ -24,7 +25,7 @@ TEST(a_spike_is_returned_while_the_program_idles) {
     EVENTUALLY(resident() < 50 * MIB);
 }
 
-// run: plain | pause
+// run: plain | pause | api=boehm
 TEST(large_buffers_in_a_loop) {
     uint64_t random = 1;
     for (size_t i = 0; i < 600; i++) {
@@ -38,7 +39,7 @@ TEST(large_buffers_in_a_loop) {
     CHECK_LE(process_status("VmHWM") * KIB, 64 * MIB);
 }
 
-// run: plain | parallel
+// run: plain | parallel | api=boehm
 TEST(collecting_in_a_loop) {
     struct node *tree = make_tree(10);
     size_t early = 0;
@@ -94,14 +95,14 @@ static void make_garbage_and_integers(void) {
 TEST(integers_that_look_like_addresses) {
     elsewhere(make_garbage_and_integers);
     gc_collect();
-    CHECK_LE(stats().live_bytes, COUNT_OF(integers) * 20 * 40 + 256 * KIB);
+    CHECK_LE(stats().live_bytes, COUNT_OF(integers) * 20 * NODE_FOOTPRINT + 256 * KIB);
 }
 
 static struct node *volatile list;
 static void build_list(void) { list = make_list(200000); }
 
 // The first collection runs on this stack, and handles the pointers that the second must not find.
-// run: serial | parallel
+// run: serial | parallel | api=boehm
 TEST(the_collectors_own_stale_frames_keep_nothing) {
     for (int round = 0; round < 3; round++) {
         elsewhere(build_list);

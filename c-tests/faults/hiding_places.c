@@ -1,12 +1,10 @@
 // The only pointer to an object is somewhere that collectors have overlooked.
-// run: plain | stress check | pause check
+// run: plain | stress check | pause check | api=boehm | api=boehm stress check
 // each: library=libs/holder.c library=libs/passer_by.c
 #include "coroutine.h"
 #include "probe.h"
 #include <dlfcn.h>
 #include <signal.h>
-
-static NOINLINE void store_probe(void *volatile *slot) { *slot = reveal(probe.hidden); }
 
 static void **(*find_slot)(void);
 
@@ -91,8 +89,10 @@ static void hold_in_handler(int signal) {
     wait_in_handler(signal);
 }
 
+static int stack_flags;
+
 static void raise_on_alternate_stack(void (*handler)(int)) {
-    stack_t stack = {.ss_sp = calloc(1, 256 * KIB), .ss_size = 256 * KIB};
+    stack_t stack = {.ss_sp = calloc(1, 256 * KIB), .ss_flags = stack_flags, .ss_size = 256 * KIB};
     struct sigaction action = {.sa_handler = handler, .sa_flags = SA_ONSTACK};
     CHECK(sigaltstack(&stack, NULL) == 0 && sigaction(SIGUSR1, &action, NULL) == 0);
     raise(SIGUSR1);
@@ -113,6 +113,14 @@ TEST(the_normal_stack_while_a_handler_runs_on_an_alternate_one) {
 }
 
 TEST(an_alternate_stack) { check_holder(hold_on_alternate_stack); }
+
+// With SS_AUTODISARM, which glibc does not define, the kernel denies the stack while it is in use.
+// run: plain | api=boehm
+TEST(an_alternate_stack_that_disarms_itself) {
+    stack_flags = INT32_MIN;
+    check_holder(hold_below_handler);
+    check_holder(hold_on_alternate_stack);
+}
 
 static void hold_and_yield(struct coroutine *self) {
     void *volatile slot;
@@ -146,27 +154,39 @@ static void hold_below_coroutine(void) {
 
 TEST(the_threads_own_stack_while_a_coroutine_runs) { check_holder(hold_below_coroutine); }
 
-static void *check_argument(void *list) {
-    check_list(list, 20);
+static pthread_t unjoined;
+
+static void *check_argument(void *argument) {
+    CHECK_EQ(stage_of(&probe.stage), RELEASED);
+    CHECK_EQ(hide(argument), probe.hidden);
     return NULL;
 }
 
-static NOINLINE pthread_t start_with_list(void) {
-    return start_thread(check_argument, make_list(20));
+// Only the new thread can take the pending signal, and it does so before its function is called.
+static void start_into_handler(void) {
+    pthread_attr_t attributes;
+    sigset_t none;
+    sigemptyset(&none);
+    pthread_attr_init(&attributes);
+    CHECK_EQ(pthread_attr_setsigmask_np(&attributes, &none), 0);
+    CHECK_EQ(kill(getpid(), SIGUSR1), 0);
+    CHECK_EQ(pthread_create(&unjoined, &attributes, check_argument, reveal(probe.hidden)), 0);
 }
 
-// On one processor the new thread rarely runs before the collection does.
 TEST(the_argument_of_a_thread_not_yet_started) {
-    cpu_set_t one;
-    CPU_ZERO(&one);
-    CPU_SET(sched_getcpu(), &one);
-    CHECK_EQ(sched_setaffinity(0, sizeof one, &one), 0);
-    for (int i = 0; i < 100; i++) {
-        pthread_t thread = start_with_list();
-        scrub_stack();
-        i % 2 ? gc_collect() : gc_collect_minor();
-        churn(16 * KIB);
-        join_thread(thread);
+    sigset_t delaying;
+    sigemptyset(&delaying);
+    sigaddset(&delaying, SIGUSR1);
+    CHECK_EQ(pthread_sigmask(SIG_BLOCK, &delaying, NULL), 0);
+    signal(SIGUSR1, wait_in_handler);
+    for (int tagged = 0; tagged < 2; tagged++) {
+        plant(tagged);
+        elsewhere(start_into_handler);
+        await_stage(&probe.stage, HOLDING);
+        expect_kept();
+        advance(&probe.stage);
+        join_thread(unjoined);
+        expect_freed();
     }
 }
 
@@ -179,7 +199,6 @@ static void *end_with_probe(void *by_exit) {
     return reveal(probe.hidden);
 }
 
-static pthread_t unjoined;
 static void join_and_check(void) { CHECK_EQ(hide(join_thread(unjoined)), probe.hidden); }
 
 TEST(the_result_of_a_thread_not_yet_joined) {
@@ -264,7 +283,7 @@ static NOINLINE void check_ends(char *volatile *ends, size_t count) {
     }
 }
 
-// run: plain | check
+// run: plain | check | api=boehm
 TEST(one_past_the_end_at_every_size) {
     char *volatile ends[MOST];
     // Sixteen sizes to each doubling, which takes in every size class and whole blocks.
@@ -290,6 +309,7 @@ static void send_list(void) {
     CHECK_EQ(write(channel[1], &list, sizeof list), sizeof list);
 }
 
+// run: plain | stress check | pause check | api=boehm | api=boehm pause check
 TEST(written_into_an_untyped_object_by_the_kernel) {
     enum { WORDS = 200000 };
     struct node **buffer = gc_alloc(WORDS * sizeof *buffer);

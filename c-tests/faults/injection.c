@@ -1,6 +1,6 @@
 // Each mapping, each change of protection and each thread creation fails in turn.
 // A call may then report failure, but nothing may crash, hang or lose an object.
-// run: parallel | pause parallel
+// run: parallel | pause parallel | api=boehm parallel
 // each: stderr=""
 #include "heap.h"
 #include "sandbox.h"
@@ -20,11 +20,10 @@ static size_t grow(struct node **list, gc_type type, size_t wanted) {
 
 static void check_finalized(void *object, void *data) { CHECK_NODE(object, (uintptr_t)data); }
 
-static void use_each_table(struct node *list) {
+static void use_common_tables(struct node *list) {
     static void *range[4];
     gc_handle handle = gc_handle_new(list);
-    void *weak = gc_weak_new(list), *ephemeron = gc_ephemeron_new(list, list);
-    int pinned = gc_pin(list), scoped = gc_scope_open();
+    void *weak = gc_weak_new(list);
     gc_set_finalizer(list, check_finalized, (void *)list->value, 0);
     gc_register_roots(range, sizeof range);
     gc_fiber_new(range, sizeof range, NULL);
@@ -32,6 +31,12 @@ static void use_each_table(struct node *list) {
     gc_collect();
     CHECK(!handle || gc_handle_get(handle) == list);
     CHECK(!weak || gc_weak_get(weak) == list);
+}
+
+static void use_each_table(struct node *list) {
+    void *ephemeron = gc_ephemeron_new(list, list);
+    int pinned = gc_pin(list), scoped = gc_scope_open();
+    use_common_tables(list);
     CHECK(!ephemeron || gc_ephemeron_value(ephemeron) == list);
     CHECK(pinned != 0 || gc_unpin(list) == 0);
     CHECK(scoped != 0 || gc_scope_close() == 0);
@@ -44,7 +49,7 @@ static void *work(void *private) {
     gc_type type = gc_define_struct("node", sizeof *list, node_offsets, 2);
     size_t length = type ? grow(&list, type, private ? 20000 : 80000) : 0;
     if (list)
-        use_each_table(list);
+        THROUGH_BOEHM ? use_common_tables(list) : use_each_table(list);
     check_list(list, length);
     return NULL;
 }
@@ -89,9 +94,11 @@ TEST(each_mmap) { fail_each(SYS_mmap, SYS_mremap, ENOMEM); }
 // run: parallel
 TEST(each_mprotect) { fail_each(SYS_mprotect, SYS_mprotect, ENOMEM); }
 
+// Through Boehm's interface this workload needs no thread of the library's but the marker.
+// run: parallel | pause parallel | api=boehm pause parallel
 TEST(each_thread_creation) { fail_each(SYS_clone, SYS_clone3, EAGAIN); }
 
-// run: parallel
+// run: parallel | api=boehm parallel
 TEST(every_mprotect_from_some_point_on) {
     // A library that can commit nothing at all cannot start, and says so.
     lasting = 1;

@@ -1,7 +1,9 @@
 // Limits of size, of count and of the process.
+// run: plain | api=boehm
 #include "coroutine.h"
 #include "heap.h"
 #include <sys/resource.h>
+#include <time.h>
 
 enum { LONG_LIST = 10000000 };
 static struct node *list;
@@ -37,7 +39,7 @@ static void *work_on_small_stack(void *unused) {
     return unused;
 }
 
-// run: check | stress check | pause check
+// run: check | stress check | pause check | api=boehm pause check
 TEST(every_mode_fits_a_small_stack) { join_thread(start_small_thread(work_on_small_stack, NULL)); }
 
 TEST(impossible_sizes_give_null_at_once) {
@@ -48,10 +50,11 @@ TEST(impossible_sizes_give_null_at_once) {
     struct node *old = new_untyped_node(1), **nodes = make_nodes(3);
     for (size_t i = 0; i < COUNT_OF(sizes); i++) {
         CHECK(!gc_alloc(sizes[i]) && !gc_alloc_atomic(sizes[i]));
-        CHECK(!gc_alloc_aligned(4096, sizes[i]) && !gc_alloc_atomic_aligned(64, sizes[i]));
+        CHECK(!gc_alloc_aligned(4096, sizes[i]) && !gc_realloc(old, sizes[i]));
         CHECK(!gc_new_array(vector_type(), sizes[i]) && !gc_new_array(triples, sizes[i]));
         CHECK(!gc_new_array(bytes_type(), sizes[i]) && !(gc_new_array)(triples, sizes[i]));
-        CHECK(!gc_realloc(old, sizes[i]) && !gc_resize_array(nodes, sizes[i]));
+        if (!THROUGH_BOEHM)
+            CHECK(!gc_alloc_atomic_aligned(64, sizes[i]) && !gc_resize_array(nodes, sizes[i]));
         CHECK(*gc_last_error());
     }
     CHECK_EQ(stats().collections, 0);
@@ -141,7 +144,7 @@ static NOINLINE size_t fill_heap(void) {
     for (struct node *node; (node = gc_new(node_type())); list = node)
         sealed(node, count++)->left = list;
     check_list(list, count);
-    return count * sizeof *list;
+    return count * NODE_FOOTPRINT;
 }
 
 // The limit must be there before the library starts, so the test runs itself again.
@@ -157,7 +160,7 @@ static void check_under_limit(int resource) {
     void *volatile room_for_malloc = malloc(8 * MIB);
     CHECK(room_for_malloc);
     for (int round = 0; round < 2; round++) {
-        CHECK_GE(fill_heap(), 32 * MIB);
+        CHECK_GE(fill_heap(), 40 * MIB);
         CHECK(strstr(gc_last_error(), "memory"));
         // Cut in pieces, so that one stale word cannot hold it all.
         for (struct node *next; list; list = next) {
@@ -173,25 +176,27 @@ TEST(a_limit_on_address_space) { check_under_limit(RLIMIT_AS); }
 // As under strict overcommit, reserving succeeds and making memory writable fails.
 TEST(a_limit_on_committed_memory) { check_under_limit(RLIMIT_DATA); }
 
-// A hundredth of what is allocated survives, so the end is approached ever more slowly.
-// each: PINFOLD_MAX_HEAP=8M
-// run: plain | pause
+// One in so many objects survives, so the end is approached ever more slowly. Reaching it would
+// take over ten times that many collections.
+// run: PINFOLD_MAX_HEAP=8M args=100 | pause PINFOLD_MAX_HEAP=8M args=100
+// run: api=boehm GC_MAXIMUM_HEAP_SIZE=8M args=10
 TEST(a_nearly_full_heap_gives_up) {
     struct node *node;
-    size_t kept = 0;
+    size_t kept = 0, one_in = atoi(test_argv[2]);
     for (size_t i = 0; (node = gc_new(node_type())); i++) {
-        if (i % 100 == 0) {
+        if (i % one_in == 0) {
             sealed(node, kept++)->left = list;
             list = node;
         }
         if (i % 65536 == 0)
-            CHECK_LE(stats().major_collections, 500);
+            CHECK_LE(stats().major_collections, 5 * one_in);
     }
+    CHECK_LE(stats().major_collections, 5 * one_in);
     check_list(list, kept);
     CHECK_GE(kept * sizeof *node, 3 * MIB);
 }
 
-TEST(one_processor_by_affinity) {
+static void restart_on_one_processor(void) {
     cpu_set_t allowed;
     CHECK_EQ(sched_getaffinity(0, sizeof allowed, &allowed), 0);
     if (CPU_COUNT(&allowed) > 1) {
@@ -201,9 +206,33 @@ TEST(one_processor_by_affinity) {
         execv("/proc/self/exe", test_argv);
         FAIL("exec failed");
     }
+}
+
+// run: plain | pause | api=boehm
+TEST(one_processor_by_affinity) {
+    restart_on_one_processor();
     struct node *tree = make_tree(18);
     gc_collect();
     check_tree(tree, 18);
     CHECK_EQ(stats().workers, 1);
     CHECK_EQ(process_status("Threads"), 1);
+}
+
+// A thread that spins while it waits for another holds the only processor to the end of its time
+// slice, which is most of a millisecond at the least. Only time on the processor counts here.
+TEST(a_stop_does_not_spin_on_one_processor) {
+    enum { THREADS = 4, STOPS = 200 };
+    pthread_t threads[THREADS];
+    restart_on_one_processor();
+    pthread_barrier_init(&barrier, NULL, THREADS + 1);
+    for (size_t i = 0; i < THREADS; i++)
+        threads[i] = start_thread(hold_a_list, NULL);
+    pthread_barrier_wait(&barrier);
+    clock_t start = clock();
+    for (int i = 0; i < STOPS; i++)
+        gc_collect();
+    CHECK_LE((clock() - start) / STOPS, CLOCKS_PER_SEC / 1000);
+    pthread_barrier_wait(&barrier);
+    for (size_t i = 0; i < THREADS; i++)
+        join_thread(threads[i]);
 }

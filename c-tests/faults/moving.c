@@ -50,13 +50,13 @@ static void check_stale_words(int aged) {
         CHECK_NODE(words[i], i);
 }
 
-// run: plain | check | stress check
+// run: plain | check | stress check | api=boehm check
 TEST(a_stale_word_does_not_revive_a_dead_young_object) { check_stale_words(0); }
 
-// run: plain | check | stress check
+// run: plain | check | stress check | api=boehm check
 TEST(a_stale_word_does_not_revive_a_dead_old_object) { check_stale_words(1); }
 
-// run: check | stress check | pause check
+// run: check | stress check | pause check | api=boehm check
 TEST(words_that_point_anywhere_in_the_heap) {
     volatile uintptr_t words[2000] = {0};
     uint64_t random = 1;

@@ -1,5 +1,5 @@
 // The collector shares a process with code that forks, signals, locks and exits.
-// run: parallel | stress check | pause parallel
+// run: parallel | stress check | pause parallel | api=boehm parallel | api=boehm pause parallel
 #include "heap.h"
 #include <errno.h>
 #include <link.h>
@@ -88,7 +88,7 @@ static void age_and_check_holders(size_t length) {
         check_list(holders[i]->left, length);
 }
 
-// run: plain | pause
+// run: plain | pause | api=boehm | api=boehm pause
 TEST(a_child_does_not_take_its_parents_written_pages) {
     make_old_holders();
     write_holders(3);
@@ -103,7 +103,7 @@ TEST(a_child_does_not_take_its_parents_written_pages) {
     age_and_check_holders(3);
 }
 
-// run: plain | pause
+// run: plain | pause | api=boehm | api=boehm pause
 TEST(the_program_closes_every_descriptor) {
     int channels[8][2];
     make_old_holders();
@@ -148,11 +148,13 @@ static void *use_the_loader(void *unused) {
 
 // With one arena, a collector that called malloc would meet the stopped thread's lock.
 // each: MALLOC_ARENA_MAX=1
+// run: parallel args=100 | stress check args=100 | pause parallel args=100
+// run: api=boehm parallel args=20
 TEST(stopped_threads_hold_the_locks_of_malloc_and_the_loader) {
     struct node *tree = make_tree(12);
     pthread_t threads[] = {start_thread(use_malloc_and_stdio, NULL),
                            start_thread(use_the_loader, NULL)};
-    for (int i = 0; i < 100; i++)
+    for (int i = atoi(test_argv[2]); i > 0; i--)
         i % 2 ? gc_collect() : gc_collect_minor();
     advance(&finished);
     join_thread(threads[0]);
@@ -209,7 +211,7 @@ static void *block_behind_the_librarys_back(void *unused) {
     return unused;
 }
 
-// run: plain
+// run: plain | api=boehm
 TEST(a_thread_that_cannot_be_stopped_is_named) {
     keep(new_node(0));
     pthread_t thread = start_thread(block_behind_the_librarys_back, NULL);

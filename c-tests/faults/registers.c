@@ -1,5 +1,5 @@
 // The only pointer to an object is in a register, or below the stack pointer.
-// run: plain | stress check
+// run: plain | stress check | api=boehm | api=boehm stress check
 #include "probe.h"
 
 // The object's address arrives in rax, and `move` takes it to its place.

@@ -92,6 +92,15 @@ static NOINLINE void allocate_array(void) {
     WRITE(holder[0], left, array);
 }
 
+static NOINLINE void allocate_untyped(void) {
+    STEP_ON();
+    struct node *node = gc_alloc(sizeof *node);
+    node->value = 7;
+    node->seal = ~(uint64_t)7;
+    STEP_OFF();
+    WRITE(holder[0], left, node);
+}
+
 static NOINLINE void store_into_old(void) {
     struct node *child = new_node(7);
     STEP_ON();
@@ -146,6 +155,10 @@ TEST(allocating_a_struct) { stop_at_each_instruction(allocate_struct); }
 TEST(allocating_an_array) { stop_at_each_instruction(allocate_array); }
 TEST(storing_into_an_old_object) { stop_at_each_instruction(store_into_old); }
 TEST(storing_into_a_young_object) { stop_at_each_instruction(store_into_young); }
+
+// The library's fast path for untyped objects can be stopped anywhere too.
+// run: stress check args=direct | api=boehm stress check args=direct
+TEST(allocating_an_untyped_object) { stop_at_each_instruction(allocate_untyped); }
 
 // run: check args=direct | stress args=direct | stress args=nested
 TEST(storing_in_a_private_nursery) {

@@ -32,6 +32,8 @@ static inline void plant(int tagged) {
     elsewhere(plant_here);
 }
 
+static NOINLINE void store_probe(void *volatile *slot) { *slot = reveal(probe.hidden); }
+
 static inline void check_probe_here(void) {
     struct node *node = gc_weak_get(probe.weak);
     if (hide(node) != probe.hidden)

@@ -64,7 +64,7 @@ static inline void *reveal(uintptr_t word) {
 static inline void keep(const void *pointer) { __asm__ volatile("" : : "r"(pointer) : "memory"); }
 
 // Wipes what finished calls left below the caller's frame and in the scratch registers.
-static NOINLINE void scrub_stack(void) {
+static NOINLINE __attribute__((no_sanitize_address)) void scrub_stack(void) {
     char dead[16 * 1024];
     memset(dead, 0, sizeof dead);
     keep(dead);
