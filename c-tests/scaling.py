@@ -14,7 +14,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from run import TESTS, Builder, TestError, execute
+from run import OVER_BOEHM, TESTS, Builder, TestError, execute
 
 # The smaller size of each workload, and the growth in instructions that is allowed. Even the
 # smaller size is well past the least headroom, or it would get by with fewer collections.
@@ -27,6 +27,9 @@ WORKLOADS = {
     "types": (30_000, 12),
     "fibers": (2_000, 12),
     "ephemerons": (20_000, 15),
+    "boehm:threads": (100, 12),
+    "boehm:root_ranges": (20_000, 12),
+    "boehm:fibers": (2_000, 12),
 }
 MEMORY_GROWTH = 12
 COUNTER = ["valgrind", "--tool=cachegrind", "--cache-sim=no", "--cachegrind-out-file=/dev/null"]
@@ -44,7 +47,8 @@ def measure(command: list[str], pattern: str) -> int:
 
 def scales(program: Path, name: str) -> bool:
     size, allowed = WORKLOADS[name]
-    commands = [[str(program), name, str(count)] for count in (1, size, 10 * size)]
+    case = name.removeprefix("boehm:")
+    commands = [[str(program), case, str(count)] for count in (1, size, 10 * size)]
     try:
         base, small, large = (measure(COUNTER + c, r"I +refs: +([\d,]+)") for c in commands)
         small_memory, large_memory = (measure(c, r"(\d+) KiB") for c in commands[1:])
@@ -68,9 +72,10 @@ def main() -> int:
     if not shutil.which("valgrind"):
         print("skipped: valgrind is not installed")
         return int(os.environ.get("CI") == "true")
-    program = Builder().require(TESTS / "scaling/workloads.c")
+    source = TESTS / "scaling/workloads.c"
+    programs = [Builder().require(source, OVER_BOEHM if "boehm:" in n else ()) for n in names]
     with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
-        results = list(pool.map(lambda name: scales(program, name), names))
+        results = list(pool.map(scales, programs, names))
     print(f"{results.count(True)} passed, {results.count(False)} failed")
     return int(not all(results))
 
