@@ -176,8 +176,7 @@ TEST(a_limit_on_address_space) { check_under_limit(RLIMIT_AS); }
 // As under strict overcommit, reserving succeeds and making memory writable fails.
 TEST(a_limit_on_committed_memory) { check_under_limit(RLIMIT_DATA); }
 
-// One in so many objects survives, so the end is approached ever more slowly. Reaching it would
-// take over ten times that many collections.
+// One in so many objects survives, so the end is approached ever more slowly.
 // run: PINFOLD_MAX_HEAP=8M args=100 | pause PINFOLD_MAX_HEAP=8M args=100
 // run: api=boehm GC_MAXIMUM_HEAP_SIZE=8M args=10
 TEST(a_nearly_full_heap_gives_up) {
@@ -194,6 +193,27 @@ TEST(a_nearly_full_heap_gives_up) {
     CHECK_LE(stats().major_collections, 5 * one_in);
     check_list(list, kept);
     CHECK_GE(kept * sizeof *node, 3 * MIB);
+}
+
+// Every collection now frees the same sliver, so the heap alone would never run out.
+// run: PINFOLD_MAX_HEAP=16M | pause PINFOLD_MAX_HEAP=16M | api=boehm GC_MAXIMUM_HEAP_SIZE=16M
+TEST(a_sliver_of_room_is_not_collected_for_ever) {
+    size_t length = 0;
+    for (struct node *node; (node = gc_alloc(sizeof *node)); list = node)
+        sealed(node, length++)->left = list;
+    for (size_t dropped = length / 200; dropped > 0; dropped--, length--) {
+        struct node *next = list->left;
+        list->left = NULL;
+        list = next;
+    }
+    gc_collect();
+    uint64_t before = stats().collections;
+    size_t garbage = 0;
+    for (; gc_alloc(sizeof *list); garbage++)
+        if (garbage % 1024 == 0)
+            CHECK_LE(stats().collections - before, 20);
+    CHECK_GE(garbage, length / 400);
+    check_list(list, length);
 }
 
 static void restart_on_one_processor(void) {
