@@ -104,6 +104,14 @@ TEST(an_unreachable_finalizer_waits_for_unordered_ones) {
     CHECK_GE(count, 2 * MOST);
 }
 
+TEST(an_unreachable_finalizer_is_ordered_too) {
+    for (int i = 0; i < CROWD; i++)
+        node(GC_register_finalizer_unreachable, note_before_next,
+             node(GC_register_finalizer, note, NULL));
+    collect_times(2);
+    CHECK_GE(count, 2 * MOST);
+}
+
 TEST(a_registration_replaces_and_returns_the_last) {
     GC_finalization_proc proc = note;
     void *data = &count;

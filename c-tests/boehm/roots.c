@@ -45,6 +45,15 @@ TEST(with_interior_pointers_off_only_displacements_and_stacks_count) {
     keep(holder), keep((void *)on_stack);
 }
 
+TEST(interior_pointers_that_are_turned_on_late_count_far_into_an_object) {
+    GC_set_all_interior_pointers(0);
+    GC_INIT();
+    GC_set_all_interior_pointers(1);
+    for (int i = 0; i < 100; i++)
+        globals[i] = (char *)watch(GC_malloc_atomic(20000)) + 15000 + i;
+    CHECK_EQ(deaths(), 0);
+}
+
 TEST(added_roots_count_until_removed) {
     void **slots = calloc(CROWD + 2, 8);
     GC_INIT();

@@ -266,6 +266,48 @@ TEST(a_thread_that_has_ended_can_be_suspended) {
     join(thread);
 }
 
+TEST(threads_are_suspended_as_they_exit) {
+    GC_INIT();
+    for (int i = 0; i < 2000; i++) {
+        pthread_t thread = spawn(return_argument, NULL);
+        while (stage_of(&stage) <= i)
+            sched_yield();
+        GC_suspend_thread(thread);
+        CHECK(GC_is_thread_suspended(thread));
+        GC_resume_thread(thread);
+        join(thread);
+    }
+}
+
+static void hold_an_object_while_exiting(void *argument) {
+    void *volatile own[CROWD];
+    for (int i = 0; i < CROWD; i++)
+        own[i] = watched();
+    advance(&stage);
+    await_stage(&stage, 3);
+    keep((void *)own), keep(argument);
+}
+
+static void *block_with_destructor(void *argument) {
+    pthread_key_t key;
+    CHECK_EQ(pthread_key_create(&key, hold_an_object_while_exiting), 0);
+    pthread_setspecific(key, &stage);
+    return GC_do_blocking(sleep_for_ever, argument);
+}
+
+// Boehm has forgotten the thread by then.
+// run: link=preload | link=preload stress check
+TEST(a_thread_that_is_cancelled_while_blocking_is_scanned_again) {
+    GC_INIT();
+    pthread_t thread = spawn(block_with_destructor, NULL);
+    await_stage(&stage, 1);
+    CHECK_EQ(pthread_cancel(thread), 0);
+    await_stage(&stage, 2);
+    CHECK_EQ(deaths(), 0);
+    advance(&stage);
+    join(thread);
+}
+
 TEST(the_lock_holds_off_collections) {
     GC_INIT();
     pthread_t collector = spawn(collect_until_told, NULL);

@@ -21,7 +21,7 @@ pub enum Order {
     Before,
     /// The same, but its pointers to itself do not count.
     BeforeOthers,
-    /// Not due while an object that is due reaches it.
+    /// As `Before`, and not due while an object that is due reaches it.
     Last,
 }
 
@@ -166,7 +166,7 @@ impl Finalizers {
             }
         }
         for &(addr, finalizer) in unreached.iter() {
-            let ordered = matches!(finalizer.order, Order::Before | Order::BeforeOthers);
+            let ordered = finalizer.order != Order::Any;
             if ordered && tracer.survivor(addr).is_none() {
                 tracer.trace_children(addr, finalizer.order == Order::BeforeOthers);
                 drain(tracer);

@@ -7,7 +7,7 @@ use std::sync::OnceLock;
 use std::sync::atomic::AtomicU64;
 
 pub const KINDS: usize = 32;
-/// Displacements from here up are never valid.
+/// Displacements from here up cannot be registered.
 pub const DISPLACEMENTS: usize = 4096;
 
 /// What a custom scan, or a hook that knows of more roots, reports ambiguous pointers to.
@@ -123,7 +123,9 @@ impl Kinds {
     #[inline(always)]
     pub fn is_displacement(&self, start: Addr, pointer: Addr) -> bool {
         let offset = pointer - start;
-        self.displacements.get(offset / 64).is_some_and(|word| word.get() & 1 << (offset % 64) != 0)
+        // Beyond the table its last word repeats, so that a full table stands for every offset.
+        let word = &self.displacements[(offset / 64).min(DISPLACEMENTS / 64 - 1)];
+        word.get() & 1 << (offset % 64) != 0
     }
 }
 

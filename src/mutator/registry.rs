@@ -112,6 +112,8 @@ impl Me {
 
     /// The thread's destructors have begun. It can go on allocating, and is still scanned.
     pub fn begin_exit(self) {
+        // It may have been cancelled in a blocking region.
+        self.set_blocked(None);
         self.exiting.set(true);
         let mut critical = self.enter();
         critical.own.nursery.wanted = false;

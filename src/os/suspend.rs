@@ -46,11 +46,18 @@ extern "C" fn stand_still(_signal: i32) {
     }
 }
 
+/// # Safety
+/// `thread` is a `pthread_t` that has not been joined.
+pub unsafe fn has_ended(thread: Addr) -> bool {
+    // SAFETY: the caller's promise. Only a living thread has a clock.
+    unsafe { libc::pthread_getcpuclockid(thread.0 as libc::pthread_t, &mut 0) != 0 }
+}
+
 /// Holds `thread` at a moment when `may_stay` is true of it, and returns once it stands still.
 /// False if that cannot be done.
 ///
 /// # Safety
-/// `thread` is the `pthread_t` of a living thread, and not the caller's.
+/// `thread` is the `pthread_t` of a thread that has not been joined, and not the caller's.
 pub unsafe fn suspend(thread: Addr, may_stay: impl Fn() -> bool) -> bool {
     let _one_at_a_time = REQUESTS.lock();
     if is_suspended(thread) {
@@ -60,7 +67,7 @@ pub unsafe fn suspend(thread: Addr, may_stay: impl Fn() -> bool) -> bool {
     loop {
         hold.state.store(ASKED, SeqCst);
         hold.thread.store(thread.0, SeqCst);
-        // SAFETY: the action is plain data, and the thread is alive.
+        // SAFETY: the action is plain data, and the thread has not been joined.
         let sent = unsafe {
             let mut action: libc::sigaction = std::mem::zeroed();
             action.sa_sigaction = stand_still as *const () as usize;
@@ -70,14 +77,17 @@ pub unsafe fn suspend(thread: Addr, may_stay: impl Fn() -> bool) -> bool {
             libc::sigaction(SIGNAL.get() as i32, &action, std::ptr::null_mut());
             libc::pthread_kill(thread.0 as libc::pthread_t, SIGNAL.get() as i32) == 0
         };
-        if sent {
-            hold.wait_while(ASKED);
-            if may_stay() {
-                return true;
-            }
+        // A thread that is exiting blocks every signal, and never answers.
+        // SAFETY: the caller's promise.
+        while sent && hold.state.load(SeqCst) == ASKED && !unsafe { has_ended(thread) } {
+            sync::wait(&hold.state, ASKED, Some(std::time::Duration::from_millis(1)));
+        }
+        let answered = hold.state.load(SeqCst) != ASKED;
+        if answered && may_stay() {
+            return true;
         }
         resume(thread);
-        if !sent {
+        if !answered {
             return false;
         }
         sync::wait(&AtomicU32::new(0), 0, Some(std::time::Duration::from_micros(50)));

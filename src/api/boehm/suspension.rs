@@ -8,6 +8,7 @@ use super::bridge::{self, critically};
 use super::messages::fail;
 use crate::os::local::Local;
 use crate::os::meta::{Map, Meta};
+use crate::os::suspend::has_ended;
 use crate::os::sync::{self, Mutex, Relaxed};
 use crate::os::{Addr, cpu, suspend};
 
@@ -22,13 +23,6 @@ enum Unsignalled {
 static LISTED: Mutex<Map<Addr, Unsignalled>> =
     Mutex::new(Map::with_hasher_in(BuildHasherDefault::new(), Meta));
 static RESUMPTIONS: AtomicU32 = AtomicU32::new(0);
-
-/// # Safety
-/// `thread` is a `pthread_t` that has not been joined.
-unsafe fn has_ended(thread: Addr) -> bool {
-    // SAFETY: the caller's promise. Only a living thread has a clock.
-    unsafe { libc::pthread_getcpuclockid(thread.0 as libc::pthread_t, &mut 0) != 0 }
-}
 
 fn list(thread: Addr, state: Unsignalled) {
     critically(|| LISTED.lock().insert(thread, state));
