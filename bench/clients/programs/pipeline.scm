@@ -43,6 +43,14 @@
                   (+ total (apply + keys)))))
       ((= batch batches) total)))
 
-(let ((threads (list (begin-thread (produce 1)) (begin-thread (produce 2))
-                     (begin-thread (consume)) (begin-thread (consume)))))
+;; Guile 3.0.8 can crash, on any collector, if one thread collects just as another moves its stack
+;; to a larger place. So each thread grows its stack first, with collection held off.
+(define (start work)
+  (begin-thread
+   (gc-disable)
+   (let descend ((depth 10000)) (if (zero? depth) 0 (+ 1 (descend (- depth 1)))))
+   (gc-enable)
+   (work)))
+
+(let ((threads (map start (list (lambda () (produce 1)) (lambda () (produce 2)) consume consume))))
   (format #t "batches ~a checksum ~a~%" batches (apply + (map join-thread threads))))
