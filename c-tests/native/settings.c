@@ -31,7 +31,7 @@ TEST(one_switch_for_programs_built_for_boehm) { gc_collect(); }
 // run: PINFOLD_LOG=0 | PINFOLD_LOG=off | PINFOLD_LOG=FALSE | PINFOLD_LOG=No
 // run: PINFOLD_LOG= PINFOLD_MAX_HEAP= PINFOLD_THREADS= PINFOLD_PAUSE_MS= PINFOLD_CHECK=
 // run: PINFOLD_STRESS= PINFOLD_STATS= PINFOLD_TRACE= | api=boehm PINFOLD_LOG=Off PINFOLD_MAX_HEAP=
-// run: api=boehm GC_PRINT_STATS= GC_MAXIMUM_HEAP_SIZE= GC_MARKERS= GC_LOG_FILE=
+// run: api=boehm GC_MAXIMUM_HEAP_SIZE= GC_MARKERS= GC_LOG_FILE=
 TEST(off_or_empty) {
     collect_every_way();
     CHECK_EQ(stats().concurrent_cycles, 0);

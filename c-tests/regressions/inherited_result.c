@@ -7,7 +7,10 @@ static int stage;
 
 static void *make_result(void *unused) {
     (void)unused;
-    return gc_alloc_atomic(64 * MIB);
+    void *result = gc_alloc_atomic(64 * MIB);
+    // Or the next object would begin just past the result's end, and its address would hold both.
+    keep(gc_alloc_atomic(64 * KIB));
+    return result;
 }
 
 static void *linger(void *unused) {
