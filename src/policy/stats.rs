@@ -2,7 +2,7 @@
 
 use crate::collect::record::{Kind, Record};
 use crate::os::sync::{Counter, Relaxed};
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 #[derive(Default)]
 pub struct Counters {
@@ -20,6 +20,9 @@ pub struct Counters {
     /// As the last marking of the old generation found.
     pub live: AtomicU64,
     pub nursery: AtomicU64,
+    /// The last collection that a full heap forced was one too many of those that free almost
+    /// nothing.
+    pub thrashing: AtomicBool,
 }
 
 impl Counters {

@@ -126,7 +126,9 @@ impl Turn {
             3..=6 if compaction::can_gain(self.heap()) => self.major(Effort::Compact),
             _ => return false,
         }
-        tries != 2 || !self.control.sizing.is_thrashing(self.collector.heap())
+        let thrashing = tries == 2 && self.control.sizing.is_thrashing(self.collector.heap());
+        self.collector.counters.thrashing.set(thrashing);
+        !thrashing
     }
 
     /// Uses about `time` for work that would otherwise interrupt the program later. True if more
