@@ -28,8 +28,8 @@ class Mutant:
 MUTANTS = {
     "barrier": Mutant(
         "src/mutator/barrier.rs",
-        "self.own.log.slots.push(Remembered::new(slot, Field::Pointer));",
-        "",
+        "        slots.push(Remembered::new(slot, field));",
+        "let _ = (slot, field);",
         "native/generations:old_objects_keep_young_children",
     ),
     "shading": Mutant(
@@ -55,6 +55,12 @@ MUTANTS = {
         "tracer.push_rewritten(look);",
         "",
         "native/concurrent:a_heap_without_types",
+    ),
+    "fibers": Mutant(
+        "src/collect/fibers.rs",
+        ".filter(|&(_, word)| holds_young(word))",
+        ".take(0)",
+        "native/fibers:suspended_stacks_are_roots",
     ),
     "thread-locals": Mutant(
         "src/collect/roots.rs",

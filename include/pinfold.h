@@ -96,7 +96,7 @@ typedef struct gc_stats {
     uint64_t published_bytes;
     // Summed over all collections.
     uint64_t pinned_objects;
-    // As the last collection of the old generation found.
+    // As the last collection of the old generation found, with the records of the fibers.
     uint64_t live_bytes;
     // In blocks that are not free.
     uint64_t used_bytes;
@@ -402,7 +402,8 @@ PINFOLD_INLINE uintptr_t pinfold_locals(void) {
     return offset;
 }
 
-/* Takes size bytes of the buffer: the header first, and the bump last. */
+/* Takes size bytes of the buffer: the header first, and the bump last. The prefetch is of what the
+ * next refill is likely to zero. */
 PINFOLD_INLINE int pinfold_bump(uint64_t header, uintptr_t size, void **object) {
     uintptr_t locals = pinfold_locals(), start;
     int full;
@@ -414,6 +415,7 @@ PINFOLD_INLINE int pinfold_bump(uint64_t header, uintptr_t size, void **object) 
     if (__builtin_expect(full, 0)) return 0;
     __asm__ __volatile__("{movq %1, (%0)|mov QWORD PTR [%0], %1}\n\t"
                          "{movq %2, %%fs:(%3)|mov QWORD PTR fs:[%3], %2}\n\t"
+                         "{prefetcht1 16384(%0)|prefetcht1 BYTE PTR [%0+16384]}\n\t"
                          "{addq $8, %0|add %0, 8}"
                          : "+&r"(start)
                          : "r"(header), "r"(size), "r"(locals)

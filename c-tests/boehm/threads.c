@@ -355,3 +355,35 @@ static void fork_while_allocating(int mode) {
 TEST(a_forked_child_collects) { fork_while_allocating(1); }
 
 TEST(a_fork_is_handled_by_hand) { fork_while_allocating(-1); }
+
+static int half_done, stops_half_way;
+
+static void note_stop(GC_EventType event) {
+    stops_half_way += event == GC_EVENT_POST_STOP_WORLD && stage_of(&half_done);
+}
+
+static void *begin_under_lock(void *argument) {
+    usleep(1000); // for the other thread to wait for the lock
+    advance(&half_done);
+    return argument;
+}
+
+// Guile relies on this by accident. On one processor, the thread that is woken runs first.
+// run: link=preload
+TEST(a_thread_is_seldom_stopped_as_it_leaves_the_lock) {
+    cpu_set_t one;
+    CPU_ZERO(&one);
+    CPU_SET(sched_getcpu(), &one);
+    CHECK_EQ(sched_setaffinity(0, sizeof one, &one), 0);
+    GC_INIT();
+    GC_set_on_collection_event(note_stop);
+    pthread_t thread = spawn(collect_until_told, NULL);
+    for (int i = 0; i < 200; i++) {
+        GC_call_with_alloc_lock(begin_under_lock, NULL);
+        __atomic_store_n(&half_done, 0, __ATOMIC_SEQ_CST);
+        usleep(200);
+    }
+    advance(&stage);
+    join(thread);
+    CHECK_LE(stops_half_way, 2);
+}

@@ -255,3 +255,16 @@ TEST(bad_arguments) {
     CHECK_REFUSED(gc_fiber_switch(0xdeadbeef, must_not_jump, NULL) == -1, "fiber");
     collect_every_way();
 }
+
+// run: plain
+TEST(the_records_of_fibers_count_as_live) {
+    static char stacks[1000][64];
+    gc_fiber fibers[COUNT_OF(stacks)];
+    uint64_t before = stats().live_bytes;
+    for (size_t i = 0; i < COUNT_OF(stacks); i++)
+        CHECK((fibers[i] = gc_fiber_new(stacks[i], sizeof stacks[i], NULL)));
+    CHECK_GE(stats().live_bytes, before + 32 * COUNT_OF(stacks));
+    for (size_t i = 0; i < COUNT_OF(stacks); i++)
+        CHECK_EQ(gc_fiber_free(fibers[i]), 0);
+    CHECK_EQ(stats().live_bytes, before);
+}

@@ -5,6 +5,12 @@
 #ifdef NAN_BOXING
 static const uint64_t mask = 0xffff000000000000, immediate_tag = 0x4009000000000000;
 static const uint64_t tags[] = {0xfffc000000000000, 0x7ffd000000000000};
+#elif defined PLAIN_POINTERS
+static const uint64_t mask = 7, immediate_tag = 1;
+static const uint64_t tags[] = {6, 0};
+#elif defined PLAIN_IMMEDIATES
+static const uint64_t mask = 7, immediate_tag = 0;
+static const uint64_t tags[] = {3, 6};
 #else
 static const uint64_t mask = 7, immediate_tag = 1;
 static const uint64_t tags[] = {3, 6};
@@ -72,6 +78,67 @@ TEST(immediates_are_not_followed) {
     CHECK_GE(count_cleared(weaks, COUNT), COUNT - STRAGGLERS);
     for (size_t i = 0; i < COUNT; i++)
         CHECK_EQ(immediates[i], ~before[i]);
+}
+
+enum { RECORDS = 40, MOST_WORDS = 2 * RECORDS + 2 };
+enum { NOTHING, POINTER, IMMEDIATE };
+static struct expected {
+    int holds;
+    uint64_t number; // of the node, or the immediate's complement
+} (*model)[MOST_WORDS];
+
+// Even words are pointer fields, and odd ones value fields.
+static NOINLINE void store_at_random(uint64_t **records, uint64_t *random) {
+    size_t length = next_random(random) % RECORDS, word = next_random(random) % (2 * length + 2);
+    uint64_t *record = records[length], number = next_random(random) % 1000;
+    struct expected *expected = &model[length][word];
+    struct node *node = new_node(number);
+    *expected = (struct expected){number % 3 ? POINTER : word % 2 ? IMMEDIATE : NOTHING, number};
+    if (expected->holds == IMMEDIATE)
+        expected->number = ~((uintptr_t)node | immediate_tag);
+    if (word % 2 == 0)
+        gc_write(record, &record[word], expected->holds ? node : NULL);
+    else
+        gc_write_value(record, &record[word],
+                       expected->holds == POINTER ? box(node, number) : ~expected->number);
+}
+
+// A slot changes between pointers and immediates that look like them, within one nursery. The
+// lengths lie on both sides of the 64 words that a type has a map of.
+// run: plain | pause | stress check | flags=-DNAN_BOXING | flags=-DPLAIN_POINTERS | flags=-DPLAIN_IMMEDIATES
+TEST(old_records_of_pointers_and_values_agree_with_a_model) {
+    static const size_t second_word[] = {8};
+    define_values();
+    gc_type type = gc_define_layout(&(gc_layout){
+        .struct_size = sizeof(gc_layout), .name = "record", .size = 16, .element_size = 16,
+        .pointer_offsets = first_word, .pointer_count = 1,
+        .value_offsets = second_word, .value_count = 1,
+        .element_pointer_offsets = first_word, .element_pointer_count = 1,
+        .element_value_offsets = second_word, .element_value_count = 1});
+    uint64_t **records = (uint64_t **)new_vector(RECORDS), random = 1;
+    model = calloc(RECORDS, sizeof *model);
+    for (size_t length = 0; length < RECORDS; length++) {
+        gc_write(records, &records[length], gc_new_array(type, length));
+        if (length % 2)
+            gc_hash(records[length]);
+    }
+    for (int round = 0; round < 40; round++) {
+        for (int i = 0; i < 3000; i++)
+            store_at_random(records, &random);
+        scrub_stack();
+        round % 8 == 7 ? gc_collect() : gc_collect_minor();
+        churn(256 * KIB);
+        for (size_t length = 0; length < RECORDS; length++) {
+            for (size_t word = 0; word < 2 * length + 2; word++) {
+                struct expected it = model[length][word];
+                uint64_t found = records[length][word];
+                if (it.holds == POINTER)
+                    CHECK_NODE(word % 2 ? unbox(found, it.number) : (void *)found, it.number);
+                else
+                    CHECK_EQ(found, it.holds == IMMEDIATE ? ~it.number : 0);
+            }
+        }
+    }
 }
 
 static NOINLINE void fill(volatile uint64_t *slots) {

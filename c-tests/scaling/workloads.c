@@ -36,10 +36,7 @@ static void *hold_a_list(void *unused) {
     return unused;
 }
 
-// Here and for the ranges, automatic collections are held off. Each reads all the roots, so with
-// ten times the allocation as well, two sizes would grow at once.
 TEST(threads) {
-    gc_disable();
     pthread_t *threads = malloc(size() * sizeof *threads);
     pthread_attr_t attributes;
     pthread_attr_init(&attributes);
@@ -55,7 +52,6 @@ TEST(threads) {
 }
 
 TEST(root_ranges) {
-    gc_disable();
     size_t count = size();
     struct node **slots = calloc(2 * count, sizeof *slots);
     for (size_t i = 0; i < 2 * count; i += 2) {

@@ -87,6 +87,9 @@ impl Tracer {
 
     /// A word of a stack, which also holds the object that it lies just past the end of.
     pub fn stack_root(&mut self, addr: Addr) {
+        if !(self.tables.state_at(addr) | self.tables.state_at(addr - 1)).any(self.interest) {
+            return;
+        }
         self.ambiguous_root(addr, true);
         if self.heap.counts_past_end(addr) {
             self.ambiguous_root(addr - 1, true);

@@ -7,9 +7,9 @@ use crate::heap::block::{BlockId, State};
 use crate::heap::find::Found;
 use crate::heap::object::{Header, Object};
 use crate::mutator::barrier::{Log, Remembered};
-use crate::os::Addr;
 use crate::os::meta::List;
 use crate::os::sync::Relaxed;
+use crate::os::{Addr, WORD, cpu};
 
 impl Pause<'_, '_> {
     /// Flags what the plan condemns, and leaves in `log` the old places that must be scanned.
@@ -32,7 +32,10 @@ impl Pause<'_, '_> {
         if plan.kind != Kind::Major {
             // Any other kind must also see what they hold of the old generation.
             let only_young = plan.kind == Kind::Minor && !heap.marking.get();
-            held.into_iter().for_each(|word| add_held(heap, word, only_young, log));
+            for (index, &word) in held.iter().enumerate() {
+                held.get(index + 8).inspect(|&&coming| cpu::prefetch(coming - WORD));
+                add_held(heap, word, only_young, log);
+            }
         }
         plan.recorded.iter().for_each(|&place| add_recorded(heap, place, log));
         for &block in plan.evacuate.iter() {

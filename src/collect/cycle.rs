@@ -91,7 +91,7 @@ impl Pause<'_, '_> {
             .threads()
             .for_each(|parked| parked.own.claims.flush_freed(heap, parked.thread.caches));
         let mut snapshot = Snapshot::new(heap, State::BUMP | State::SPAN, true);
-        snapshot.read(self.runtime, self.stopped, self.loader, Breadth::All, &[]);
+        snapshot.read(self.runtime, self.stopped, self.loader, Breadth::All, &Log::default());
         snapshot
     }
 
@@ -114,7 +114,7 @@ impl Pause<'_, '_> {
         let narrow = plan.kind == Kind::Minor && !concurrent && runtime.checker.is_none();
         let interest = if narrow { State::YOUNG | State::FRESH } else { everything };
         let mut snapshot = Snapshot::new(heap, interest, runtime.checker.is_some());
-        snapshot.read(runtime, self.stopped, self.loader, breadth, &log.fibers);
+        snapshot.read(runtime, self.stopped, self.loader, breadth, &log);
         self.record.roots = snapshot.scanned;
         let look = heap.look_at_pages();
         self.record.end_phase(Phase::Roots);
@@ -168,6 +168,7 @@ impl Pause<'_, '_> {
         if !concurrent {
             self.sweep(plan.kind);
         }
+        self.age_fibers(&snapshot, &mut harvest.log);
         self.carry_over(harvest);
         self.record.end_phase(Phase::Sweep);
         self.check_settled(verified);
@@ -217,7 +218,10 @@ impl Pause<'_, '_> {
                 words.iter().for_each(|&word| tracer.ambiguous_root(word, interior));
                 continue;
             }
-            words.iter().for_each(|&word| tracer.stack_root(word));
+            for (index, &word) in words.iter().enumerate() {
+                words.get(index + 8).inspect(|&&coming| tracer.prefetch_for_pin(coming));
+                tracer.stack_root(word);
+            }
             // HELD. A fiber sees to its own when it is resumed.
             if source != Source::Fiber && heap.types.in_use() {
                 let may_be_old = |word: Addr| {
@@ -317,21 +321,7 @@ impl Pause<'_, '_> {
     /// Leaves for the next collection what it must look at again.
     pub(super) fn carry_over(&mut self, harvest: Harvest) {
         let (world, heap, mut log) = (self.runtime.world, self.heap(), harvest.log);
-        let mask = heap.values.ambiguous_mask();
-        let is_young = |word: Addr| {
-            let addr = Addr(word.0 & mask);
-            heap.tables.state_at(addr).any(State::YOUNG) && heap.find(addr).is_some()
-        };
         world.handles.lock().age(|object| heap.tables.state_at(object).any(State::YOUNG));
-        log.fibers.retain(|&index| {
-            let mut fiber = world.fibers.at(index).lock();
-            let words = fiber.frames().slots().map(|slot| Addr(slot.load()));
-            fiber.recent = words
-                .chain(fiber.extras())
-                .chain([fiber.owner])
-                .any(|word| is_young(word) || is_young(word - 1));
-            fiber.recent
-        });
         // A slot can be found both by itself and through its object.
         log.slots.sort_unstable();
         log.slots.dedup();

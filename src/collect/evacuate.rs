@@ -3,7 +3,7 @@
 //! A worker copies first and then claims the object by swapping its header for the new address. The
 //! loser of that race takes its copy back, so no one ever waits.
 
-use super::item::Sort;
+use super::item::{Item, Sort};
 use super::tracer::{Mode, Tracer};
 use crate::heap::block::State;
 use crate::heap::copier::{Copier, Destination};
@@ -15,7 +15,50 @@ use crate::os::{Addr, WORD, cpu};
 struct Lost;
 
 impl Tracer {
-    /// Returns where an object of a moving block is from now on.
+    /// Moves the target of an edge. Returns the copy, its header and whether it is old, if it is
+    /// for the caller to scan.
+    #[inline(always)]
+    pub(super) fn follow<M: Mode>(&mut self, edge: Item) -> Option<(Object, Header, bool)> {
+        let (slot, (field, holder_is_old)) = (self.tables.slot(edge.addr()), edge.as_edge());
+        let word = slot.load();
+        // A field can be on the stack twice, so it may have been updated by now.
+        let target = self.format.strip(word);
+        let state = self.tables.state_at(target);
+        let old = holder_is_old || state.any(self.rules.promotes);
+        if state.any(self.rules.moves)
+            && !state.any(self.careful)
+            && let Some((copy, header)) = self.copy_quickly::<M>(Object::at(target), old)
+        {
+            slot.store(word ^ target.0 ^ copy.addr().0);
+            return Some((copy, header, old));
+        }
+        self.any_field::<M>(slot, field, holder_is_old);
+        None
+    }
+
+    /// The usual case: a plain object that no one has copied yet, and that fits the current hole.
+    #[inline(always)]
+    fn copy_quickly<M: Mode>(&mut self, object: Object, old: bool) -> Option<(Object, Header)> {
+        const RARE: u64 = Header::PINNED | Header::KEPT | Header::HASHED | Header::ALIGNED;
+        let header = Some(object.header()).filter(|it| it.is_header() && !it.has(RARE))?;
+        let (size, copier) = (header.size(), &mut self.copiers[usize::from(old)]);
+        let copy = Object::with_header_at(copier.bump(size)?);
+        cpu::copy_object(object.whole(size), copy.whole(size));
+        if !object.replace_header(header, Header(copy.addr().0 as u64), M::SHARED) {
+            copier.undo(copy.start());
+            return None;
+        }
+        self.copied::<M>(object, copy);
+        Some((copy, header))
+    }
+
+    #[inline(always)]
+    fn copied<M: Mode>(&mut self, object: Object, copy: Object) {
+        self.tables.starts.set_owned(self.tables.bit_of(copy.start()));
+        self.reached::<M>(object.addr());
+    }
+
+    /// Returns where any object of a moving block is from now on.
     #[inline(always)]
     pub(super) fn evacuate<M: Mode>(
         &mut self,
@@ -23,38 +66,7 @@ impl Tracer {
         state: State,
         holder_is_old: bool,
     ) -> Addr {
-        const RARE: u64 = Header::PINNED | Header::KEPT | Header::HASHED | Header::ALIGNED;
-        let header = object.header();
-        if !header.is_header() {
-            return Addr(header.0 as usize);
-        }
         let old = holder_is_old || state.any(self.rules.promotes);
-        let (size, copier) = (header.size(), if old { &mut self.old } else { &mut self.young });
-        let usual = !(header.has(RARE) || state.any(State::PRIVATE) || self.rules.partitioned);
-        let Some(start) = (if usual { copier.bump(size) } else { None }) else {
-            return self.evacuate_carefully::<M>(object, state, old);
-        };
-        let copy = Object::with_header_at(start);
-        cpu::copy_object(object.whole(size), copy.whole(size));
-        if !object.replace_header(header, Header(copy.addr().0 as u64), M::SHARED) {
-            copier.undo(start);
-            return self.evacuate_carefully::<M>(object, state, old);
-        }
-        self.copied::<M>(object, copy, header, old)
-    }
-
-    #[inline(always)]
-    fn copied<M: Mode>(&mut self, object: Object, copy: Object, header: Header, old: bool) -> Addr {
-        self.tables.starts.set_owned(self.tables.bit_of(copy.start()));
-        if !header.has(Header::LEAF) {
-            self.push(if old { Sort::Old } else { Sort::Young }, copy.addr(), 0);
-        }
-        self.reached::<M>(object.addr());
-        copy.addr()
-    }
-
-    #[inline(never)]
-    fn evacuate_carefully<M: Mode>(&mut self, object: Object, state: State, old: bool) -> Addr {
         loop {
             let header = object.header();
             if !header.is_header() {
@@ -84,9 +96,8 @@ impl Tracer {
             self.partitions.push(next);
         }
         match (old, usize::from(partition).checked_sub(1)) {
-            (false, _) => &mut self.young,
-            (true, None) => &mut self.old,
             (true, Some(index)) => &mut self.partitions[index],
+            _ => &mut self.copiers[usize::from(old)],
         }
     }
 
@@ -117,7 +128,11 @@ impl Tracer {
             copier.undo(copy.start());
             return Some(Err(Lost));
         }
-        Some(Ok(self.copied::<M>(object, copy, header, old)))
+        self.copied::<M>(object, copy);
+        if !header.has(Header::LEAF) {
+            self.push(if old { Sort::Old } else { Sort::Young }, copy.addr(), 0);
+        }
+        Some(Ok(copy.addr()))
     }
 
     /// Lets an object of a moving block survive where it is. False if its header has changed.

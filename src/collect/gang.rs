@@ -3,9 +3,9 @@
 use super::gate::Gate;
 use super::work::Shelf;
 use crate::os::meta::List;
-use crate::os::sync::{self, Mutex, Relaxed};
+use crate::os::sync::{Bell, Mutex, Relaxed};
 use crate::os::thread::{Task, spawn};
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 type Job<'j> = &'j (dyn Fn(usize) + Sync);
 
@@ -19,7 +19,7 @@ pub struct Gang {
     shelves: Mutex<&'static [Shelf]>,
     job: Mutex<Option<Job<'static>>>,
     gate: Gate,
-    round: AtomicU32,
+    bell: Bell,
 }
 
 impl Task for Gang {
@@ -29,14 +29,12 @@ impl Task for Gang {
 
     fn run(&'static self) {
         let worker = self.numbered.fetch_add(1, Ordering::Relaxed) + 1;
-        loop {
-            let round = self.round.load(Ordering::Acquire);
+        self.bell.serve(|| {
             if let Some(_inside) = self.gate.try_enter() {
                 let job = *self.job.lock();
                 job.inspect(|job| job(worker));
             }
-            sync::wait(&self.round, round, None);
-        }
+        })
     }
 }
 
@@ -80,8 +78,7 @@ impl Gang {
         // SAFETY: a helper uses the job only inside the gate, which is closed before this returns.
         *self.job.lock() = Some(unsafe { std::mem::transmute::<Job, Job<'static>>(help) });
         self.gate.open();
-        self.round.fetch_add(1, Ordering::Release);
-        sync::wake(&self.round, usize::MAX);
+        self.bell.ring();
         lead();
         self.gate.close();
     }

@@ -1,6 +1,7 @@
 //! One word of the tracer's stack: something that is still to be scanned.
 
-use crate::os::{Addr, WORD};
+use crate::heap::types::Field;
+use crate::os::{Addr, Slot, WORD};
 
 /// The most that one item of [`Sort::Words`] or [`Sort::Remembered`] covers.
 pub const PIECE: usize = 4 << 10;
@@ -21,6 +22,8 @@ pub enum Sort {
     Elements,
     /// Entries of a remembered set.
     Remembered,
+    /// A field whose target is in a moving block, and is being prefetched.
+    Edge,
 }
 
 /// An aligned address, with its sort in the low 3 bits and a count of words in the top 16.
@@ -33,6 +36,29 @@ impl Item {
         Item((bytes / WORD) << 48 | addr.0 | sort as usize)
     }
 
+    /// In place of a count, an edge says whether its holder is old and whether it holds a value.
+    #[inline(always)]
+    pub fn edge(slot: Slot, field: Field, old: bool) -> Item {
+        let flags = usize::from(old) | usize::from(field == Field::Value) << 1;
+        Item::new(Sort::Edge, slot.addr(), flags * WORD)
+    }
+
+    #[inline(always)]
+    pub fn as_edge(self) -> (Field, bool) {
+        (if self.0 >> 49 == 0 { Field::Pointer } else { Field::Value }, self.0 >> 48 & 1 != 0)
+    }
+
+    #[inline(always)]
+    pub fn is(self, sort: Sort) -> bool {
+        self.0 & 7 == sort as usize
+    }
+
+    /// Whether it is a tagged object.
+    #[inline(always)]
+    pub fn is_object(self) -> bool {
+        self.0 & 7 <= Sort::Marked as usize
+    }
+
     #[inline(always)]
     pub fn sort(self) -> Sort {
         match self.0 & 7 {
@@ -42,7 +68,8 @@ impl Item {
             3 => Sort::Words,
             4 => Sort::Custom,
             5 => Sort::Elements,
-            _ => Sort::Remembered,
+            6 => Sort::Remembered,
+            _ => Sort::Edge,
         }
     }
 

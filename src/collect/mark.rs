@@ -12,11 +12,10 @@ impl Tracer {
     /// Turns a white bit black, and says whether the caller is to scan the object.
     #[inline(always)]
     pub(super) fn blacken<M: Mode>(&mut self, bit: usize, addr: Addr) -> bool {
-        if !self.tables.white.get(bit) {
-            return false;
-        }
         if self.rules.only_shades {
-            self.shade(addr);
+            if self.tables.white.get(bit) {
+                self.shade(addr);
+            }
             return false;
         }
         let first = self.tables.white.take(bit, M::SHARED);

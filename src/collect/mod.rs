@@ -17,6 +17,7 @@ pub mod concurrent;
 mod condemn;
 pub mod cycle;
 mod evacuate;
+mod fibers;
 pub mod finalizers;
 pub mod gang;
 pub mod gate;

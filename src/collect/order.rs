@@ -2,14 +2,12 @@
 //!
 //! Three orders serve three needs. Marking goes depth first, through a queue that hides its misses.
 //! Copying goes breadth first for about a page and depth first from page to page, which keeps
-//! children near their parents and lets them be prefetched. Copying for locality alone goes depth
+//! children near their parents and gives prefetches time. Copying for locality alone goes depth
 //! first in layers a dozen levels deep, so that any path down a structure touches few lines and few
 //! pages: the hierarchical decomposition of Lam, Wilson and Moher.
 
-use super::item::{Item, Sort};
+use super::item::Item;
 use super::tracer::{Mode, Tracer};
-use crate::heap::bitmap::ones;
-use crate::heap::object::{Header, Object};
 use crate::os::{WORD, cpu};
 
 /// Words scanned between two looks at the clock and at hungry workers.
@@ -17,7 +15,6 @@ const QUANTUM: usize = 2048;
 const LOOKAHEAD: usize = 16;
 /// Words scanned breadth first from one object: about a page of copies.
 const CLUSTER: usize = 256;
-const WARM_AHEAD: usize = 8;
 const LAYER: usize = 12;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -61,7 +58,6 @@ impl Tracer {
             for (child, item) in children.iter_mut().zip(self.stack.drain(first..)) {
                 *child = item;
             }
-            children[..count].iter().for_each(|&child| self.prefetch_children(Item(child)));
             for &child in &children[..count] {
                 self.scan_layer::<M>(Item(child), depth - 1, limit);
             }
@@ -74,43 +70,21 @@ impl Tracer {
         while work < QUANTUM
             && let Some(root) = self.stack.len().checked_sub(1)
         {
-            let (mut next, mut warmed, full) = (root, root + 1, work + CLUSTER);
+            let (mut next, full) = (root, work + CLUSTER);
             while work < full
                 && let Some(&item) = self.stack.get(next)
             {
-                while warmed < next + WARM_AHEAD
-                    && let Some(&coming) = self.stack.get(warmed)
-                {
-                    self.prefetch_children(Item(coming));
-                    warmed += 1;
-                }
                 work += self.scan::<M>(Item(item));
                 next += 1;
             }
             // What is left begins the next clusters, leftmost first.
             let left = self.stack.len() - next;
-            self.stack[root..].reverse();
+            if left > 0 {
+                self.stack[root..].reverse();
+            }
             self.stack.truncate(root + left);
         }
         self.work += work;
-    }
-
-    /// A copy is in the cache, but the headers of its children are not.
-    #[inline(always)]
-    fn prefetch_children(&self, item: Item) {
-        if matches!(item.sort(), Sort::Young | Sort::Old) {
-            let object = Object::at(item.addr());
-            let header = object.header();
-            // Where there is no map, the first few words are as good a guess as any.
-            let guess = || (1 << ((header.size() / WORD).clamp(1, 9) - 1)) - 1;
-            let map = if header.has(Header::MAPPED) { header.extra() } else { guess() };
-            for index in ones(map as u64) {
-                let child = self.format.strip(object.field(index * WORD).load());
-                // Prefetching what is not mapped walks the page tables.
-                let child = if self.tables.contains(child) { child } else { object.addr() };
-                cpu::prefetch(child - WORD);
-            }
-        }
     }
 
     #[inline(never)]
@@ -121,10 +95,8 @@ impl Tracer {
                 && let Some(item) = self.stack.pop()
             {
                 // A small object often straddles two lines.
-                let start =
-                    Item(item).addr() - if item & 7 < Sort::Words as usize { WORD } else { 0 };
-                cpu::prefetch(start);
-                cpu::prefetch(start + 3 * WORD);
+                cpu::prefetch(Item(item).addr() - WORD);
+                cpu::prefetch(Item(item).addr() + 2 * WORD);
                 queue[tail % LOOKAHEAD] = item;
                 tail += 1;
             }

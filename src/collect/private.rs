@@ -39,7 +39,7 @@ pub fn collect(critical: &mut Critical, halt: Halt) -> Outcome {
     let own = &mut *critical.own;
     let mut tracer =
         Tracer::new(world, Rules { moves: State::PRIVATE, owner: thread.id(), ..Rules::default() });
-    std::mem::swap(&mut tracer.young, &mut own.nursery.copier);
+    std::mem::swap(&mut tracer.copiers[0], &mut own.nursery.copier);
     std::mem::swap(&mut tracer.stack, &mut own.nursery.work);
     std::mem::swap(&mut tracer.out.kept, &mut own.nursery.pending);
 
@@ -97,7 +97,7 @@ pub fn collect(critical: &mut Critical, halt: Halt) -> Outcome {
     tracer.drain::<Alone>();
 
     let nursery = &mut own.nursery;
-    std::mem::swap(&mut tracer.young, &mut nursery.copier);
+    std::mem::swap(&mut tracer.copiers[0], &mut nursery.copier);
     std::mem::swap(&mut tracer.stack, &mut nursery.work);
     let (copied, published) =
         (nursery.copier.take_copied(heap), std::mem::take(&mut nursery.published));

@@ -7,18 +7,22 @@ use crate::heap::Heap;
 use crate::heap::block::State;
 use crate::heap::kinds::Marker;
 use crate::mutator::World;
+use crate::mutator::barrier::Log;
 use crate::mutator::roots::PreciseRoots;
 use crate::mutator::stop::Stopped;
 use crate::mutator::thread::{Halt, Own, Thread};
 use crate::os::loader::{Loader, Locals};
 use crate::os::meta::List;
 use crate::os::print::Escaped;
-use crate::os::{Addr, Words, memory};
+use crate::os::{Addr, Words, cpu, memory};
 use std::ffi::CStr;
 use std::fmt;
+use std::ops::Range;
 
 /// How far a stack that the library was never told of is scanned, at most.
 const UNKNOWN_STACK: usize = 8 << 20;
+/// What coming to a registered range costs, in bytes that could be read.
+const RANGE_COST: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Source {
@@ -89,9 +93,11 @@ pub struct Snapshot {
     places: Option<List<Addr>>,
     /// Each source, and the index of its first word.
     sources: List<(Source, usize)>,
+    /// The suspended fibers that are roots, with the indexes of their words.
+    fibers: List<(u32, Range<usize>)>,
     /// The fibers that are roots only if their owners live.
     pub owned: List<Dependent>,
-    /// Bytes read.
+    /// Bytes read, with an allowance for each range.
     pub scanned: usize,
 }
 
@@ -112,13 +118,14 @@ impl Marker for Snapshot {
 impl Snapshot {
     /// Stack words are kept whatever the `interest` (HELD).
     pub fn new(heap: &'static Heap, interest: State, with_places: bool) -> Snapshot {
-        let (words, sources, owned) = Default::default();
+        let (words, sources, fibers, owned) = Default::default();
         Snapshot {
             heap,
             interest,
             words,
             places: with_places.then(List::default),
             sources,
+            fibers,
             owned,
             scanned: 0,
         }
@@ -135,7 +142,7 @@ impl Snapshot {
         self.scanned += words.bytes();
         let (tables, mask) = (self.heap.tables, self.heap.values.ambiguous_mask());
         let (start, size) = (tables.memory.start(), tables.memory.size());
-        crate::os::cpu::each_in_range(words, mask, start, size + 1, |slot, addr| {
+        cpu::each_in_range(words, mask, start, size + 1, |slot, addr| {
             if source.is_stack() || tables.state_at(addr).any(self.interest) {
                 self.words.push(addr);
                 self.places.iter_mut().for_each(|places| places.push(slot.addr()));
@@ -178,14 +185,20 @@ impl Snapshot {
         self.places.as_ref().map_or(Addr::NULL, |places| places[index])
     }
 
-    /// Reads the ambiguous roots. `recent_fibers` are those in the logs.
+    /// The words that were taken from suspended fibers with no owner, each with its fiber.
+    pub fn fiber_words(&self) -> impl Iterator<Item = (u32, Addr)> {
+        let words = |run: &Range<usize>| self.words[run.clone()].iter();
+        self.fibers.iter().flat_map(move |(index, run)| words(run).map(|&word| (*index, word)))
+    }
+
+    /// Reads the ambiguous roots.
     pub fn read(
         &mut self,
         runtime: &Runtime,
         stopped: &mut Stopped,
         loader: &Loader,
         breadth: Breadth,
-        recent_fibers: &[u32],
+        log: &Log,
     ) {
         // Untyped objects may hold uninitialised words too, copied from a stack.
         let in_use = self.heap.pool.extent().end * crate::heap::BLOCK;
@@ -213,6 +226,7 @@ impl Snapshot {
             locals.fixed_parts(|words| self.add(Source::Locals(tid), words));
             let late = late_locals.iter().filter_map(|&module| locals.late_block(module));
             late.for_each(|words| self.add(Source::Locals(tid), words));
+            self.scanned += thread.precise.lock().ranges.len() * RANGE_COST;
             own.scoped.iter().for_each(|&addr| self.add_word(Source::Scope(tid), addr));
             for fiber in [own.running.current, own.running.previous] {
                 let held = world.fibers.get(fiber).map(|fiber| (fiber.extras(), fiber.owner));
@@ -223,6 +237,7 @@ impl Snapshot {
             }
         }
         for &(words, _) in roots.ranges.lock().values() {
+            self.scanned += RANGE_COST;
             roots.unexcluded(words, |words| self.add(Source::Range, words));
         }
         roots.pins.lock().keys().for_each(|&addr| self.add_word(Source::Pin, addr));
@@ -234,19 +249,42 @@ impl Snapshot {
         roots.results.lock().values().for_each(|&result| self.add_word(Source::Thread, result));
         let all = breadth != Breadth::Recent;
         runtime.finalizers.lock().each_datum(all, |data| self.add_word(Source::Finalizer, data));
-        match all {
-            true => (0..world.fibers.len()).for_each(|index| self.add_fiber(world, index, breadth)),
-            false => recent_fibers.iter().for_each(|&index| self.add_fiber(world, index, breadth)),
+        if all {
+            return self.add_fibers(world, 0..world.fibers.len(), breadth);
+        }
+        self.add_fibers(world, log.fibers.iter().copied(), breadth);
+        for words in log.fiber_words.chunk_by(|a, b| a.0 == b.0) {
+            let (index, first) = (words[0].0, self.words.len());
+            let fiber = world.fibers.at(index).lock();
+            if fiber.is_still_root() && !fiber.recent {
+                words.iter().for_each(|&(_, word)| self.add_word(Source::Fiber, word));
+                self.fibers.push((index, first..self.words.len()));
+            }
         }
     }
 
-    fn add_fiber(&mut self, world: &World, index: u32, breadth: Breadth) {
-        let fiber = world.fibers.at(index).lock();
-        if fiber.is_live() && fiber.owner.is_null() {
-            self.add(Source::Fiber, fiber.frames());
-            fiber.extras().into_iter().for_each(|addr| self.add_word(Source::Fiber, addr));
-        } else if fiber.is_live() && (fiber.recent || breadth == Breadth::All) {
-            self.owned.push(Dependent::Fiber(index));
+    fn add_fibers(
+        &mut self,
+        world: &World,
+        indexes: impl Iterator<Item = u32> + Clone,
+        breadth: Breadth,
+    ) {
+        // Each stack lies on a page of its own.
+        let mut coming =
+            indexes.clone().skip(8).map(|index| world.fibers.at(index).lock().frames());
+        for index in indexes {
+            let lines = coming.next().into_iter().flat_map(|frames| frames.pieces(64).take(8));
+            lines.for_each(|line| cpu::prefetch(line.start()));
+            let (fiber, first) = (world.fibers.at(index).lock(), self.words.len());
+            if fiber.is_live() && fiber.owner.is_null() {
+                self.add(Source::Fiber, fiber.frames());
+                fiber.extras().into_iter().for_each(|addr| self.add_word(Source::Fiber, addr));
+                if fiber.is_still_root() {
+                    self.fibers.push((index, first..self.words.len()));
+                }
+            } else if fiber.is_live() && (fiber.recent || breadth == Breadth::All) {
+                self.owned.push(Dependent::Fiber(index));
+            }
         }
     }
 }

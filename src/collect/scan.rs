@@ -4,7 +4,7 @@ use super::item::{Item, PIECE, Sort};
 use super::tracer::{Mode, Tracer};
 use crate::heap::bitmap::ones;
 use crate::heap::object::{Header, Object};
-use crate::heap::types::{Field, Type, call_back};
+use crate::heap::types::{Field, Outline, Type, call_back};
 use crate::mutator::barrier::Remembered;
 use crate::os::{Addr, WORD, Words, cpu};
 use std::ops::Range;
@@ -16,40 +16,47 @@ impl Tracer {
     /// Returns the words that it took.
     #[inline(always)]
     pub(super) fn scan<M: Mode>(&mut self, item: Item) -> usize {
-        match item.sort() {
-            sort @ (Sort::Young | Sort::Old | Sort::Marked) => {
-                let object = Object::at(item.addr());
-                let header = object.header();
-                if sort == Sort::Marked {
-                    self.tally::<M>(object, header.size());
-                }
-                self.scan_object::<M>(object, header, sort != Sort::Young)
+        let (object, header, old) = if item.is(Sort::Edge) {
+            let Some(copy) = self.follow::<M>(item) else { return 1 };
+            copy
+        } else if item.is_object() {
+            let object = Object::at(item.addr());
+            let header = object.header();
+            if item.is(Sort::Marked) {
+                self.tally::<M>(object, header.size());
             }
-            Sort::Words => {
-                // SAFETY: `push_words` has its caller's promise.
-                self.scan_words::<M>(unsafe { Words::new(item.addr(), item.bytes()) });
-                item.bytes() / WORD + 1
-            }
-            _ => self.scan_unusual::<M>(item),
-        }
+            (object, header, !item.is(Sort::Young))
+        } else {
+            return self.scan_unusual::<M>(item);
+        };
+        self.scan_object::<M>(object, header, old)
     }
 
     #[inline(always)]
     fn scan_object<M: Mode>(&mut self, object: Object, header: Header, old: bool) -> usize {
-        if !header.has(Header::MAPPED) {
+        if header.has(Header::MAPPED) {
+            for index in ones(header.extra() as u64) {
+                self.field::<M>(object.field(index * WORD), Field::Pointer, old);
+            }
+            return 4;
+        }
+        if header.has(Header::LEAF) {
+            return 2;
+        }
+        let words = header.payload_words();
+        let outline = (words < Outline::WORDS).then(|| self.heap.types.of(header).outline);
+        let Some(Outline { fields, values }) = outline.flatten() else {
             return self.scan_by_type::<M>(object, header, old);
+        };
+        for index in ones(fields & !(u64::MAX << words)) {
+            let field = if values >> index & 1 == 0 { Field::Pointer } else { Field::Value };
+            self.field::<M>(object.field(index * WORD), field, old);
         }
-        for index in ones(header.extra() as u64) {
-            self.field::<M>(object.field(index * WORD), Field::Pointer, old);
-        }
-        4
+        words + 2
     }
 
     #[inline(never)]
     fn scan_by_type<M: Mode>(&mut self, object: Object, header: Header, old: bool) -> usize {
-        if header.has(Header::LEAF) {
-            return 2;
-        }
         let (length, large) = (object.length(header), header.size() == 0);
         if header.has(Header::POINTERS) && !large {
             self.scan_pointers::<M>(object, (0, WORD, length), old);
@@ -89,16 +96,8 @@ impl Tracer {
         field: Field,
         old: bool,
     ) {
-        const AHEAD: usize = 8;
-        let slot = |index: usize| object.field(offset + index * stride);
         for index in 0..count {
-            if index + AHEAD < count {
-                let coming = self.format.strip(slot(index + AHEAD).load());
-                if self.tables.state_at(coming).any(self.rules.moves) {
-                    cpu::prefetch(coming - WORD);
-                }
-            }
-            self.field::<M>(slot(index), field, old);
+            self.field::<M>(object.field(offset + index * stride), field, old);
         }
     }
 
@@ -146,6 +145,11 @@ impl Tracer {
     #[inline(never)]
     fn scan_unusual<M: Mode>(&mut self, item: Item) -> usize {
         match item.sort() {
+            Sort::Words => {
+                // SAFETY: `push_words` has its caller's promise.
+                self.scan_words::<M>(unsafe { Words::new(item.addr(), item.bytes()) });
+                item.bytes() / WORD + 1
+            }
             Sort::Elements => self.scan_piece::<M>(item.addr()),
             Sort::Remembered => {
                 // SAFETY: `push_remembered` has its caller's promise.
@@ -181,13 +185,7 @@ impl Tracer {
 
     fn scan_remembered<M: Mode>(&mut self, entries: &[Remembered]) -> usize {
         for (index, entry) in entries.iter().enumerate() {
-            // Two steps ahead for the slot, and one for what it points at.
-            if let Some(far) = entries.get(index + 16) {
-                cpu::prefetch(far.addr());
-                cpu::prefetch(
-                    self.format.strip(self.tables.slot(entries[index + 8].addr()).load()) - WORD,
-                );
-            }
+            entries.get(index + 16).inspect(|coming| cpu::prefetch(coming.addr()));
             self.field::<M>(self.tables.slot(entry.addr()), entry.field(), true);
         }
         entries.len() * 4

@@ -16,7 +16,7 @@ use crate::mutator::World;
 use crate::mutator::barrier::{Log, Remembered};
 use crate::os::meta::List;
 use crate::os::sync::{Counter, Relaxed};
-use crate::os::{Addr, Slot, Words};
+use crate::os::{Addr, Slot, WORD, Words, cpu};
 
 pub(super) const TALLIES: usize = 128;
 
@@ -102,10 +102,12 @@ pub struct Tracer {
     pub rules: Rules,
     pub format: Format,
     /// All states that some rule applies to.
-    interest: State,
+    pub(super) interest: State,
+    /// The states whose objects are never copied in the usual way.
+    pub(super) careful: State,
     pub stack: List<usize>,
-    pub young: Copier,
-    pub(super) old: Copier,
+    /// Into the young generation, and into the old.
+    pub copiers: [Copier; 2],
     /// By partition, where they are in use.
     pub(super) partitions: List<Copier>,
     /// Marked bytes not yet added to their blocks' counts, by the low bits of the block.
@@ -131,9 +133,9 @@ impl Tracer {
             rules,
             format: world.heap.values.format(),
             interest: rules.moves | rules.marks | rules.remembers,
+            careful: if rules.partitioned { State::BUMP } else { State::PRIVATE },
             stack: List::default(),
-            young: Copier::new(Destination::Young),
-            old: Copier::new(Destination::Old(0)),
+            copiers: [Destination::Young, Destination::Old(0)].map(Copier::new),
             partitions: List::default(),
             tally: [(BlockId::NONE, 0); TALLIES],
             whole: None,
@@ -149,10 +151,11 @@ impl Tracer {
         for (block, bytes) in self.tally.into_iter().filter(|&(_, bytes)| bytes > 0) {
             self.tables.block(block).marked.add(bytes);
         }
-        let old = self.partitions.into_iter().chain([self.old]);
+        let [young, old] = self.copiers;
+        let old = self.partitions.into_iter().chain([old]);
         let promoted: usize = old.map(|copier| copier.finish(self.heap)).sum();
         self.out.promoted += promoted;
-        self.out.copied += promoted + self.young.finish(self.heap);
+        self.out.copied += promoted + young.finish(self.heap);
         self.out
     }
 
@@ -176,28 +179,57 @@ impl Tracer {
         }
     }
 
-    /// Traces one field of an object, which is `old` if minor collections will not scan it.
+    /// Traces one field of an object, which is `old` if minor collections will not scan it. A
+    /// target that must move is only prefetched, and the field waits on the stack as an edge.
     #[inline(always)]
     pub fn field<M: Mode>(&mut self, slot: Slot, field: Field, old: bool) {
-        let word = slot.load();
-        let target = if field == Field::Pointer { Addr(word) } else { self.format.strip(word) };
-        let state = self.tables.state_at(target);
-        if !state.any(self.interest) || field == Field::Value && !self.format.is_pointer(word) {
-            return;
-        }
+        let Some((target, state)) = self.target(slot.load(), field) else { return };
         if state.any(self.rules.moves) {
-            let moved = self.evacuate::<M>(Object::at(target), state, old);
-            slot.store(word ^ target.0 ^ moved.0);
-            if old && self.tables.state_at(moved).any(self.rules.remembers) {
-                self.remember(slot, field, moved);
-            }
-            return;
+            cpu::prefetch(target - WORD);
+            self.stack.push(Item::edge(slot, field, old).0);
+        } else {
+            self.reach_in_place::<M>(slot, field, target, state, old);
         }
+    }
+
+    /// The same for a field that cannot wait, or where speed is not the point.
+    #[inline(never)]
+    pub fn any_field<M: Mode>(&mut self, slot: Slot, field: Field, old: bool) {
+        let word = slot.load();
+        let Some((target, state)) = self.target(word, field) else { return };
+        if !state.any(self.rules.moves) {
+            return self.reach_in_place::<M>(slot, field, target, state, old);
+        }
+        let moved = self.evacuate::<M>(Object::at(target), state, old);
+        slot.store(word ^ target.0 ^ moved.0);
+        if old && self.tables.state_at(moved).any(self.rules.remembers) {
+            self.remember(slot, field, moved);
+        }
+    }
+
+    /// What a field points at, if some rule applies to that.
+    #[inline(always)]
+    fn target(&self, word: usize, field: Field) -> Option<(Addr, State)> {
+        let target = if field == Field::Pointer { Addr(word) } else { self.format.strip(word) };
+        let state = self.tables.contains(target).then(|| self.tables.state_at(target))?;
+        (state.any(self.interest) && (field == Field::Pointer || self.format.is_pointer(word)))
+            .then_some((target, state))
+    }
+
+    #[inline(always)]
+    fn reach_in_place<M: Mode>(
+        &mut self,
+        slot: Slot,
+        field: Field,
+        target: Addr,
+        state: State,
+        old: bool,
+    ) {
         if state.any(self.rules.marks) {
             if state.any(State::BUMP) {
                 self.mark_small::<M>(Object::at(target));
             } else if !self.mark_in_span::<M>(target) {
-                self.clear_dangling(slot, field, word);
+                self.clear_dangling(slot, field);
             }
         }
         if old && state.any(self.rules.remembers) {
@@ -208,17 +240,11 @@ impl Tracer {
     /// DANGLING. A running program may be given the free slot and store the same address here
     /// again, so a concurrent marker leaves the field to the pause that ends the marking.
     #[cold]
-    fn clear_dangling(&mut self, slot: Slot, field: Field, word: usize) {
+    fn clear_dangling(&mut self, slot: Slot, field: Field) {
         match self.rules.concurrent {
             true => self.out.log.slots.push(Remembered::new(slot, field)),
-            false => _ = slot.replace(word, 0),
+            false => slot.store(0),
         }
-    }
-
-    /// [`Tracer::field`] as a call, for where speed is not the point.
-    #[inline(never)]
-    pub fn any_field<M: Mode>(&mut self, slot: Slot, field: Field, old: bool) {
-        self.field::<M>(slot, field, old);
     }
 
     /// Traces a precise root that lies in one of the collector's own tables.

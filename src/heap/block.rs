@@ -73,6 +73,11 @@ impl State {
     }
 
     #[inline(always)]
+    pub const fn with(self, flags: State) -> State {
+        State(self.0 | flags.0)
+    }
+
+    #[inline(always)]
     pub fn without(self, flags: State) -> State {
         State(self.0 & !flags.0)
     }
@@ -87,7 +92,7 @@ impl BitOr for State {
     type Output = State;
     #[inline(always)]
     fn bitor(self, other: State) -> State {
-        State(self.0 | other.0)
+        self.with(other)
     }
 }
 

@@ -3,6 +3,8 @@
 use super::BLOCK;
 
 pub const GRANULE: usize = 16;
+/// Up to this size there is a class for each granule.
+pub const EVENLY_SPACED: usize = 16 * GRANULE;
 pub const LARGEST: usize = 32 << 10;
 /// More than there are. Class 0 stands for large objects.
 pub const CLASSES: usize = 64;

@@ -87,6 +87,12 @@ impl Header {
         (!self.0 >> 48) as usize
     }
 
+    /// The words between the header and any stored hash. For a large object, more than any has.
+    #[inline(always)]
+    pub fn payload_words(self) -> usize {
+        (self.size() / WORD).wrapping_sub(1 + usize::from(self.has(Header::HASH_STORED)))
+    }
+
     pub fn with_size(self, size: usize) -> Header {
         Header(self.0 & u64::MAX >> 16 | !(size as u64) << 48)
     }

@@ -16,7 +16,7 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 /// The most bytes claimed at once, so that they are still in the cache when they are used.
-const CLAIM: usize = 4 << 10;
+pub const CLAIM: usize = 4 << 10;
 
 /// A slot, whether or not it is allocated.
 #[derive(Clone, Copy)]

@@ -39,6 +39,31 @@ pub enum Weakness {
     Ephemeron,
 }
 
+/// The fields among the first 64 words of an object, a bit for each word. For an array they are
+/// those of one that is long enough.
+#[derive(Clone, Copy)]
+pub struct Outline {
+    pub fields: u64,
+    /// Those of them that hold values.
+    pub values: u64,
+}
+
+impl Outline {
+    pub const WORDS: usize = u64::BITS as usize;
+
+    fn of(layout: &Layout) -> Outline {
+        let (fixed, element) = (layout.fixed, layout.element.unwrap_or_default());
+        let bits = |in_fixed: &[usize], in_element: &[usize]| {
+            let starts = (0..Outline::WORDS).map(|index| fixed.size + index * element.size);
+            let repeated = starts.flat_map(|start| in_element.iter().map(move |at| start + at));
+            let words = in_fixed.iter().copied().chain(repeated).map(|at| at / WORD);
+            words.filter(|&word| word < Outline::WORDS).fold(0, |bits, word| bits | 1 << word)
+        };
+        let values = bits(fixed.values, element.values);
+        Outline { fields: bits(fixed.pointers, element.pointers) | values, values }
+    }
+}
+
 pub struct Type {
     /// The `gc_type`.
     pub word: Header,
@@ -48,6 +73,8 @@ pub struct Type {
     /// Offsets are sorted. A struct's element has size zero.
     pub fixed: Part<'static>,
     pub element: Part<'static>,
+    /// `None` if it is traced whole.
+    pub outline: Option<Outline>,
     pub trace: Option<TraceFn>,
     pub weakness: Option<Weakness>,
     pub partition: AtomicU8,
@@ -139,6 +166,7 @@ pub struct Types {
     table: Stable<Type>,
     /// Some type has a field that is not a plain pointer, so the barrier must look at types.
     rich: AtomicBool,
+    callbacks: AtomicBool,
     /// A tagged object may exist.
     in_use: AtomicBool,
 }
@@ -184,7 +212,12 @@ pub fn small_size(payload: usize) -> usize {
 
 impl Types {
     pub(super) fn new() -> Types {
-        let types = Types { table: Stable::default(), rich: false.into(), in_use: false.into() };
+        let types = Types {
+            table: Stable::default(),
+            rich: false.into(),
+            callbacks: false.into(),
+            in_use: false.into(),
+        };
         for (weakness, name, words) in [
             (Weakness::Short, "weak reference", 1),
             (Weakness::Long, "long weak reference", 1),
@@ -203,6 +236,9 @@ impl Types {
         if values > 0 || layout.trace.is_some() {
             self.rich.set(true);
         }
+        if layout.trace.is_some() {
+            self.callbacks.set(true);
+        }
         self.in_use.set(true);
         self.add(layout, None)
     }
@@ -219,6 +255,8 @@ impl Types {
                 alignment: layout.alignment.max(WORD),
                 fixed: keep(layout.fixed),
                 element: keep(layout.element.unwrap_or_default()),
+                outline: (layout.trace.is_none() && weakness.is_none())
+                    .then(|| Outline::of(layout)),
                 trace: layout.trace,
                 weakness,
                 partition: AtomicU8::new(0),
@@ -259,6 +297,11 @@ impl Types {
     #[inline(always)]
     pub fn are_rich(&self) -> bool {
         self.rich.get()
+    }
+
+    #[inline(always)]
+    pub fn have_callbacks(&self) -> bool {
+        self.callbacks.get()
     }
 
     pub fn in_use(&self) -> bool {

@@ -5,7 +5,7 @@
 //! be compacted, and shades the value if a concurrent marking has not reached it. Only new values
 //! are shaded, because untyped memory and stacks report no deletions either.
 
-use super::thread::Critical;
+use super::thread::{Critical, Me};
 use crate::heap::Heap;
 use crate::heap::block::{Scan, State};
 use crate::heap::object::{Header, Object};
@@ -54,6 +54,8 @@ pub struct Log {
     pub shaded: List<Addr>,
     /// Fibers whose stacks or owners have changed, by index.
     pub fibers: List<u32>,
+    /// Words that pointed at young objects when the stack of this suspended fiber was read.
+    pub fiber_words: List<(u32, Addr)>,
 }
 
 /// Before `more` addresses are added to a list that a concurrent cycle empties. Only allocation
@@ -78,6 +80,7 @@ impl Log {
         shed_repeats(&mut self.shaded, other.shaded.len());
         take(&mut self.shaded, &mut other.shaded);
         take(&mut self.fibers, &mut other.fibers);
+        take(&mut self.fiber_words, &mut other.fiber_words);
     }
 
     pub fn len(&self) -> usize {
@@ -97,6 +100,33 @@ impl Heap {
             && (!state.any(State::FRESH) || self.marking.get())
     }
 
+    /// How to read a field that holds `word`, an address in the heap, if that is clear without its
+    /// type. A tagged pointer is in a value field; and where a plain pointer is a value too, any
+    /// field can be read as one.
+    #[inline(always)]
+    fn field_holding(&self, word: usize) -> Option<Field> {
+        if !self.types.are_rich() {
+            return Some(Field::Pointer);
+        }
+        (!self.types.have_callbacks() && self.values.format().is_pointer(word))
+            .then_some(Field::Value)
+    }
+
+    #[inline(always)]
+    fn state_of_value(&self, word: usize) -> State {
+        self.tables.state_at(Addr(word & self.values.ambiguous_mask()))
+    }
+
+    /// An old slot that holds a young pointer is remembered already.
+    #[inline(always)]
+    fn is_remembered(&self, word: usize, field: Field) -> bool {
+        let target = match field {
+            Field::Pointer => Addr(word),
+            Field::Value => self.values.format().decode(word, field),
+        };
+        self.tables.state_at(target).any(State::YOUNG)
+    }
+
     /// Whether a precise pointer to `target`, whose state this is, leads to a white object.
     #[inline(always)]
     pub fn is_white_at(&self, target: Addr, state: State) -> bool {
@@ -109,25 +139,45 @@ impl Heap {
     }
 }
 
-/// Whether a store needs nothing more, as most do that miss the inline window. A stop between this
-/// and the store is harmless: the value is in a register, so it is shaded and cannot move, and a
-/// holder that was young is small (HELD). But a small old value may become young again meanwhile,
-/// which only a small holder is sure to have noticed.
+/// The blocks whose objects an old slot must be remembered for.
+const REMEMBERED: State = State::YOUNG.with(State::FRESH).with(State::CANDIDATE);
+
+/// Does a store that has missed the inline window, or leaves it to `slowly`. Most need no call, and
+/// each step here saves only the registers that it needs.
 #[inline(always)]
-pub fn is_plain_store(holder: Addr, word: usize) -> bool {
+pub fn write(holder: Addr, slot: Slot, word: usize, slowly: impl FnOnce(Addr, Slot, usize)) {
     // SAFETY: the word is zero or the address of the heap.
     let Some(heap) = (unsafe { Addr(Local::current().heap.get()).ptr::<Heap>().as_ref() }) else {
-        return false;
+        return slowly(holder, slot, word);
     };
-    let state = heap.tables.state_at(holder);
-    if state.any(State::YOUNG) {
-        return true;
+    // A stop between this test and the store is harmless: a young holder is small (HELD).
+    if heap.tables.state_at(holder).any(State::YOUNG) || heap.state_of_value(word) == State::FREE {
+        return slot.store(word);
     }
-    let target = heap.tables.state_at(Addr(word & heap.values.ambiguous_mask()));
-    let unheld = if state.any(State::SPAN) { State::BUMP } else { State::FREE };
-    target == State::FREE
-        || !target.any(State::YOUNG | State::FRESH | State::CANDIDATE | unheld)
-            && !heap.marking.get()
+    match heap.types.are_rich() {
+        false => write_critically(holder, slot, word, heap, |_| Some(Field::Pointer), slowly),
+        true => write_critically(holder, slot, word, heap, |word| heap.field_holding(word), slowly),
+    }
+}
+
+#[inline(never)]
+fn write_critically(
+    holder: Addr,
+    slot: Slot,
+    word: usize,
+    heap: &Heap,
+    field_holding: impl FnOnce(usize) -> Option<Field>,
+    slowly: impl FnOnce(Addr, Slot, usize),
+) {
+    if let Some(mut critical) = Me::get().and_then(Me::try_enter)
+        && !heap.marking.get()
+        && (!heap.state_of_value(word).any(REMEMBERED)
+            || field_holding(word)
+                .is_some_and(|field| critical.remember_quickly(heap, holder, slot, field)))
+    {
+        return slot.store(word);
+    }
+    slowly(holder, slot, word);
 }
 
 impl Critical {
@@ -145,47 +195,45 @@ impl Critical {
         }
     }
 
+    /// Before a store into `slot`. False if the log has no room.
+    #[inline(always)]
+    fn remember_quickly(&mut self, heap: &Heap, holder: Addr, slot: Slot, field: Field) -> bool {
+        let slots = &mut self.own.log.slots;
+        heap.is_remembered(slot.load(), field)
+            || !heap.is_old_tagged(holder, heap.tables.state_at(holder))
+            || slots.len() < slots.capacity().min(self.world.budget.remembered.get()) && {
+                slots.push(Remembered::new(slot, field));
+                true
+            }
+    }
+
     #[inline(always)]
     fn note_store(&mut self, holder: Addr, slot: Slot, word: usize, previous: usize) {
         let heap = self.heap();
-        if heap.types.are_rich() || heap.marking.get() {
-            return self.note_any_store(holder, slot, word, previous);
-        }
-        let state = heap.tables.state_at(Addr(word));
-        // A slot that held a young pointer is remembered already.
-        if state.any(State::YOUNG | State::FRESH | State::CANDIDATE)
-            && !heap.tables.state_at(Addr(previous)).any(State::YOUNG)
-        {
-            self.own.log.slots.push(Remembered::new(slot, Field::Pointer));
-        }
-    }
-
-    #[inline(never)]
-    fn note_any_store(&mut self, holder: Addr, slot: Slot, word: usize, previous: usize) {
-        let (heap, format) = (self.heap(), self.heap().values.format());
-        let target = Addr(word & format.ambiguous_mask()).align_down(WORD);
+        let target = Addr(word & heap.values.ambiguous_mask()).align_down(WORD);
         let (state, marking) = (heap.tables.state_at(target), heap.marking.get());
         if marking && heap.is_white_at(target, state) {
             self.shade(target);
         }
         // While marking runs, minor collections leave the spans alone.
-        let fresh = if marking { State::FREE } else { State::FRESH };
-        if !state.any(State::YOUNG | State::CANDIDATE | fresh) {
-            return;
-        }
-        let mut field = Field::Pointer;
-        if heap.types.are_rich() {
-            let Some(object) = heap.find(holder).and_then(|found| found.tagged()) else { return };
-            let of = heap.types.of(object.header());
-            if of.is_traced_whole() {
-                return self.remember_object(object);
-            }
-            let Some(found) = of.field_at(slot.addr() - object.addr()) else { return };
-            field = found;
-        }
-        if !heap.tables.state_at(format.decode(previous, field)).any(State::YOUNG) {
+        if state.any(if marking { REMEMBERED.without(State::FRESH) } else { REMEMBERED })
+            && let Some(field) = heap.field_holding(word).or_else(|| self.look_up(holder, slot))
+            && !heap.is_remembered(previous, field)
+        {
             self.own.log.slots.push(Remembered::new(slot, field));
         }
+    }
+
+    /// What sort of field `slot` is. `None` if it is none, or if its whole object is remembered.
+    #[inline(never)]
+    fn look_up(&mut self, holder: Addr, slot: Slot) -> Option<Field> {
+        let object = self.heap().find(holder)?.tagged()?;
+        let of = self.heap().types.of(object.header());
+        if of.is_traced_whole() {
+            self.remember_object(object);
+            return None;
+        }
+        of.field_at(slot.addr() - object.addr())
     }
 
     fn remember_object(&mut self, object: Object) {

@@ -1,14 +1,15 @@
 //! Fibers: stacks that the program switches between.
 //!
 //! A switch saves the registers on the stack that it leaves and notes the stack pointer, so all
-//! that a suspended fiber holds lies in one known range. It is scanned by minor collections only
-//! while it is recent: from a suspension until a scan finds nothing young. Everything that a
-//! resumption needs is done on the resumed stack, before any of the program's code runs there.
+//! that a suspended fiber holds lies in one known range. Minor collections scan it only while it
+//! is recent: after a suspension, and if it has an owner, for as long as it holds something young.
+//! Everything that a resumption needs is done on the resumed stack, before any of the program's
+//! code runs there.
 
 use super::thread::Critical;
 use crate::heap::block::State;
 use crate::os::meta::{List, Stable};
-use crate::os::sync::{Guard, Mutex};
+use crate::os::sync::{AtomicUsize, Counter, Guard, Mutex, Relaxed};
 use crate::os::{Addr, Words};
 
 /// A fiber's generation and index. Zero stands for a thread's own stack.
@@ -45,6 +46,11 @@ impl Fiber {
         self.generation % 2 == 1
     }
 
+    /// It is suspended, and its stack is a root whatever else lives.
+    pub fn is_still_root(&self) -> bool {
+        !self.sp.is_null() && self.owner.is_null()
+    }
+
     /// The frames of a suspended fiber; empty for any other.
     pub fn frames(&self) -> Words {
         self.stack
@@ -61,11 +67,17 @@ impl Fiber {
 pub struct Fibers {
     table: Stable<Mutex<Fiber>>,
     free: Mutex<List<u32>>,
+    live: AtomicUsize,
 }
 
 impl Fibers {
     pub fn len(&self) -> u32 {
         self.table.len() as u32
+    }
+
+    /// The memory that the records of the live ones take.
+    pub fn bytes(&self) -> usize {
+        self.live.get() * size_of::<Mutex<Fiber>>()
     }
 
     pub fn at(&self, index: u32) -> &'static Mutex<Fiber> {
@@ -82,6 +94,7 @@ impl Fibers {
         *fiber =
             Fiber { index, generation: generation.wrapping_add(1), recent, ..Fiber::default() };
         self.free.lock().push(index);
+        self.live.sub(1);
     }
 
     /// The top of the fiber whose stack holds `sp`, by looking at them all.
@@ -138,6 +151,7 @@ impl Critical {
         let reused = fibers.free.lock().pop().map(|index| fibers.at(index));
         let make = |index| Some(Mutex::new(Fiber { index: index as u32, ..Fiber::default() }));
         let mut fiber = reused.or_else(|| fibers.table.push(make))?.lock();
+        fibers.live.add(1);
         (fiber.generation, fiber.stack, fiber.argument) = (fiber.generation + 1, stack, argument);
         self.make_recent(&mut fiber);
         Some(FiberId(u64::from(fiber.generation) << 32 | u64::from(fiber.index)))

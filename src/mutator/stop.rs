@@ -50,6 +50,17 @@ fn park(thread: &Thread, sp: Addr) {
 }
 
 impl Me {
+    /// Runs `work`, which does not wait. A stop that arrives meanwhile is not taken at its end, but
+    /// when the stopper asks again; so the caller very likely gets a little further first.
+    pub fn declining_stops(self, work: impl FnOnce()) {
+        let local = Local::current();
+        local.busy.store(true, SeqCst);
+        work();
+        local.busy.store(false, SeqCst);
+        if local.stop_pending.swap(false, SeqCst) {
+            self.declined.store(true, SeqCst);
+        }
+    }
     /// With `Some(sp)`, promises to leave the heap alone, so that stops need not interrupt the
     /// thread; all that it holds lies above `sp`. `None` ends that. Returns what held before.
     pub fn set_blocked(self, sp: Option<Addr>) -> Option<Addr> {
@@ -221,6 +232,9 @@ fn await_answer(entry: &mut Entry, stop: u32, patience_ns: u64) -> bool {
         if waited > COMPLAIN_AFTER_NS && !std::mem::replace(&mut complained, true) {
             let (tid, signal) = (thread.tid(), signal::stop_signal());
             say!("thread {tid} does not stop for a collection: it must not block signal {signal}");
+        }
+        if thread.declined.swap(false, SeqCst) {
+            signal::send_stop(thread.tid());
         }
         sync::wait(&thread.world.answers, answers, Some(POLL));
     }

@@ -62,6 +62,8 @@ pub struct Thread {
     pub(super) halt: UnsafeCell<Halt>,
     /// Not zero while it has promised to leave the heap alone: the stack pointer at that time.
     pub(super) blocked: AtomicUsize,
+    /// It has let a stop go by, and must be asked again.
+    pub(super) declined: AtomicBool,
     /// Its destructors have begun, so it may soon take no more signals.
     pub(super) exiting: AtomicBool,
     /// If not zero, the top of the stack that it is on, as a coroutine library has said.
@@ -89,6 +91,7 @@ impl Thread {
             parked: AtomicU32::new(0),
             halt: UnsafeCell::default(),
             blocked: AtomicUsize::new(0),
+            declined: AtomicBool::new(false),
             exiting: AtomicBool::new(false),
             stack_top: AtomicUsize::new(0),
             finalizing: AtomicBool::new(false),
@@ -147,27 +150,32 @@ impl Me {
     /// Begins a critical section (CRITICAL). They do not nest.
     #[inline(always)]
     pub fn enter(self) -> Critical {
+        loop {
+            match self.try_enter() {
+                Some(critical) => return critical,
+                None => self.wait_for_fork(),
+            }
+        }
+    }
+
+    /// The same, unless a `fork` keeps the thread out.
+    #[inline(always)]
+    pub fn try_enter(self) -> Option<Critical> {
         debug_assert!(!self.local.busy.get());
         self.local.busy.set(true);
         compiler_fence(Ordering::SeqCst);
-        if self.local.held_back.get() != 0 {
-            self.wait_for_fork();
-        }
         // SAFETY: this is the thread itself, and it cannot be stopped until the section ends.
         let own = unsafe { &mut *self.thread.own.get() };
-        Critical { world: self.thread.world, thread: self.thread, local: self.local, own }
+        let Me { thread, local, .. } = self;
+        Some(Critical { world: thread.world, thread, local, own })
+            .filter(|_| local.held_back.get() == 0)
     }
 
     #[cold]
     fn wait_for_fork(self) {
-        while self.local.held_back.get() != 0 {
-            self.local.held_back.set(0);
-            leave(self.local, self.thread);
-            while self.world.forking.load(Ordering::Acquire) != 0 {
-                sync::wait(&self.world.forking, 1, None);
-            }
-            self.local.busy.set(true);
-            compiler_fence(Ordering::SeqCst);
+        self.local.held_back.set(0);
+        while self.world.forking.load(Ordering::Acquire) != 0 {
+            sync::wait(&self.world.forking, 1, None);
         }
     }
 

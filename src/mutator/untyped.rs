@@ -8,14 +8,14 @@ use super::thread::Critical;
 use super::{Need, Spend};
 use crate::heap::bitmap::ones;
 use crate::heap::block::{BlockId, Scan, State};
-use crate::heap::classes::{CLASSES, Class, GRANULE};
+use crate::heap::classes::{CLASSES, Class, EVENLY_SPACED, GRANULE};
 use crate::heap::kinds::{KINDS, KindId};
-use crate::heap::spans::{Cell, Claim};
+use crate::heap::spans::{CLAIM, Cell, Claim};
 use crate::heap::{BLOCK, Heap, POISON};
 use crate::os::local::Local;
 use crate::os::sync::{Counter, Relaxed};
 use crate::os::{Addr, WORD, cpu, meta};
-use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize, Ordering};
 
 /// The most objects, and the most bytes, in one list of freed slots.
 const FREED_COUNT: u8 = 128;
@@ -61,6 +61,8 @@ impl Cache {
         // From the moment that the mask lets go of the slot, a register must point at it.
         let addr = cpu::materialize(Addr(self.base.get()) + index * usize::from(self.size.get()));
         self.mask.set(mask & (mask - 1));
+        // A later claim is likely to zero it.
+        cpu::prefetch_far(addr + CLAIM);
         Some(addr)
     }
 
@@ -92,12 +94,45 @@ impl Cache {
     }
 }
 
+#[inline(always)]
+fn own_caches() -> Option<&'static Caches> {
+    // SAFETY: the word is zero or the address of the calling thread's caches.
+    unsafe { Addr(Local::own_caches()).ptr::<Caches>().as_ref() }
+}
+
 /// The fast path. `None` means that the long way must be taken.
 #[inline(always)]
 pub fn take_cached(kind: KindId, class: Class) -> Option<Addr> {
-    // SAFETY: the word is zero or the address of the calling thread's caches.
-    let caches = unsafe { Addr(Local::current().caches.get()).ptr::<Caches>().as_ref() }?;
-    caches.of(kind, class).take()
+    own_caches()?.of(kind, class).take()
+}
+
+/// A still faster path for the smallest objects of one kind, whose class is their count of
+/// granules. It is closed until it is opened.
+pub struct Shortcut {
+    /// It serves the sizes below this.
+    below: AtomicUsize,
+    /// Added to a size, it gives the index of the cache, in granules.
+    bias: AtomicUsize,
+}
+
+impl Shortcut {
+    pub const fn closed() -> Shortcut {
+        Shortcut { below: AtomicUsize::new(0), bias: AtomicUsize::new(0) }
+    }
+
+    /// Every size is to grow by one byte if it is `padded`.
+    pub fn open(&self, kind: KindId, padded: bool) {
+        self.bias.set(kind.index() * CLASSES * GRANULE + GRANULE - 1 + usize::from(padded));
+        self.below.store(EVENLY_SPACED, Ordering::Release);
+    }
+
+    #[inline(always)]
+    pub fn take(&self, size: usize) -> Option<Addr> {
+        (size < self.below.load(Ordering::Acquire)).then_some(())?;
+        let index = (size + self.bias.get()) / GRANULE;
+        // SAFETY: `open` has chosen the two so that the index is in the kind's row.
+        unsafe { own_caches()?.0.as_flattened().get_unchecked(index) }.take()
+    }
 }
 
 /// What a thread knows of its caches as a whole.

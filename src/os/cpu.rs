@@ -1,7 +1,7 @@
 //! Registers and the few instructions that Rust does not choose by itself.
 
 use super::{Addr, Slot, WORD, Words};
-use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+use std::arch::x86_64::{_MM_HINT_T0, _MM_HINT_T1, _mm_prefetch};
 use std::arch::{asm, naked_asm};
 
 /// The address of the calling thread's control block, which `%fs` points at.
@@ -17,6 +17,13 @@ pub fn thread_pointer() -> Addr {
 pub fn prefetch(addr: Addr) {
     // SAFETY: a prefetch never faults.
     unsafe { _mm_prefetch::<_MM_HINT_T0>(addr.ptr()) }
+}
+
+/// For a line that is not needed yet, and so should not displace any in the nearest cache.
+#[inline(always)]
+pub fn prefetch_far(addr: Addr) {
+    // SAFETY: a prefetch never faults.
+    unsafe { _mm_prefetch::<_MM_HINT_T1>(addr.ptr()) }
 }
 
 /// Makes the compiler hold `addr` itself in a register here, and not the parts that it is made of.

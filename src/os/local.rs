@@ -58,6 +58,21 @@ impl Local {
         unsafe { Local::of(cpu::thread_pointer()) }
     }
 
+    /// The calling thread's `caches`, with one load fewer than through [`Local::current`].
+    #[inline(always)]
+    pub fn own_caches() -> usize {
+        let caches: usize;
+        // SAFETY: reads a word of the calling thread's own.
+        unsafe {
+            asm!(
+                "mov {}, fs:[{} + {}]", lateout(reg) caches, in(reg) offset(),
+                const std::mem::offset_of!(Local, caches),
+                options(readonly, nostack, preserves_flags),
+            )
+        };
+        caches
+    }
+
     /// # Safety
     /// The thread with this thread pointer stays alive while the result is in use.
     #[inline(always)]

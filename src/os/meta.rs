@@ -66,6 +66,24 @@ impl<T> IntoIterator for List<T> {
 }
 
 impl<T> List<T> {
+    /// The vector's own would bring all the code for growing into the caller's loop.
+    #[inline(always)]
+    pub fn push(&mut self, item: T) {
+        #[cold]
+        #[inline(never)]
+        fn grow<T>(list: &mut Vec<T>) {
+            list.reserve(1);
+        }
+        let len = self.0.len();
+        if len == self.0.capacity() {
+            grow(&mut self.0);
+        }
+        // SAFETY: there is room for one more.
+        unsafe {
+            self.0.as_mut_ptr().add(len).write(item);
+            self.0.set_len(len + 1);
+        }
+    }
     /// Keeps the items for good.
     pub fn leak<'a>(self) -> &'a mut [T] {
         self.0.leak()

@@ -38,6 +38,26 @@ pub fn holds(addr: super::Addr, expected: u32) -> bool {
     })
 }
 
+/// Tells sleeping threads that there may be new work.
+#[derive(Default)]
+pub struct Bell(AtomicU32);
+
+impl Bell {
+    pub fn ring(&self) {
+        self.0.fetch_add(1, Ordering::Release);
+        wake(&self.0, usize::MAX);
+    }
+
+    /// Runs `work` now, and again whenever the bell has rung since it last began.
+    pub fn serve(&self, mut work: impl FnMut()) -> ! {
+        loop {
+            let rings = self.0.load(Ordering::Acquire);
+            work();
+            wait(&self.0, rings, None);
+        }
+    }
+}
+
 /// Waiting for another thread: first by spinning, then by giving the processor away.
 #[derive(Default)]
 pub struct Backoff(u32);

@@ -4,9 +4,9 @@ use super::Collector;
 use crate::collect::gate::Inside;
 use crate::os;
 use crate::os::memory::Region;
-use crate::os::sync::{self, Counter, Relaxed};
+use crate::os::sync::{Bell, Counter, Relaxed};
 use crate::os::thread::{Task, spawn};
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 /// Marking is done when a round of precleaning finds no more items than this, or after so many
 /// rounds.
@@ -21,8 +21,8 @@ const RELEASE: usize = 2 << 20;
 pub struct Background {
     threads: AtomicUsize,
     refused: AtomicBool,
-    /// Changes whenever there may be new work.
-    calls: AtomicU32,
+
+    bell: Bell,
     done: AtomicBool,
     rounds: AtomicUsize,
     /// If not zero, resident memory is to go down to this.
@@ -66,8 +66,7 @@ impl Collector {
     pub(super) fn reopen_gate(&self) {
         self.runtime.marking.gate.open();
         if self.background.is_running() {
-            self.background.calls.fetch_add(1, Ordering::Release);
-            sync::wake(&self.background.calls, usize::MAX);
+            self.background.bell.ring();
         }
     }
 
@@ -117,8 +116,7 @@ impl Task for Collector {
     const STACK: usize = 256 << 10;
 
     fn run(&'static self) {
-        loop {
-            let calls = self.background.calls.load(Ordering::Acquire);
+        self.background.bell.serve(|| {
             while let Some(inside) = self.runtime.marking.gate.try_enter() {
                 let worked = self.work_in_background(&inside);
                 // The first touch of a huge page can take longer than a pause should. It is made
@@ -134,7 +132,6 @@ impl Task for Collector {
                     None => break,
                 }
             }
-            sync::wait(&self.background.calls, calls, None);
-        }
+        })
     }
 }

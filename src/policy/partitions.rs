@@ -4,8 +4,10 @@
 //! old generation. A set of partitions that nothing outside it can reach is marked and swept by
 //! itself, without tracing the rest. Partition 0 has the types that can reach any other, so it is
 //! in every such set; edges between the others lead from higher numbers to lower ones.
+//!
+//! A partition is condemned when it has grown, unless its earlier growth proved to be alive.
 
-use super::sizing::Sizing;
+use super::sizing::{LEAST_HEADROOM, Sizing};
 use crate::collect::record::{Kind, Record};
 use crate::heap::bitmap::ones;
 use crate::heap::block::{Scan, State};
@@ -24,6 +26,10 @@ pub struct Partitions {
     predecessors: [u64; PARTITIONS],
     /// The bytes in each when it was last collected.
     live: [usize; PARTITIONS],
+    /// The partitions in which nearly all that had been added was then still alive.
+    stable: u64,
+    /// The bytes in each when the running collection was planned.
+    before: [usize; PARTITIONS],
     untyped_live: usize,
     condemned: u64,
     streak: usize,
@@ -36,6 +42,8 @@ impl Default for Partitions {
             made_from: (0, 0),
             predecessors,
             live,
+            stable: 0,
+            before: live,
             untyped_live: 0,
             condemned: 0,
             streak: 0,
@@ -130,44 +138,58 @@ impl Partitions {
         }
         if changed {
             heap.old_blocks().for_each(|block| heap.tables.block(block).partition.set(MIXED));
-            self.live = [0; PARTITIONS];
+            (self.live, self.stable) = ([0; PARTITIONS], 0);
         }
     }
 
     /// The partitions to condemn in place of everything, if that saves most of the work.
     pub fn choose(&mut self, heap: &Heap, sizing: &Sizing) -> Option<u64> {
-        if self.made_from.0 == 0 || self.streak >= LONGEST_STREAK {
+        if self.made_from.0 == 0 {
             return None;
         }
         let (sizes, untyped) = sizes(heap);
-        let grown = |partition: usize| sizes[partition].saturating_sub(self.live[partition]);
-        self.condemned = 1;
+        self.before = sizes;
+        let is_due = |partition: usize| {
+            let (live, stable) = (self.live[partition], self.stable & 1 << partition != 0);
+            // What has been added to a stable one is taken to be alive, up to the room it earns.
+            let allowed =
+                if stable { LEAST_HEADROOM + live + live / 4 } else { 0 } + sizing.headroom() / 32;
+            sizes[partition].saturating_sub(live) > allowed
+        };
+        let mut condemned = 1;
         for partition in 1..PARTITIONS {
-            if self.condemned & 1 << partition != 0 || grown(partition) > sizing.headroom() / 32 {
-                self.condemned |= 1 << partition | self.predecessors[partition];
+            if condemned & 1 << partition != 0 || is_due(partition) {
+                condemned |= 1 << partition | self.predecessors[partition];
             }
         }
-        let spared: usize = ones(!self.condemned).map(|partition| self.live[partition]).sum();
+        self.condemned = condemned;
+        let spared: usize = ones(!condemned).map(|partition| sizes[partition]).sum();
         // Untyped objects are all roots then, and none that is old is freed.
         let untyped_is_minor = untyped.saturating_sub(self.untyped_live) < sizing.headroom() / 4
             && heap.usage.old(Load::Words) < spared;
-        (spared > sizing.live / 2 && untyped_is_minor).then_some(self.condemned)
+        (spared > sizing.live / 2 && untyped_is_minor && self.streak < LONGEST_STREAK)
+            .then_some(condemned)
     }
 
     /// In the same pause as the collection.
     pub fn observe(&mut self, heap: &Heap, record: &Record) {
-        if self.made_from.0 == 0 {
+        if self.made_from.0 == 0 || !matches!(record.kind, Kind::Major | Kind::Partition) {
             return;
         }
-        match record.kind {
-            Kind::Major => ((self.live, self.untyped_live), self.streak) = (sizes(heap), 0),
-            Kind::Partition => {
-                let sizes = sizes(heap).0;
-                ones(self.condemned).for_each(|partition| self.live[partition] = sizes[partition]);
-                self.streak += 1;
+        let ((sizes, untyped), whole) = (sizes(heap), record.kind == Kind::Major);
+        let before = std::mem::replace(&mut self.before, [0; PARTITIONS]);
+        for partition in ones(if whole { u64::MAX } else { self.condemned }) {
+            let added = before[partition].saturating_sub(self.live[partition]);
+            let freed = before[partition].saturating_sub(sizes[partition]);
+            if freed > added / 8 {
+                self.stable &= !(1 << partition);
+            } else if added > 0 {
+                self.stable |= 1 << partition;
             }
-            _ => {}
+            self.live[partition] = sizes[partition];
         }
+        (self.untyped_live, self.streak) =
+            if whole { (untyped, 0) } else { (self.untyped_live, self.streak + 1) };
     }
 }
 

@@ -12,13 +12,15 @@ use crate::heap::{BLOCK, Heap, Load};
 use crate::os::sync::Relaxed;
 use crate::os::{WORD, meta};
 
-const LEAST_HEADROOM: usize = 5 << 20;
+pub const LEAST_HEADROOM: usize = 5 << 20;
 const LEAST_NURSERY: usize = 1 << 20;
 const MOST_NURSERY: usize = 256 << 20;
 /// Under a limit or a pause goal, the nursery goes down to this.
 const TIGHT_NURSERY: usize = 4 * BLOCK;
 /// What stopping one thread, or beginning a collection at all, costs in bytes that could be copied.
 const FIXED_COST: usize = 4 << 10;
+/// Each thread keeps a block of the nursery, which is half of the room.
+const THREAD_ROOM: usize = 2 * BLOCK;
 const PIN_COST: usize = 64;
 
 #[derive(Default)]
@@ -39,6 +41,8 @@ pub struct Sizing {
     survival: usize,
     promotion: usize,
     roots: usize,
+    /// The roots that the goal allows for.
+    roots_in_goal: usize,
     /// Holes that pins have brought into the old generation since it was last collected.
     stranded: usize,
     young_holes: usize,
@@ -99,7 +103,8 @@ impl Sizing {
             + record.pins * PIN_COST
             + threads * FIXED_COST;
         (self.stranded, self.young_holes) = (self.stranded + record.stranded, record.young_holes);
-        (self.roots, self.survivors) = (record.roots, collector.heap().usage.young.get());
+        (self.roots, self.survivors) =
+            (record.roots + threads * THREAD_ROOM, collector.heap().usage.young.get());
         let pause = record.pause - record.phases[Phase::Check as usize];
         if matches!(record.kind, Kind::Major | Kind::Partition) {
             self.major_ns = pause;
@@ -108,6 +113,9 @@ impl Sizing {
             self.survival = (record.copied + record.kept) * 256 / record.young.max(1);
             self.promotion = record.promoted * 256 / record.young.max(1);
             self.adapt_nursery(collector.tuning.pause_ns.get(), pause);
+        }
+        if self.roots > self.roots_in_goal / 2 * 3 + LEAST_NURSERY {
+            self.set_goal(collector);
         }
     }
 
@@ -154,6 +162,7 @@ impl Sizing {
         let (heap, tuning) = (collector.heap(), &collector.tuning);
         let most = Some(tuning.max_heap.get()).filter(|&bytes| bytes > 0).unwrap_or(usize::MAX);
         heap.pool.set_footprint_limit(most.saturating_sub(meta::bytes_in_use()).max(most / 2));
+        self.roots_in_goal = self.roots;
         let old = |load| heap.usage.old(load).min(self.live);
         let scanned = old(Load::Tagged) + old(Load::Words) / 10 * 9 + self.roots;
         let unscanned = old(Load::Leaf) + self.baseline.saturating_sub(self.live);

@@ -50,7 +50,9 @@ pub fn with_retries(kind: KindId, size: usize, alignment: usize) -> Option<usize
             }
             return Some(object);
         }
-        retries = retries.checked_sub(1)?;
+        // Another try would find the same sliver of room, and so on without end.
+        let thrashing = bridge::collector().counters.thrashing.load(Relaxed);
+        retries = retries.checked_sub(1).filter(|_| !thrashing)?;
     }
 }
 
@@ -87,10 +89,16 @@ extern "C" fn allocate_slowly(size: usize, kind: c_int) -> usize {
     allocate_padded(kind, size, |_| {})
 }
 
-#[inline(always)]
-fn allocate(size: usize, kind: c_int) -> usize {
+#[inline(never)]
+extern "C" fn allocate_by_class(size: usize, kind: c_int) -> usize {
     let padded = size.saturating_add(PADDING.load(Acquire));
     take_from_cache(kinds::heap_kind(kind), padded).unwrap_or_else(|| allocate_slowly(size, kind))
+}
+
+#[inline(always)]
+fn allocate(size: usize, kind: c_int) -> usize {
+    let object = kinds::SHORTCUTS[kind as usize].take(size);
+    object.map_or_else(|| allocate_by_class(size, kind), |object| object.0)
 }
 
 /// No pointer keeps an uncollectable object alive, so it needs no padding.

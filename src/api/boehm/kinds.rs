@@ -13,6 +13,7 @@ use super::{allocation, give, messages, start};
 use crate::heap::block::{Scan, State};
 use crate::heap::find::Found;
 use crate::heap::kinds::{self as heap_kinds, CustomScan, DISPLACEMENTS, KindId, Marker};
+use crate::mutator::untyped::Shortcut;
 use crate::os::Words;
 use crate::os::sync::Relaxed;
 
@@ -25,6 +26,8 @@ pub const ATOMIC_UNCOLLECTABLE: c_int = 3;
 /// The bytes added to a size: one, if all interior pointers count. Before `GC_init` it makes
 /// every size too large for the fast path.
 pub static PADDING: AtomicUsize = AtomicUsize::new(usize::MAX);
+/// For atomic and for normal objects.
+pub static SHORTCUTS: [Shortcut; 2] = [const { Shortcut::closed() }; 2];
 static BUILT_IN: [AtomicU8; 4] = [const { AtomicU8::new(0) }; 4];
 
 /// What a defined kind has beyond the heap's description.
@@ -93,15 +96,22 @@ pub fn define_built_in() {
     for (id, kind) in BUILT_IN.iter().zip([atomic, normal, lasting(normal), lasting(atomic)]) {
         id.set(add_to_heap(kind).0);
     }
+    set_padding(is_on(&GC_all_interior_pointers));
+}
+
+fn set_padding(padded: bool) {
     // A fast path that sees the padding sees the kinds too.
-    PADDING.store(is_on(&GC_all_interior_pointers).into(), std::sync::atomic::Ordering::Release);
+    PADDING.store(padded.into(), std::sync::atomic::Ordering::Release);
+    for (shortcut, id) in SHORTCUTS.iter().zip(&BUILT_IN) {
+        shortcut.open(KindId(id.get()), padded);
+    }
 }
 
 /// The kinds cannot change, so turning interior pointers on late makes each displacement valid.
 pub fn follow_interior_pointers() {
     if is_on(&GC_all_interior_pointers) && PADDING.get() == 0 {
         (0..DISPLACEMENTS).for_each(|offset| _ = heap().kinds.add_displacement(offset));
-        PADDING.set(1);
+        set_padding(true);
     }
 }
 

@@ -230,7 +230,13 @@ fn block_at(sp: Option<Addr>) -> Option<Addr> {
 
 #[unsafe(no_mangle)]
 extern "C" fn GC_call_with_alloc_lock(work: Work, argument: usize) -> usize {
-    bridge::with_lock(|| work(argument))
+    let (collector, me) = crate::api::enter();
+    let control = collector.lock();
+    let result = work(argument);
+    // Guile moves its stack in `work`, and says where to only after this returns. Unlocking wakes
+    // whoever waits to collect, who would stop it just here.
+    me.declining_stops(|| drop(control));
+    result
 }
 
 #[unsafe(no_mangle)]

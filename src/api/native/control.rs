@@ -36,7 +36,7 @@ pub struct gc_stats {
     pub published_bytes: u64,
     /// Summed over all collections.
     pub pinned_objects: u64,
-    /// As the last collection of the old generation found.
+    /// As the last collection of the old generation found, with the records of the fibers.
     pub live_bytes: u64,
     /// In blocks that are not free.
     pub used_bytes: u64,
@@ -163,7 +163,7 @@ pub(crate) fn statistics(collector: &Collector) -> gc_stats {
         promoted_bytes: counters.promoted.get(),
         published_bytes: world.published.get(),
         pinned_objects: counters.pins.get(),
-        live_bytes: counters.live.get(),
+        live_bytes: counters.live.get() + world.fibers.bytes() as u64,
         used_bytes: heap.pool.used() as u64,
         resident_bytes: (resident + meta::bytes_in_use()) as u64,
         peak_resident_bytes: (peak + meta::bytes_in_use()) as u64,

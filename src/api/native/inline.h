@@ -20,7 +20,8 @@ PINFOLD_INLINE uintptr_t pinfold_locals(void) {
     return offset;
 }
 
-/* Takes size bytes of the buffer: the header first, and the bump last. */
+/* Takes size bytes of the buffer: the header first, and the bump last. The prefetch is of what the
+ * next refill is likely to zero. */
 PINFOLD_INLINE int pinfold_bump(uint64_t header, uintptr_t size, void **object) {
     uintptr_t locals = pinfold_locals(), start;
     int full;
@@ -32,6 +33,7 @@ PINFOLD_INLINE int pinfold_bump(uint64_t header, uintptr_t size, void **object) 
     if (__builtin_expect(full, 0)) return 0;
     __asm__ __volatile__("{movq %1, (%0)|mov QWORD PTR [%0], %1}\n\t"
                          "{movq %2, %%fs:(%3)|mov QWORD PTR fs:[%3], %2}\n\t"
+                         "{prefetcht1 16384(%0)|prefetcht1 BYTE PTR [%0+16384]}\n\t"
                          "{addq $8, %0|add %0, 8}"
                          : "+&r"(start)
                          : "r"(header), "r"(size), "r"(locals)

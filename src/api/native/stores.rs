@@ -3,7 +3,7 @@
 use crate::api::{enter, fail};
 use crate::heap::find::Found;
 use crate::heap::object::Header;
-use crate::mutator::barrier::is_plain_store;
+use crate::mutator::barrier;
 use crate::os::{Addr, Slot, WORD};
 use std::ffi::{c_int, c_void};
 
@@ -21,10 +21,7 @@ pub unsafe extern "C" fn gc_write(object: *mut c_void, slot: *mut c_void, value:
 pub unsafe extern "C" fn gc_write_value(object: *mut c_void, slot: *mut c_void, value: u64) {
     // SAFETY: the program's promise.
     let (holder, slot) = (Addr::of(object), unsafe { Slot::new(Addr::of(slot)) });
-    match is_plain_store(holder, value as usize) {
-        true => slot.store(value as usize),
-        false => write_with_barrier(holder, slot, value as usize),
-    }
+    barrier::write(holder, slot, value as usize, write_with_barrier);
 }
 
 #[inline(never)]
