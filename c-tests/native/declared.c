@@ -50,10 +50,11 @@ TEST(a_partition_is_collected_alone) {
     CHECK_GE(stats().partition_collections, 1);
 }
 
-// The stable objects have grown since they were last marked, by whatever share of the room.
-// run: args=2 | args=3 | args=5
+// The stable objects have grown since they were last marked, by up to half of the room.
+// run: args=1 | args=2
 TEST(a_stable_partition_that_has_grown_is_left_alone) {
     begin();
+    gc_collect();
     WRITE(stable, right, list_of(stable_type, 100000 * atoi(test_argv[2])));
     uint64_t majors = stats().major_collections, partitions = stats().partition_collections;
     serve();

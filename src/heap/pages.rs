@@ -120,7 +120,10 @@ impl Heap {
     /// Has `reader` see the page of `addr` again, though it may not change.
     pub fn revisit_page(&self, reader: Reader, addr: Addr) {
         let page = 1 << (addr.0 % BLOCK / PAGE) << reader as u8;
-        self.tables.block(self.tables.block_of(addr)).dirty.fetch_or(page, Ordering::Relaxed);
+        let dirty = &self.tables.block(self.tables.block_of(addr)).dirty;
+        if dirty.get() & page == 0 {
+            dirty.fetch_or(page, Ordering::Relaxed);
+        }
     }
 
     pub fn is_page_dirty(&self, reader: Reader, addr: Addr) -> bool {

@@ -149,12 +149,13 @@ impl Partitions {
         }
         let (sizes, untyped) = sizes(heap);
         self.before = sizes;
+        let grown = |partition: usize| sizes[partition].saturating_sub(self.live[partition]);
         let is_due = |partition: usize| {
             let (live, stable) = (self.live[partition], self.stable & 1 << partition != 0);
             // What has been added to a stable one is taken to be alive, up to the room it earns.
             let allowed =
                 if stable { LEAST_HEADROOM + live + live / 4 } else { 0 } + sizing.headroom() / 32;
-            sizes[partition].saturating_sub(live) > allowed
+            grown(partition) > allowed
         };
         let mut condemned = 1;
         for partition in 1..PARTITIONS {
@@ -167,7 +168,8 @@ impl Partitions {
         // Untyped objects are all roots then, and none that is old is freed.
         let untyped_is_minor = untyped.saturating_sub(self.untyped_live) < sizing.headroom() / 4
             && heap.usage.old(Load::Words) < spared;
-        (spared > sizing.live / 2 && untyped_is_minor && self.streak < LONGEST_STREAK)
+        let gains = ones(condemned).map(grown).sum::<usize>() > sizing.headroom() / 32;
+        (gains && spared > sizing.live / 2 && untyped_is_minor && self.streak < LONGEST_STREAK)
             .then_some(condemned)
     }
 
