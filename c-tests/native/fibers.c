@@ -31,6 +31,41 @@ TEST(suspended_stacks_are_roots) {
     }
 }
 
+enum { BLOCK = 16 * KIB };
+
+// The end of a node that is the last object of its block. The next block is still free.
+static NOINLINE struct node *end_of_last_node(void) {
+    size_t room;
+    do
+        room = BLOCK - (uintptr_t)(new_vector(1) + 1) % BLOCK;
+    while (room != NODE_FOOTPRINT && room != NODE_FOOTPRINT + 8 + 16);
+    if (room != NODE_FOOTPRINT)
+        keep(new_vector(2));
+    struct node *end = new_node(7) + 1;
+    CHECK_EQ((uintptr_t)end % BLOCK, 0);
+    return end;
+}
+
+static void hold_only_the_end(struct coroutine *self) {
+    struct node *volatile end = end_of_last_node();
+    scrub_stack();
+    yield(self);
+    CHECK_NODE(end - 1, 7);
+}
+
+static void start_holding_an_end(void) {
+    resume(coroutines[0] = coroutine_new(hold_only_the_end, NULL));
+}
+
+// run: plain | check
+TEST(a_suspended_stack_holds_the_object_before_a_free_block) {
+    elsewhere(start_holding_an_end);
+    gc_collect_minor();
+    gc_collect_minor();
+    churn(4 * MIB);
+    resume(coroutines[0]);
+}
+
 static void collect_here_and_elsewhere(struct coroutine *self) {
     struct node *mine = make_list(100);
     collect_every_way();

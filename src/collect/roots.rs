@@ -164,7 +164,9 @@ impl Snapshot {
 
     fn add_word(&mut self, source: Source, word: Addr) {
         let addr = Addr(word.0 & self.heap.values.ambiguous_mask());
-        if self.heap.tables.state_at(addr) != State::FREE {
+        let in_use = |addr| self.heap.tables.state_at(addr) != State::FREE;
+        // The end of a block's last object lies in the next block.
+        if in_use(addr) || source.is_stack() && in_use(addr - 1) {
             self.begin(source);
             self.words.push(addr);
             self.places.iter_mut().for_each(|places| places.push(Addr::NULL));
