@@ -7,6 +7,7 @@
 // PINFOLD_CHECK sends every store to the library, so the inline barrier is stepped without it.
 // run: check args=direct | stress args=direct | stress args=nested | stress args=direct cc=clang
 // run: stress args=direct flags=-O0 | stress pause args=direct
+// run: stress args=direct flags=-DPINFOLD_NO_INLINE
 #include "heap.h"
 #include <semaphore.h>
 #include <signal.h>
@@ -117,7 +118,23 @@ static NOINLINE void store_into_young(void) {
     WRITE(holder[0], right, parent);
 }
 
+static struct node **large, **old_nodes;
+
+// Under stress a major collection makes the old value young again, between any two instructions.
+static NOINLINE void store_old_into_large(void) {
+    struct node **from = &old_nodes[requested], *value = *from;
+    gc_write(old_nodes, from, NULL);
+    STEP_ON();
+    gc_write(large, &large[1], value);
+    STEP_OFF();
+}
+
 static NOINLINE void check_outcome(void (*sequence)(void)) {
+    if (sequence == store_old_into_large) {
+        CHECK_EQ(large[1]->seal, ~large[1]->value);
+        CHECK_LE(large[1]->value, MOST_STEPS);
+        return;
+    }
     if (sequence != store_into_young) {
         CHECK_NODE(holder[0]->left, 7);
         return;
@@ -155,6 +172,13 @@ TEST(allocating_a_struct) { stop_at_each_instruction(allocate_struct); }
 TEST(allocating_an_array) { stop_at_each_instruction(allocate_array); }
 TEST(storing_into_an_old_object) { stop_at_each_instruction(store_into_old); }
 TEST(storing_into_a_young_object) { stop_at_each_instruction(store_into_young); }
+
+// run: stress args=direct
+TEST(storing_an_old_object_into_a_large_one) {
+    large = new_vector(10000);
+    old_nodes = make_nodes(MOST_STEPS);
+    stop_at_each_instruction(store_old_into_large);
+}
 
 // The library's fast path for untyped objects can be stopped anywhere too.
 // run: stress check args=direct | api=boehm stress check args=direct

@@ -93,6 +93,12 @@ impl Type {
         self.word.has(Header::ARRAY)
     }
 
+    /// The header of a new small object.
+    #[inline(always)]
+    pub fn header(&self, length: usize, size: usize) -> Header {
+        if self.is_array() { self.word.with_extra(length) } else { self.word }.with_size(size)
+    }
+
     /// The bytes that the program may use. `None` if no such object can exist.
     pub fn payload(&self, length: usize) -> Option<usize> {
         let bytes = length.checked_mul(self.element.size)?.checked_add(self.fixed.size)?;

@@ -64,6 +64,14 @@ impl Own {
     }
 }
 
+/// The inline path, for callers that do not have it. `None` means that the long way must be taken.
+#[inline(always)]
+pub fn take_buffered(of: &Type, length: usize) -> Option<Addr> {
+    let payload = of.payload(length).filter(|&bytes| bytes < SMALL && of.alignment == WORD)?;
+    let size = small_size(payload);
+    Local::bump(of.header(length, size).0, size)
+}
+
 impl Critical {
     pub fn close_buffer(&mut self) {
         self.own.close_buffer(self.local);
@@ -99,8 +107,7 @@ impl Critical {
         }
         let cursor = Addr(self.local.cursor.get());
         let object = Object::at((cursor + WORD).align_up(of.alignment));
-        let header = if of.is_array() { of.word.with_extra(length) } else { of.word };
-        object.set_header(header.with_size(size));
+        object.set_header(of.header(length, size));
         if object.start() != cursor {
             // The padding ends a chain, so this begins another (CHAIN).
             self.heap().tables.starts.set(self.heap().tables.bit_of(object.start()));

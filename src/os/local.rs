@@ -1,5 +1,6 @@
 //! The library's one thread-local, which the inline paths in `pinfold.h` read and write.
 
+use super::sync::Relaxed;
 use super::{Addr, cpu};
 use std::arch::asm;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
@@ -71,6 +72,28 @@ impl Local {
             )
         };
         caches
+    }
+
+    /// Takes `size` bytes of the calling thread's buffer as `pinfold.h` does: the header first, and
+    /// the bump last. Returns the address after the header.
+    #[inline(always)]
+    pub fn bump(header: u64, size: usize) -> Option<Addr> {
+        let local = Local::current();
+        let start = local.cursor.get();
+        if start + size > local.limit.get() {
+            return None;
+        }
+        let object: usize;
+        // SAFETY: the bytes are the thread's own. A register points into them throughout.
+        unsafe {
+            asm!(
+                "mov [{start}], {header}", "mov [{cursor}], {end}", "add {start}, 8",
+                start = inout(reg) start => object, header = in(reg) header,
+                cursor = in(reg) local.cursor.as_ptr(), end = in(reg) start + size,
+                options(nostack),
+            )
+        };
+        Some(Addr(object))
     }
 
     /// # Safety

@@ -2,14 +2,22 @@
 
 use super::types::gc_type;
 use super::{object_at, stores::gc_write_range};
-use crate::api::{enter, fail};
+use crate::api::{enter, existing, fail};
 use crate::heap::block::State;
 use crate::heap::find::Found;
 use crate::heap::object::{Header, Object};
 use crate::heap::types::Type;
+use crate::mutator::tagged::take_buffered;
 use crate::os::meta::mix;
 use crate::os::{Addr, WORD, cpu};
 use std::ffi::c_void;
+
+/// Allocates from the thread's buffer, if `word` is a type of that sort and there is room.
+#[inline(always)]
+fn new_quickly(word: gc_type, array: bool, length: usize) -> Option<*mut c_void> {
+    let of = existing()?.heap().types.lookup(word).filter(|of| of.is_array() == array)?;
+    take_buffered(of, length).map(Addr::ptr)
+}
 
 #[inline(always)]
 pub(super) fn new_object(of: &Type, length: usize) -> *mut c_void {
@@ -29,6 +37,11 @@ pub(super) fn new_object(of: &Type, length: usize) -> *mut c_void {
 /// stored anywhere, its fields also take plain stores.
 #[unsafe(no_mangle)]
 pub extern "C" fn gc_new(type_: gc_type) -> *mut c_void {
+    new_quickly(type_, false, 0).unwrap_or_else(|| new_struct(type_))
+}
+
+#[inline(never)]
+fn new_struct(type_: gc_type) -> *mut c_void {
     match enter().0.heap().types.lookup(type_) {
         Some(of) if of.is_array() => fail!("gc_new: \"{of}\" is an array type; use gc_new_array"),
         Some(of) => new_object(of, 0),
@@ -39,6 +52,11 @@ pub extern "C" fn gc_new(type_: gc_type) -> *mut c_void {
 /// Allocates a tagged array. Its pointers are always stored with `gc_write`.
 #[unsafe(no_mangle)]
 pub extern "C" fn gc_new_array(type_: gc_type, length: usize) -> *mut c_void {
+    new_quickly(type_, true, length).unwrap_or_else(|| new_array(type_, length))
+}
+
+#[inline(never)]
+fn new_array(type_: gc_type, length: usize) -> *mut c_void {
     match enter().0.heap().types.lookup(type_) {
         Some(of) if of.is_array() => new_object(of, length),
         Some(of) => fail!("gc_new_array: \"{of}\" is a struct type; use gc_new"),
@@ -50,7 +68,7 @@ pub extern "C" fn gc_new_array(type_: gc_type, length: usize) -> *mut c_void {
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn gc_array_length(array: *const c_void) -> usize {
     // Callbacks call this in the middle of a collection, so it can only read the header.
-    let tagged = crate::api::existing().is_some_and(|collector| {
+    let tagged = existing().is_some_and(|collector| {
         let (heap, addr) = (collector.heap(), Addr::of(array));
         heap.tables.state_at(addr).any(State::BUMP)
             || heap.find_exact(addr).and_then(Found::tagged).is_some()
