@@ -54,7 +54,8 @@ void *reallocarray(void *block, size_t count, size_t size) {
     return pinfold_malloc_resize(block, product(count, size), cache, CALLER);
 }
 
-/* Like glibc's, these two round an alignment up to a power of two. */
+/* These two round an alignment up to a power of two, as glibc's memalign does. So did its
+ * aligned_alloc before 2.38; since then that one fails with EINVAL. */
 void *memalign(size_t alignment, size_t size) {
     return pinfold_malloc_aligned(alignment, size, cache, CALLER);
 }
