@@ -1,169 +1,14 @@
-//! Where the loader and glibc keep globals and thread-locals.
+//! Where glibc keeps each thread's thread-locals and its control block.
 
-use super::dtv::{self, Remembered, Table};
-use super::memory;
-use super::meta::List;
-use super::sync::{Mutex, Relaxed};
-use super::{Addr, Slot, WORD, Words, cpu};
-use std::ffi::{CStr, c_void};
+use super::fork::LOADER_STATE;
+use super::{iterate, symbol};
+use crate::os::dtv::{self, Remembered, Table};
+use crate::os::meta::List;
+use crate::os::print::fatal;
+use crate::os::sync::{Mutex, Relaxed};
+use crate::os::{Addr, WORD, Words, cpu, local, memory};
+use std::ffi::CStr;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering};
-
-/// One loaded executable or library.
-pub struct Module<'a>(&'a libc::dl_phdr_info);
-
-impl Module<'_> {
-    /// Its path; empty for the executable.
-    pub fn name(&self) -> &CStr {
-        // SAFETY: the loader's name is null or a C string.
-        unsafe { self.0.dlpi_name.as_ref().map_or(c"", |name| CStr::from_ptr(name)) }
-    }
-
-    fn headers(&self, kind: u32) -> impl Iterator<Item = &libc::Elf64_Phdr> {
-        // SAFETY: the loader gives this many headers.
-        let all = unsafe { std::slice::from_raw_parts(self.0.dlpi_phdr, self.0.dlpi_phnum.into()) };
-        all.iter().filter(move |header| header.p_type == kind)
-    }
-
-    fn extent(&self, header: &libc::Elf64_Phdr) -> (Addr, Addr) {
-        let start = Addr(self.0.dlpi_addr as usize) + header.p_vaddr as usize;
-        (start, start + header.p_memsz as usize)
-    }
-
-    /// Its writable data, less what is read-only after relocation.
-    pub fn globals(&self) -> impl Iterator<Item = Words> {
-        let fixed = self.headers(libc::PT_GNU_RELRO).next().map(|header| self.extent(header));
-        let (fixed_start, fixed_end) = fixed.unwrap_or_default();
-        let writable = self.headers(libc::PT_LOAD).filter(|load| load.p_flags & libc::PF_W != 0);
-        writable
-            .map(|header| self.extent(header))
-            // SAFETY: a module is unmapped only under the lock that the caller's visit holds.
-            .map(|(start, end)| unsafe { Words::between(start, end) })
-            .flat_map(move |words| words.around(fixed_start, fixed_end))
-            .filter(|words| !words.is_empty())
-    }
-
-    /// Its index in each thread's table of thread-local blocks, and the size of its block.
-    pub fn locals(&self) -> Option<(usize, usize)> {
-        let size = self.headers(libc::PT_TLS).next()?.p_memsz as usize;
-        (self.0.dlpi_tls_modid != 0).then_some((self.0.dlpi_tls_modid, size))
-    }
-}
-
-fn iterate<F: FnMut(Module) -> bool>(mut visit: F) {
-    unsafe extern "C" fn each<F: FnMut(Module) -> bool>(
-        info: *mut libc::dl_phdr_info,
-        _size: usize,
-        visit: *mut c_void,
-    ) -> i32 {
-        // SAFETY: the loader passes a valid `info`, and `iterate` passes its closure.
-        unsafe { i32::from(!(*visit.cast::<F>())(Module(&*info))) }
-    }
-    // SAFETY: `each` matches the closure, which outlives the call.
-    unsafe { libc::dl_iterate_phdr(Some(each::<F>), (&raw mut visit).cast()) };
-}
-
-/// Proof that the calling thread holds the lock under which modules come and go. Taken before the
-/// world is stopped, it cannot be in the hands of a stopped thread.
-pub struct Loader(());
-
-impl Loader {
-    /// Runs `work` under the lock, which `dl_iterate_phdr` holds and may take again.
-    pub fn lock<T>(work: impl FnOnce(&Loader) -> T) -> T {
-        let (mut work, mut result) = (Some(work), None);
-        iterate(|first| {
-            dtv::MODULES_EVER.set(first.0.dlpi_adds as usize);
-            result = work.take().map(|work| work(&Loader(())));
-            false
-        });
-        result.expect("every process has an executable")
-    }
-
-    pub fn modules(&self, mut visit: impl FnMut(Module)) {
-        iterate(|module| {
-            visit(module);
-            true
-        });
-    }
-}
-
-/// The loader's lock while it is held across a `fork`; otherwise zero.
-static HELD_FOR_FORK: AtomicUsize = AtomicUsize::new(0);
-
-/// How many times the calling thread has locked the recursive mutex at the start of `words`.
-fn times_locked(words: Words, tid: i32) -> Option<usize> {
-    let mut slots = words.slots().map(Slot::load);
-    let (count, owner, kind) = (slots.next()? >> 32, slots.next()? as i32, slots.next()? as i32);
-    (owner == tid && kind == libc::PTHREAD_MUTEX_RECURSIVE).then_some(count)
-}
-
-unsafe extern "C" {
-    safe fn pinfold_sees_fork_handlers() -> bool;
-    safe fn _IO_list_lock();
-    fn _IO_list_unlock();
-    fn _IO_list_resetlock();
-}
-
-/// Takes two locks of glibc's until [`after_fork`], while their holders can still allocate.
-pub fn before_fork() {
-    hold_for_fork();
-    // `fork` takes the lock on the list of streams after every handler has run. Its holder may be
-    // in a stream's own functions, or waiting for a stream that is in `malloc`. But where other
-    // handlers may run after ours, they may wait for a thread that opens a file.
-    if pinfold_sees_fork_handlers() {
-        _IO_list_lock();
-    }
-}
-
-/// Holds the loader's lock. glibc neither takes it for a `fork` nor resets it, so a child could
-/// otherwise never collect if some other thread had it. It has no name, but it is the one mutex of
-/// the loader's whose count follows the nesting of `dl_iterate_phdr`.
-fn hold_for_fork() {
-    let (state, tid) = (Addr(LOADER_STATE.get()), super::thread::id());
-    Loader::lock(|loader| {
-        let mut found = None;
-        loader.modules(|module| {
-            for globals in module.globals().filter(|globals| globals.contains(state)) {
-                let from = |slot: Slot| globals.clip(slot.addr(), globals.end());
-                let mut places = globals.clip(state, globals.end()).slots().map(from);
-                found = places.rfind(|&place| times_locked(place, tid) == Some(2));
-            }
-        });
-        if let Some(mutex) = found.filter(|&place| times_locked(place, tid) == Some(1)) {
-            // SAFETY: it is a recursive mutex, and this thread has it already.
-            unsafe { libc::pthread_mutex_lock(mutex.start().ptr()) };
-            HELD_FOR_FORK.set(mutex.start().0);
-        }
-    });
-}
-
-pub fn after_fork(in_child: bool) {
-    if pinfold_sees_fork_handlers() {
-        // SAFETY: `before_fork` locked it. In the child, which is alone, glibc may have reset it.
-        unsafe { if in_child { _IO_list_resetlock() } else { _IO_list_unlock() } };
-    }
-    let mutex = Addr(HELD_FOR_FORK.swap(0, Ordering::Relaxed));
-    // SAFETY: `before_fork` locked it. The child's thread has another id, and so cannot unlock it,
-    // but it is alone; the first two words hold the state, the count and the owner.
-    unsafe {
-        match in_child {
-            _ if mutex.is_null() => {}
-            true => Words::new(mutex, 2 * WORD).fill(0),
-            false => _ = libc::pthread_mutex_unlock(mutex.ptr()),
-        }
-    }
-}
-
-/// The address of a global symbol, if the process has it. May call `malloc`.
-pub fn symbol(name: &CStr) -> Option<Addr> {
-    // SAFETY: `name` is a C string. A failure's message is not left for the program to find.
-    unsafe {
-        let found = libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr());
-        if found.is_null() {
-            libc::dlerror();
-        }
-        (!found.is_null()).then(|| Addr::of(found))
-    }
-}
 
 /// Bytes of thread-locals below a thread pointer, and of control block above it.
 static BELOW: AtomicUsize = AtomicUsize::new(0);
@@ -172,9 +17,8 @@ static ABOVE: AtomicUsize = AtomicUsize::new(0);
 static KEYS: AtomicUsize = AtomicUsize::new(0);
 /// Where the control block has the thread's result; zero if that is not known.
 static RESULT: AtomicUsize = AtomicUsize::new(0);
-/// The addresses of glibc's count of threads and of the loader's variables; zero if unknown.
+/// The address of glibc's count of threads; zero if unknown.
 static THREAD_COUNT: AtomicUsize = AtomicUsize::new(0);
-static LOADER_STATE: AtomicUsize = AtomicUsize::new(0);
 const KEY_BLOCKS: usize = 32;
 const KEY_BLOCK_BYTES: usize = 512;
 
@@ -202,7 +46,7 @@ pub fn learn_thread_layout() {
         let control = symbol(c"_thread_db_sizeof_pthread").map_or(2304, |size| *size.ptr::<u32>());
         let (mut size, mut alignment) = (0usize, 0usize);
         let Some(query) = symbol(c"_dl_get_tls_static_info") else {
-            super::print::fatal!("this C library does not say where its thread-locals are")
+            fatal!("this C library does not say where its thread-locals are")
         };
         std::mem::transmute::<Addr, extern "C" fn(*mut usize, *mut usize)>(query)(
             &mut size,
@@ -219,7 +63,7 @@ pub fn learn_thread_layout() {
         || differs(c"_thread_db_dtv_dtv", |it| it.element == dtv::ENTRY)
         || differs(c"_thread_db_dtv_t_pointer_val", |it| it.offset == 0)
     {
-        super::print::fatal!("this C library lays out its thread-locals in an unknown way")
+        fatal!("this C library lays out its thread-locals in an unknown way")
     }
     KEYS.set(keys.map_or(0, |keys| keys.offset));
     // The result lies just before this.
@@ -262,8 +106,8 @@ impl Locals {
 
     /// Visits all that [`Locals::late_block`] does not give, but not the library's own.
     pub fn fixed_parts(self, mut visit: impl FnMut(Words)) {
-        let own = self.0 + super::local::offset() as usize;
-        let [below, above] = self.fixed().around(own, own + size_of::<super::local::Local>());
+        let own = self.0 + local::offset() as usize;
+        let [below, above] = self.fixed().around(own, own + size_of::<local::Local>());
         visit(below);
         // A thread on a reused stack has the last one's result there for life. With no offset this
         // leaves out only the control block's pointer to itself.
