@@ -56,7 +56,10 @@ impl Partial {
 }
 
 /// The list that a span belongs in, locked.
-pub(super) struct Locked<'a>(&'a PartialList, #[allow(dead_code)] Guard<'a, ()>);
+pub(super) struct Locked<'a> {
+    partial: &'a PartialList,
+    _guard: Guard<'a, ()>,
+}
 
 impl Heap {
     /// The first blocks of the spans with any of `flags`.
@@ -132,7 +135,7 @@ impl Heap {
 
     pub(super) fn lock_list(&self, kind: KindId, class: Class) -> Locked<'_> {
         let list = &self.partial.0[kind.index()][class.index()];
-        Locked(list, list.lock.lock())
+        Locked { partial: list, _guard: list.lock.lock() }
     }
 
     pub(super) fn lock_list_of(&self, head: BlockId) -> Locked<'_> {
@@ -141,21 +144,21 @@ impl Heap {
     }
 
     pub(super) fn link(&self, list: &Locked, head: BlockId) {
-        let (block, first) = (self.tables.block(head), list.0.first.get());
+        let (block, first) = (self.tables.block(head), list.partial.first.get());
         block.status.set(status::LISTED);
         block.previous.set(0);
         block.next.set(first);
         if first != 0 {
             self.tables.block(BlockId(first)).previous.set(head.0);
         }
-        list.0.first.set(head.0);
+        list.partial.first.set(head.0);
     }
 
     pub(super) fn unlink(&self, list: &Locked, head: BlockId) {
         let block = self.tables.block(head);
         let (previous, next) = (block.previous.get(), block.next.get());
         match previous {
-            0 => list.0.first.set(next),
+            0 => list.partial.first.set(next),
             _ => self.tables.block(BlockId(previous)).next.set(next),
         }
         if next != 0 {
@@ -186,7 +189,7 @@ impl Heap {
             return None;
         }
         let list = self.lock_list(kind, class);
-        let head = Some(BlockId(list.0.first.get())).filter(|&head| head != BlockId::NONE)?;
+        let head = Some(BlockId(list.partial.first.get())).filter(|&head| head != BlockId::NONE)?;
         self.unlink(&list, head);
         self.tables.block(head).status.set(status::OWNED);
         if !self.tables.state(head).any(State::FRESH) {
