@@ -133,6 +133,8 @@ extern "C" fn drop_result(thread: usize, expected: Option<&Addr>) {
     }
 }
 
+/// # Safety
+/// `name` is a C string.
 unsafe extern "C" fn missing(name: *const c_char) -> ! {
     // SAFETY: the C side passes a string literal.
     let name = unsafe { CStr::from_ptr(name) };

@@ -40,6 +40,9 @@ pub fn materialize(addr: Addr) -> Addr {
 #[inline(always)]
 pub fn copy_object(from: Words, to: Words) {
     /// Copies `N` bytes from each end, which covers any size from `N` to `2 * N`.
+    ///
+    /// # Safety
+    /// Both addresses have `size >= N` bytes, which do not overlap.
     #[inline(always)]
     unsafe fn ends<const N: usize>(from: *const u8, to: *mut u8, size: usize) {
         // SAFETY: the caller gives `size >= N` bytes at both addresses.
@@ -92,6 +95,8 @@ pub fn with_registers_spilled<F: FnOnce(Addr) -> T, T>(work: F) -> T {
     state.1.expect("the call has returned")
 }
 
+/// # Safety
+/// `call` may be called with `state`.
 #[unsafe(naked)]
 unsafe extern "C" fn spill(state: *mut u8, call: extern "C" fn(*mut u8, Addr)) {
     naked_asm!(

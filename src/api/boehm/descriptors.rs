@@ -112,6 +112,9 @@ impl Descriptor {
     }
 
     /// Follows a per-object descriptor. An object that is still zero has no pointers.
+    ///
+    /// # Safety
+    /// `object` has `size` bytes, and any vtable that it names is readable.
     unsafe fn of_object(self, object: usize, size: usize) -> Self {
         let offset = self.0 & !TAG;
         // SAFETY: each word read is in the object, or in the vtable that it names.

@@ -20,6 +20,8 @@ fn checked(link: usize) -> Addr {
     Addr(link)
 }
 
+/// # Safety
+/// `link` stays writable while it is registered.
 unsafe fn register(length: Length, link: usize, target: usize) -> c_int {
     start::ensure();
     let (link, target) = (checked(link), Addr(target));
@@ -30,6 +32,8 @@ unsafe fn register(length: Length, link: usize, target: usize) -> c_int {
     if before.is_some() { DUPLICATE } else { SUCCESS }
 }
 
+/// # Safety
+/// `to` stays writable while it is registered.
 unsafe fn relocate(length: Length, from: usize, to: usize) -> c_int {
     let (from, to) = (Addr(from), checked(to));
     let mut critical = bridge::me().enter();

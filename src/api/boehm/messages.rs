@@ -56,6 +56,8 @@ export_c! {
 }
 offer_to_c!(pinfold_boehm_write => write_formatted);
 
+/// # Safety
+/// `text` is a C string.
 unsafe extern "C" fn write_formatted(mut stream: Stream, text: *const c_char) {
     // SAFETY: vsnprintf ends the text.
     let _ = stream.write_all(unsafe { CStr::from_ptr(text) }.to_bytes());
@@ -75,6 +77,8 @@ callback!(WARN: Warn = Some(print_warning), GC_get_warn_proc, GC_set_warn_proc);
 callback! { #[unsafe(no_mangle)]
 GC_on_abort: Abort = Some(print_reason), GC_get_abort_func, GC_set_abort_func }
 
+/// # Safety
+/// `format` is a printf format that takes `argument` and nothing more.
 unsafe extern "C" fn print_warning(format: *const c_char, argument: usize) {
     // SAFETY: a warning's format takes one word.
     unsafe { pinfold_err_printf(format, argument) }
@@ -88,6 +92,8 @@ unsafe extern "C" fn GC_ignore_warn_proc(format: *const c_char, argument: usize)
     }
 }
 
+/// # Safety
+/// `reason` is null or a C string.
 unsafe extern "C" fn print_reason(reason: *const c_char) {
     if !reason.is_null() {
         // SAFETY: a reason is a C string.

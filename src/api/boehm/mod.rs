@@ -10,6 +10,8 @@
 //!   regions by `longjmp`, exceptions and `pthread_exit`. No lock or destructor is live across one.
 //! - **Pointers are words.** An address that is only looked up or passed on may be a `usize` here,
 //!   which the C calling convention does not tell from a pointer.
+//!
+//! An unsafe `GC_*` function asks of its caller what Boehm's function of that name does.
 
 mod allocation;
 mod bridge;

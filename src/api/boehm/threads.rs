@@ -73,6 +73,8 @@ unsafe extern "C" fn GC_pthread_create(
             argument: *mut Launch,
         ) -> c_int;
     }
+    /// # Safety
+    /// `launch` is a filled, uncollectable object, which this frees.
     unsafe extern "C" fn run(launch: *mut Launch) -> usize {
         REGISTERED.set(true);
         // SAFETY: the launch was made for this thread alone.

@@ -52,6 +52,8 @@ impl Module<'_> {
 }
 
 fn iterate<F: FnMut(Module) -> bool>(mut visit: F) {
+    /// # Safety
+    /// `info` is the loader's, and `visit` points at an `F`.
     unsafe extern "C" fn each<F: FnMut(Module) -> bool>(
         info: *mut libc::dl_phdr_info,
         _size: usize,
