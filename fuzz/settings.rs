@@ -1,7 +1,11 @@
 //! Lines of `NAME=value`, where the name lacks its `PINFOLD_`.
 #![no_main]
 
-use pinfold::settings::{MAX_THREADS, Settings, parse_size};
+#[allow(dead_code)]
+#[path = "../src/settings.rs"]
+mod settings;
+
+use settings::{MAX_THREADS, Settings, parse_size};
 
 libfuzzer_sys::fuzz_target!(|text: &str| {
     let mut settings = Settings::default();

@@ -10,6 +10,6 @@ mod heap;
 mod mutator;
 mod os;
 mod policy;
-pub mod settings;
+mod settings;
 
 pub use api::rust::{Error, Field, Gc, Layout, Root, Trace, collect};
