@@ -60,7 +60,8 @@ impl fmt::Display for LayoutError {
             Self::EmptyElement => out.write_str("the element size is zero"),
             Self::UnalignedElements => write!(
                 out,
-                "elements with pointers would not be aligned: both sizes must be multiples of {WORD}"
+                "elements with pointers would not be aligned: both sizes must be multiples of \
+                 {WORD}"
             ),
             Self::TraceAndOffsets => out.write_str("it has both a trace callback and offsets"),
             Self::NoValueFormat => out.write_str("value fields need gc_define_values first"),
