@@ -2,10 +2,9 @@
 //! then keeps what its fields point at.
 #![no_main]
 
-use pinfold::api::native::control::{gc_collect_minor, gc_last_error};
-use pinfold::api::native::stores::gc_write;
-use pinfold::api::native::tagged::{gc_new, gc_new_array};
-use pinfold::api::native::types::{gc_define_layout, gc_layout};
+use pinfold::ffi::{
+    gc_collect_minor, gc_define_layout, gc_last_error, gc_layout, gc_new, gc_new_array, gc_write,
+};
 use std::ffi::{CStr, c_void};
 use std::ptr::null;
 

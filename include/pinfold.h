@@ -11,19 +11,24 @@
 #include <stddef.h>
 #include <stdint.h>
 
+// The release that this header is from; `gc_version` gives the library's.
+#define PINFOLD_VERSION_MAJOR 1
+#define PINFOLD_VERSION_MINOR 0
+
 // For `gc_layout.flags`: an object is written only until it is first stored or shared. It may
 // then exist at two addresses, unless it is hashed, pinned, weakly held or finalizable.
 #define PINFOLD_IMMUTABLE 1
 
 // For `gc_register_precise_roots`: the slots hold values, not plain pointers.
-#define PINFOLD_VALUES 1
+#define PINFOLD_VALUES 2
 
 // For `gc_set_finalizer`: it runs before the finalizers of the objects that this one reaches.
 // Cycles of such objects are reported, and never finalized.
-#define PINFOLD_ORDERED 1
+#define PINFOLD_ORDERED 4
 
-// For `gc_set_finalizer`: it waits for `gc_run_finalizers`, and does not run on the library's thread.
-#define PINFOLD_QUEUED 2
+// For `gc_set_finalizer`: it waits for `gc_run_finalizers`, and does not run on the library's
+// thread.
+#define PINFOLD_QUEUED 8
 
 // What trace and root callbacks report slots to. It is valid during the callback.
 typedef struct gc_visitor gc_visitor;
@@ -328,7 +333,8 @@ int gc_fiber_set_owner(gc_fiber fiber, void *owner);
 // Forgets a fiber, whose stack may then be released.
 int gc_fiber_free(gc_fiber fiber);
 
-// Why the calling thread's last failed call failed; empty if none has.
+// Why the calling thread's last failed call failed; empty if none has. It begins with
+// "out of memory" if that is the cause, and otherwise the wording may change.
 const char *gc_last_error(void);
 
 // The library's version, such as "1.2.3".
@@ -363,9 +369,6 @@ int gc_get_fast_paths(struct gc_fast_paths *paths);
 
 // Counts the reachable objects by type, and calls `row` for each type that has any, the most bytes
 // first. The world is running again by then. Nothing is collected or moved. 0 on success.
-//
-// # Safety
-// `row` may be called with `data`.
 int gc_census(gc_census_fn row, void *data);
 
 // The census as a table for people to read, in a collected string. Null on failure.
@@ -397,7 +400,8 @@ const char *gc_why_alive(const void *address);
 
 PINFOLD_INLINE uintptr_t pinfold_locals(void) {
     uintptr_t offset;
-    __asm__("{movq pinfold_thread@gottpoff(%%rip), %0|mov %0, QWORD PTR pinfold_thread@gottpoff[rip]}"
+    __asm__("{movq pinfold_thread@gottpoff(%%rip), %0|"
+            "mov %0, QWORD PTR pinfold_thread@gottpoff[rip]}"
             : "=r"(offset));
     return offset;
 }
@@ -434,7 +438,8 @@ PINFOLD_INLINE void *pinfold_new_array(gc_type type, size_t length) {
     void *object;
     uint64_t size = ((~type >> 48 ^ 0x8000) + length * (type >> 32 & 0xffff)) >> 3 << 3;
     uint64_t header = ~size << 48 | length << 32 | (type & 0xffffffff);
-    if (__builtin_expect(length - 1 < 0xfffe, 1) && pinfold_bump(header, size, &object)) return object;
+    if (__builtin_expect(length - 1 < 0xfffe, 1) && pinfold_bump(header, size, &object))
+        return object;
     return gc_new_array(type, length);
 }
 

@@ -26,6 +26,7 @@
 #include <cstdint>
 #include <cstdio>
 #include <cstdlib>
+#include <cstring>
 #include <memory>
 #include <new>
 #include <stdexcept>
@@ -48,6 +49,7 @@ namespace detail {
 
 [[noreturn, gnu::cold, gnu::noinline]] inline void refuse(const char *reason) {
 #if defined(__cpp_exceptions)
+    if (std::strncmp(reason, "out of memory", 13) == 0) throw std::bad_alloc();
     throw error(reason);
 #else
     std::fprintf(stderr, "pinfold: %s\n", reason);

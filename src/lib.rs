@@ -4,7 +4,7 @@
 //! precisely. docs/architecture.md is the map of the code. Imports point down this list, never up:
 //! `api`, `policy`, `collect`, `mutator`, `heap`, `os`.
 
-pub mod api;
+mod api;
 mod collect;
 mod heap;
 mod mutator;
@@ -13,3 +13,11 @@ mod policy;
 mod settings;
 
 pub use api::rust::{Error, Field, Gc, Layout, Root, Trace, collect};
+
+/// The functions and types of `pinfold.h`, for what the safe interface does not cover.
+pub mod ffi {
+    pub use crate::api::inspect::{gc_census, gc_census_fn, gc_census_text, gc_why_alive};
+    pub use crate::api::native::{
+        control::*, fibers::*, roots::*, stores::*, tagged::*, types::*, untyped::*, weak::*,
+    };
+}

@@ -48,7 +48,15 @@ fn generate(root: &Path) -> String {
     let mut text = Vec::new();
     builder.generate().expect("cbindgen reads the sources").write(&mut text);
     let inline = std::fs::read_to_string(api.join("native/inline.h")).unwrap();
+    let version = format!(
+        "#include <stdint.h>\n\n\
+         // The release that this header is from; `gc_version` gives the library's.\n\
+         #define PINFOLD_VERSION_MAJOR {}\n#define PINFOLD_VERSION_MINOR {}",
+        env!("CARGO_PKG_VERSION_MAJOR"),
+        env!("CARGO_PKG_VERSION_MINOR"),
+    );
     let declarations = String::from_utf8(text).unwrap().replace("gc_type type_", "gc_type type");
+    let declarations = declarations.replacen("#include <stdint.h>", &version, 1);
     format!("{declarations}\n{inline}\n#endif /* PINFOLD_H */\n")
 }
 

@@ -165,7 +165,7 @@ TEST(a_long_descriptor_outlasts_a_malloc_that_collects_leaks) {
     if (!strstr(getenv("LD_PRELOAD"), "libpinfold_malloc")) {
         char list[8192];
         const char *folder = getenv("TEST_LIBRARY_DIR");
-        snprintf(list, sizeof list, "%s/libpinfold_malloc.so:%s/libpinfold.so.0", folder, folder);
+        snprintf(list, sizeof list, "%s/libpinfold_malloc.so:%s/libpinfold.so.1", folder, folder);
         setenv("LD_PRELOAD", list, 1);
         execv("/proc/self/exe", test_argv);
         FAIL("cannot start again");

@@ -209,3 +209,18 @@ TEST(no_collection_holds_collections_off) {
     allocate();
     CHECK_GE(collections(), 1);
 }
+
+// run: PINFOLD_MAX_HEAP=8M
+TEST(a_weak_reference_with_no_room_throws_bad_alloc) {
+    Node *list = leaf(0);
+    CHECK(throws<std::bad_alloc>([&] {
+        void **held = nullptr, **next;
+        while ((next = static_cast<void **>(gc_alloc(4096)))) {
+            *next = held;
+            held = next;
+        }
+        pinfold::weak<Node> weaks[10000];
+        for (auto &weak : weaks) weak = pinfold::weak<Node>(list);
+        gc_keep_alive(held);
+    }));
+}

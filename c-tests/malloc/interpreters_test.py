@@ -18,7 +18,7 @@ from harness import (
 )
 
 PINFOLD = [str(RELEASE / "pinfold"), "run"]
-PRELOAD = {"LD_PRELOAD": f"{RELEASE}/libpinfold_malloc.so:{RELEASE}/libpinfold.so.0"}
+PRELOAD = {"LD_PRELOAD": f"{RELEASE}/libpinfold_malloc.so:{RELEASE}/libpinfold.so.1"}
 STRESS = {"PINFOLD_STRESS": "1", "PINFOLD_LOG": "1"}
 
 # Each uses what it has of threads, fork and dlopen.

@@ -15,7 +15,7 @@ __attribute__((constructor)) static void preload(int argc, char **argv) {
         return;
     char path[4096];
     const char *folder = getenv("TEST_LIBRARY_DIR");
-    snprintf(path, sizeof path, "%s/libpinfold_malloc.so:%s/libpinfold.so.0", folder, folder);
+    snprintf(path, sizeof path, "%s/libpinfold_malloc.so:%s/libpinfold.so.1", folder, folder);
     CHECK(setenv("LD_PRELOAD", path, 1) == 0);
     execv("/proc/self/exe", argv);
     FAIL("cannot start again: %s", strerror(errno));

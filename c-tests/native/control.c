@@ -132,4 +132,5 @@ TEST(the_fast_paths_are_where_they_are_said_to_be) {
 TEST(version) {
     unsigned major, minor, patch;
     CHECK_EQ(sscanf(gc_version(), "%u.%u.%u", &major, &minor, &patch), 3);
+    CHECK(major == PINFOLD_VERSION_MAJOR && minor == PINFOLD_VERSION_MINOR);
 }

@@ -216,6 +216,7 @@ TEST(bad_arguments) {
     CHECK_REFUSED(gc_set_finalizer(&local, count_run, NULL, 0) == -1, "object");
     CHECK_REFUSED(gc_set_finalizer(NULL, count_run, NULL, 0) == -1, "gc_set_finalizer");
     CHECK_REFUSED(gc_set_finalizer(new_node(1), must_not_run, NULL, 64) == -1, "flag");
+    CHECK_REFUSED(gc_set_finalizer(new_node(1), must_not_run, NULL, PINFOLD_VALUES) == -1, "flag");
     collect_every_way();
     CHECK_EQ(gc_run_finalizers(), 0);
 }

@@ -101,4 +101,4 @@ def main(path: str) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1] if len(sys.argv) > 1 else "libpinfold.so.0")
+    main(sys.argv[1] if len(sys.argv) > 1 else "libpinfold.so.1")

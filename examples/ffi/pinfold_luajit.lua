@@ -23,7 +23,7 @@ typedef struct node { struct node *child[2]; double key; } node;
 typedef struct { uint64_t id; } handle;
 ]])
 
-local gc = ffi.load(arg[1] or "libpinfold.so.0")
+local gc = ffi.load(arg[1] or "libpinfold.so.1")
 
 local function check(ok)
   if not ok then error(ffi.string(gc.gc_last_error()), 2) end

@@ -1,6 +1,6 @@
 //! Seeing into the heap, from C or from a debugger.
 
-#![allow(non_camel_case_types)]
+#![allow(non_camel_case_types, clippy::missing_safety_doc)]
 
 use super::native::types::gc_type;
 use super::{enter, fail, failure};
@@ -56,7 +56,7 @@ fn hand_over(function: &str, text: impl fmt::Display) -> *const c_char {
     let _ = write!(bytes, "{text}\0");
     let Ok(copy) = enter().1.enter().allocate(KindId::ATOMIC, bytes.len(), WORD, Spend::Regardless)
     else {
-        fail!("{function}: out of memory")
+        fail!("out of memory: {function} has no room for its tables")
     };
     // SAFETY: the new object has room for the bytes.
     unsafe { copy.ptr::<u8>().copy_from_nonoverlapping(bytes.as_ptr(), bytes.len()) };
@@ -65,9 +65,6 @@ fn hand_over(function: &str, text: impl fmt::Display) -> *const c_char {
 
 /// Counts the reachable objects by type, and calls `row` for each type that has any, the most bytes
 /// first. The world is running again by then. Nothing is collected or moved. 0 on success.
-///
-/// # Safety
-/// `row` may be called with `data`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn gc_census(row: gc_census_fn, data: *mut c_void) -> c_int {
     let Some(row) = row else { fail!("gc_census: the callback is null") };

@@ -323,6 +323,7 @@ impl<T: Trace> Clone for Root<T> {
 
 impl<T: Trace> Drop for Root<T> {
     fn drop(&mut self) {
-        gc_unpin(self.0.as_ptr().cast());
+        // SAFETY: the pin is this root's own.
+        unsafe { gc_unpin(self.0.as_ptr().cast()) };
     }
 }

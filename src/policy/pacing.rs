@@ -185,7 +185,8 @@ impl Turn {
             && self.collector.settings.log
         {
             say!(
-                "the kernel does not report written pages (userfaultfd), so untyped objects are marked in a parallel stop"
+                "the kernel does not report written pages (userfaultfd), so untyped objects are \
+                 marked in a parallel stop"
             );
         }
         self.goal_ns() > 0 && !cannot

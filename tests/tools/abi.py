@@ -28,7 +28,7 @@ def layout() -> str:
     """Constants, offsets as the compiler sees them, and the inline paths without their comments."""
     header = HEADER.read_text()
     code = re.sub(r"/\*.*?\*/|//[^\n]*", "", header, flags=re.DOTALL)
-    facts = [(name, name) for name in re.findall(r"#define (PINFOLD_\w+) \d", code)]
+    facts = [(name, name) for name in re.findall(r"#define (PINFOLD_(?!VERSION)\w+) \d", code)]
     for name, body in re.findall(r"typedef struct (\w+) \{(.*?)\}", code, flags=re.DOTALL):
         facts.append((f"sizeof {name}", f"sizeof({name})"))
         for member in re.findall(r"(\w+)(?:\[\w+\])?;", body):

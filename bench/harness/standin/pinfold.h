@@ -52,7 +52,7 @@ static inline void *gc_new_array(gc_type type, size_t length) {
 #define gc_define_array(name, size, offsets, count) ((void)(offsets), standin_type(0, size, count))
 
 #define PINFOLD_IMMUTABLE 1
-#define PINFOLD_VALUES 1
+#define PINFOLD_VALUES 2
 typedef struct gc_layout {
     const char *name;
     size_t struct_size, size, element_size;

@@ -70,7 +70,8 @@ pub struct gc_fast_paths {
     pub window_size: isize,
 }
 
-/// Why the calling thread's last failed call failed; empty if none has.
+/// Why the calling thread's last failed call failed; empty if none has. It begins with
+/// "out of memory" if that is the cause, and otherwise the wording may change.
 #[unsafe(no_mangle)]
 pub extern "C" fn gc_last_error() -> *const c_char {
     enter().1.error()

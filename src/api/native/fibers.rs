@@ -64,7 +64,7 @@ pub unsafe extern "C" fn gc_fiber_switch(
 /// dies. A finalizer that releases the stack's memory must call `gc_fiber_free` first. A null
 /// `owner` makes the stack a root again.
 #[unsafe(no_mangle)]
-pub extern "C" fn gc_fiber_set_owner(fiber: gc_fiber, owner: *mut c_void) -> c_int {
+pub unsafe extern "C" fn gc_fiber_set_owner(fiber: gc_fiber, owner: *mut c_void) -> c_int {
     let mut critical = enter().1.enter();
     if !owner.is_null() && object_at(&critical, "gc_fiber_set_owner", owner).is_none() {
         return -1;
@@ -77,7 +77,7 @@ pub extern "C" fn gc_fiber_set_owner(fiber: gc_fiber, owner: *mut c_void) -> c_i
 
 /// Forgets a fiber, whose stack may then be released.
 #[unsafe(no_mangle)]
-pub extern "C" fn gc_fiber_free(fiber: gc_fiber) -> c_int {
+pub unsafe extern "C" fn gc_fiber_free(fiber: gc_fiber) -> c_int {
     let critical = enter().1.enter();
     match critical.world.fibers.get(FiberId(fiber)) {
         Some(mut found) => critical.world.fibers.release(&mut found),

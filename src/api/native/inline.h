@@ -15,7 +15,8 @@
 
 PINFOLD_INLINE uintptr_t pinfold_locals(void) {
     uintptr_t offset;
-    __asm__("{movq pinfold_thread@gottpoff(%%rip), %0|mov %0, QWORD PTR pinfold_thread@gottpoff[rip]}"
+    __asm__("{movq pinfold_thread@gottpoff(%%rip), %0|"
+            "mov %0, QWORD PTR pinfold_thread@gottpoff[rip]}"
             : "=r"(offset));
     return offset;
 }
@@ -52,7 +53,8 @@ PINFOLD_INLINE void *pinfold_new_array(gc_type type, size_t length) {
     void *object;
     uint64_t size = ((~type >> 48 ^ 0x8000) + length * (type >> 32 & 0xffff)) >> 3 << 3;
     uint64_t header = ~size << 48 | length << 32 | (type & 0xffffffff);
-    if (__builtin_expect(length - 1 < 0xfffe, 1) && pinfold_bump(header, size, &object)) return object;
+    if (__builtin_expect(length - 1 < 0xfffe, 1) && pinfold_bump(header, size, &object))
+        return object;
     return gc_new_array(type, length);
 }
 

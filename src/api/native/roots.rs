@@ -14,7 +14,7 @@ pub type gc_handle = u64;
 pub type gc_roots_fn = Option<unsafe extern "C" fn(data: *mut c_void, visitor: *mut gc_visitor)>;
 
 /// For `gc_register_precise_roots`: the slots hold values, not plain pointers.
-pub const PINFOLD_VALUES: u64 = 1;
+pub const PINFOLD_VALUES: u64 = 2;
 
 /// Has memory outside the heap scanned conservatively, until it is unregistered.
 #[unsafe(no_mangle)]
@@ -26,14 +26,14 @@ pub unsafe extern "C" fn gc_register_roots(start: *mut c_void, size: usize) -> c
         fail!("gc_register_roots: {size} bytes at {start:p} are not mapped memory");
     };
     if !enter().1.enter().world.roots.add_range((Addr::of(start), size), words) {
-        fail!("gc_register_roots: out of memory");
+        fail!("out of memory: gc_register_roots has no room for its tables");
     }
     0
 }
 
 /// Undoes one `gc_register_roots` with the same arguments.
 #[unsafe(no_mangle)]
-pub extern "C" fn gc_unregister_roots(start: *mut c_void, size: usize) -> c_int {
+pub unsafe extern "C" fn gc_unregister_roots(start: *mut c_void, size: usize) -> c_int {
     if !enter().1.enter().world.roots.remove_range((Addr::of(start), size)) {
         fail!("gc_unregister_roots: {size} bytes at {start:p} are not registered");
     }
@@ -55,7 +55,8 @@ pub unsafe extern "C" fn gc_register_precise_roots(
         words.filter(|_| start.0 % WORD == 0 && !critical.heap().tables.contains(start))
     else {
         fail!(
-            "gc_register_precise_roots: {count} slots at {slots:p} are not aligned memory outside the heap"
+            "gc_register_precise_roots: {count} slots at {slots:p} are not aligned memory \
+             outside the heap"
         );
     };
     let field = match flags {
@@ -72,7 +73,7 @@ pub unsafe extern "C" fn gc_register_precise_roots(
 
 /// Undoes `gc_register_precise_roots`.
 #[unsafe(no_mangle)]
-pub extern "C" fn gc_unregister_precise_roots(slots: *mut c_void) -> c_int {
+pub unsafe extern "C" fn gc_unregister_precise_roots(slots: *mut c_void) -> c_int {
     let (collector, me) = enter();
     if !collector
         .world()
@@ -108,7 +109,10 @@ pub unsafe extern "C" fn gc_register_root_callback(
 
 /// Undoes `gc_register_root_callback`.
 #[unsafe(no_mangle)]
-pub extern "C" fn gc_unregister_root_callback(callback: gc_roots_fn, data: *mut c_void) -> c_int {
+pub unsafe extern "C" fn gc_unregister_root_callback(
+    callback: gc_roots_fn,
+    data: *mut c_void,
+) -> c_int {
     let ((collector, me), key) =
         (enter(), (callback.map_or(0, |callback| callback as usize), Addr::of(data)));
     if !collector.world().remove_precise(me, |roots| roots.callbacks.remove(&key).is_some()) {
@@ -124,14 +128,14 @@ pub extern "C" fn gc_pin(object: *mut c_void) -> c_int {
     let Some(found) = object_at(&critical, "gc_pin", object) else { return -1 };
     critical.publish_registered(found.addr());
     if !critical.world.roots.pin(found.addr()) {
-        fail!("gc_pin: out of memory");
+        fail!("out of memory: gc_pin has no room for its tables");
     }
     0
 }
 
 /// Undoes one `gc_pin`.
 #[unsafe(no_mangle)]
-pub extern "C" fn gc_unpin(object: *mut c_void) -> c_int {
+pub unsafe extern "C" fn gc_unpin(object: *mut c_void) -> c_int {
     if !enter().1.enter().world.roots.unpin(Addr::of(object)) {
         fail!("gc_unpin: {object:p} is not pinned");
     }
@@ -148,7 +152,7 @@ pub extern "C" fn gc_handle_new(object: *mut c_void) -> gc_handle {
     critical.publish_registered(Addr::of(object));
     match critical.world.handles.lock().add(Addr::of(object)) {
         Some(handle) => handle,
-        None => fail!("gc_handle_new: out of memory"),
+        None => fail!("out of memory: gc_handle_new has no room for its tables"),
     }
 }
 
@@ -164,7 +168,7 @@ pub extern "C" fn gc_handle_get(handle: gc_handle) -> *mut c_void {
 
 /// Frees a handle. Zero is ignored.
 #[unsafe(no_mangle)]
-pub extern "C" fn gc_handle_free(handle: gc_handle) {
+pub unsafe extern "C" fn gc_handle_free(handle: gc_handle) {
     if handle != 0 && !enter().1.enter().world.handles.lock().remove(handle) {
         fail!("gc_handle_free: {handle:#x} is not a handle, or has been freed");
     }
@@ -180,7 +184,7 @@ pub extern "C" fn gc_scope_open() -> c_int {
 
 /// Closes the calling thread's innermost scope.
 #[unsafe(no_mangle)]
-pub extern "C" fn gc_scope_close() -> c_int {
+pub unsafe extern "C" fn gc_scope_close() -> c_int {
     if !enter().1.enter().close_scope() {
         fail!("gc_scope_close: no scope is open");
     }

@@ -126,7 +126,7 @@ pub unsafe extern "C" fn gc_read(object: *mut c_void, slot: *const c_void) -> *m
 /// its new tagged objects are private: before a plain store of one anywhere but in the thread's
 /// own stack, thread-locals, precise roots or a new struct, call `gc_share`.
 #[unsafe(no_mangle)]
-pub extern "C" fn gc_private_nursery(enable: c_int) -> c_int {
+pub unsafe extern "C" fn gc_private_nursery(enable: c_int) -> c_int {
     let (collector, me) = enter();
     collector.set_private_nursery(me, enable != 0);
     0

@@ -154,6 +154,8 @@ pub unsafe extern "C" fn gc_define_array(
 pub unsafe extern "C" fn gc_define_layout(layout: *const gc_layout) -> gc_type {
     // SAFETY: the program's promise: null, or a struct that starts with its size.
     let size = unsafe { layout.cast::<usize>().as_ref() }.copied().unwrap_or(0);
+    // A release that adds a member must go on accepting this size, with the rest as zeroes.
+    const _: () = assert!(size_of::<gc_layout>() == 120);
     if !(size_of::<gc_layout>()..=4096).contains(&size) {
         fail!("gc_define_layout: the layout is null, or its struct_size has not been set");
     }

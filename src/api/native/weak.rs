@@ -17,9 +17,10 @@ pub type gc_finalizer_fn = Option<unsafe extern "C" fn(object: *mut c_void, data
 
 /// For `gc_set_finalizer`: it runs before the finalizers of the objects that this one reaches.
 /// Cycles of such objects are reported, and never finalized.
-pub const PINFOLD_ORDERED: u64 = 1;
-/// For `gc_set_finalizer`: it waits for `gc_run_finalizers`, and does not run on the library's thread.
-pub const PINFOLD_QUEUED: u64 = 2;
+pub const PINFOLD_ORDERED: u64 = 4;
+/// For `gc_set_finalizer`: it waits for `gc_run_finalizers`, and does not run on the library's
+/// thread.
+pub const PINFOLD_QUEUED: u64 = 8;
 
 fn new_weak(function: &str, weakness: Weakness, targets: &[*mut c_void]) -> *mut c_void {
     let (collector, me) = enter();
@@ -121,7 +122,7 @@ pub unsafe extern "C" fn gc_set_finalizer(
     let queue = if flags & PINFOLD_QUEUED != 0 { Queue::Program } else { Queue::Thread };
     let finalizer = finalizer.map(|run| Finalizer { run, data, order, queue, offset: 0 });
     if collector.runtime.finalizers.lock().set(found.addr(), finalizer).is_err() {
-        fail!("gc_set_finalizer: out of memory");
+        fail!("out of memory: gc_set_finalizer has no room for its tables");
     }
     0
 }

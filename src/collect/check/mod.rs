@@ -45,7 +45,8 @@ fn check_declaration(heap: &Heap, holder: Object, place: Addr, target: Found) {
     {
         let (holder, target) = (Named(heap, Found::Small(holder)), Named(heap, target));
         fatal!(
-            "check: offset {offset} of {holder} points at {target}, a type that was not declared for that field"
+            "check: offset {offset} of {holder} points at {target}, a type that was not \
+             declared for that field"
         );
     }
 }

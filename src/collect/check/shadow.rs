@@ -94,7 +94,8 @@ impl Checker {
             let frozen = self.frozen.lock();
             if frozen.contains(&object) {
                 fatal!(
-                    "check: offset {offset} of {name} was written after that immutable object was stored or shared"
+                    "check: offset {offset} of {name} was written after that immutable object \
+                     was stored or shared"
                 );
             }
             let target = of.field_at(offset).map(|field| format.decode(slot.load(), field));
@@ -134,7 +135,8 @@ impl Checker {
             {
                 let (offset, name) = (slot.addr() - object.addr(), self.name(object));
                 fatal!(
-                    "check: offset {offset} of {name} was written after that immutable object was stored or shared"
+                    "check: offset {offset} of {name} was written after that immutable object \
+                     was stored or shared"
                 );
             }
         }
@@ -144,7 +146,10 @@ impl Checker {
                 let target = format.decode(slot.load(), field);
                 if payload.contains(slot.addr()) && heap.tables.contains(target) && differs(slot) {
                     let (offset, name) = (slot.addr() - object.addr(), self.name(object));
-                    fatal!("check: a store without gc_write: offset {offset} of {name} now points at {target:?}");
+                    fatal!(
+                        "check: a store without gc_write: offset {offset} of {name} now points \
+                         at {target:?}"
+                    );
                 }
             });
         }
