@@ -35,6 +35,7 @@ pub mod scan;
 pub mod settle;
 pub mod tracer;
 pub mod weak;
+mod weigh;
 mod words;
 pub mod work;
 

@@ -2,9 +2,10 @@
 //!
 //! Three orders serve three needs. Marking goes depth first, through a queue that hides its misses.
 //! Copying goes breadth first for about a page and depth first from page to page, which keeps
-//! children near their parents and gives prefetches time. Copying for locality alone goes depth
-//! first in layers a dozen levels deep, so that any path down a structure touches few lines and few
-//! pages: the hierarchical decomposition of Lam, Wilson and Moher.
+//! children near their parents and gives prefetches time. Copying for locality alone goes
+//! depth first, heaviest child first, in layers a dozen levels deep, so that a likely path down a
+//! structure touches few lines and few pages: the hierarchical decomposition of Lam, Wilson and
+//! Moher.
 
 use super::item::Item;
 use super::tracer::{Mode, Tracer};
@@ -58,6 +59,7 @@ impl Tracer {
             for (child, item) in children.iter_mut().zip(self.stack.drain(first..)) {
                 *child = item;
             }
+            self.put_heaviest_first(&mut children[..count]);
             for &child in &children[..count] {
                 self.scan_layer::<M>(Item(child), depth - 1, limit);
             }

@@ -4,7 +4,7 @@ use super::item::{Item, PIECE, Sort};
 use super::tracer::{Mode, Tracer};
 use crate::heap::bitmap::ones;
 use crate::heap::object::{Header, Object};
-use crate::heap::types::{Field, Outline, Type, call_back};
+use crate::heap::types::{Field, Type, call_back};
 use crate::mutator::barrier::Remembered;
 use crate::os::{Addr, WORD, Words, cpu};
 use std::ops::Range;
@@ -43,16 +43,13 @@ impl Tracer {
         if header.has(Header::LEAF) {
             return 2;
         }
-        let words = header.payload_words();
-        let outline = (words < Outline::WORDS).then(|| self.heap.types.of(header).outline);
-        let Some(Outline { fields, values }) = outline.flatten() else {
+        let Some(outline) = self.heap.types.outline(header) else {
             return self.scan_by_type::<M>(object, header, old);
         };
-        for index in ones(fields & !(u64::MAX << words)) {
-            let field = if values >> index & 1 == 0 { Field::Pointer } else { Field::Value };
-            self.field::<M>(object.field(index * WORD), field, old);
+        for index in ones(outline.fields) {
+            self.field::<M>(object.field(index * WORD), outline.field(index), old);
         }
-        words + 2
+        header.size() / WORD + 1
     }
 
     #[inline(never)]

@@ -119,6 +119,8 @@ pub struct Tracer {
     /// The pointers being traced are roots.
     pub in_roots: bool,
     pub watch: Watch,
+    /// Objects that may still be visited to weigh children.
+    pub(super) visits: usize,
     /// Words scanned.
     pub work: usize,
     pub out: Harvest,
@@ -142,6 +144,7 @@ impl Tracer {
             passed: Addr::NULL,
             in_roots: false,
             watch: Watch::default(),
+            visits: 0,
             work: 0,
             out: Harvest::default(),
         }

@@ -45,11 +45,17 @@ pub enum Weakness {
 pub struct Outline {
     pub fields: u64,
     /// Those of them that hold values.
-    pub values: u64,
+    values: u64,
 }
 
 impl Outline {
-    pub const WORDS: usize = u64::BITS as usize;
+    const WORDS: usize = u64::BITS as usize;
+
+    /// What the field in this word holds.
+    #[inline(always)]
+    pub fn field(self, index: usize) -> Field {
+        if self.values >> index & 1 == 0 { Field::Pointer } else { Field::Value }
+    }
 
     fn of(layout: &Layout) -> Outline {
         let (fixed, element) = (layout.fixed, layout.element.unwrap_or_default());
@@ -74,7 +80,7 @@ pub struct Type {
     pub fixed: Part<'static>,
     pub element: Part<'static>,
     /// `None` if it is traced whole.
-    pub outline: Option<Outline>,
+    outline: Option<Outline>,
     pub trace: Option<TraceFn>,
     pub weakness: Option<Weakness>,
     pub partition: AtomicU8,
@@ -283,6 +289,14 @@ impl Types {
     #[inline(always)]
     pub fn of(&self, header: Header) -> &'static Type {
         self.table.get(header.index()).unwrap_or_else(|| corrupt(header))
+    }
+
+    /// The fields of the object with this header, unless it is too long or is traced whole.
+    #[inline(always)]
+    pub fn outline(&self, header: Header) -> Option<Outline> {
+        let words = Some(header.payload_words()).filter(|&words| words < Outline::WORDS)?;
+        let outline = self.of(header).outline?;
+        Some(Outline { fields: outline.fields & !(u64::MAX << words), ..outline })
     }
 
     pub fn weak(&self, weakness: Weakness) -> &'static Type {
