@@ -18,7 +18,7 @@ use super::tracer::{Alone, Harvest, Mode, Rules, Together, Tracer};
 use super::weak::Dependent;
 use crate::heap::block::State;
 use crate::heap::pages::{Look, Reader};
-use crate::mutator::barrier::shed_repeats;
+use crate::mutator::log::shed_repeats;
 use crate::os::meta::List;
 use crate::os::sync::{Counter, Mutex, Relaxed};
 use crate::os::{self, Addr};

@@ -6,7 +6,7 @@ use crate::heap::Heap;
 use crate::heap::block::{BlockId, State};
 use crate::heap::find::Found;
 use crate::heap::object::{Header, Object};
-use crate::mutator::barrier::{Log, Remembered};
+use crate::mutator::log::{Log, Remembered};
 use crate::os::meta::List;
 use crate::os::sync::Relaxed;
 use crate::os::{Addr, WORD, cpu};

@@ -12,7 +12,7 @@ use super::weak::Dependent;
 use crate::heap::Heap;
 use crate::heap::block::{BlockId, State};
 use crate::heap::pages::Look;
-use crate::mutator::barrier::Log;
+use crate::mutator::log::Log;
 use crate::mutator::stop::Stopped;
 use crate::mutator::thread::Me;
 use crate::os::loader::Loader;

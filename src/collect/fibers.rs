@@ -6,7 +6,7 @@
 use super::cycle::Pause;
 use super::roots::Snapshot;
 use crate::heap::block::State;
-use crate::mutator::barrier::Log;
+use crate::mutator::log::Log;
 use crate::os::Addr;
 
 impl Pause<'_, '_> {

@@ -7,7 +7,7 @@ use crate::heap::Heap;
 use crate::heap::block::State;
 use crate::heap::kinds::Marker;
 use crate::mutator::World;
-use crate::mutator::barrier::Log;
+use crate::mutator::log::Log;
 use crate::mutator::roots::PreciseRoots;
 use crate::mutator::stop::Stopped;
 use crate::mutator::thread::{Halt, Own, Thread};

@@ -5,7 +5,7 @@ use super::tracer::{Mode, Tracer};
 use crate::heap::bitmap::ones;
 use crate::heap::object::{Header, Object};
 use crate::heap::types::{Field, Type, call_back};
-use crate::mutator::barrier::Remembered;
+use crate::mutator::log::Remembered;
 use crate::os::{Addr, WORD, Words, cpu};
 use std::ops::Range;
 

@@ -13,7 +13,7 @@ use crate::heap::object::Object;
 use crate::heap::types::Field;
 use crate::heap::values::Format;
 use crate::mutator::World;
-use crate::mutator::barrier::{Log, Remembered};
+use crate::mutator::log::{Log, Remembered};
 use crate::os::meta::List;
 use crate::os::sync::{Counter, Relaxed};
 use crate::os::{Addr, Slot, WORD, Words, cpu};

@@ -15,6 +15,7 @@
 pub mod barrier;
 pub mod fibers;
 pub mod handles;
+pub mod log;
 pub mod private;
 pub mod registry;
 pub mod roots;
@@ -71,7 +72,7 @@ pub struct World {
     pub handles: Mutex<handles::Handles>,
     pub fibers: fibers::Fibers,
     /// What threads have logged and handed over, as their logs grew or as they ended.
-    pub inbox: Mutex<barrier::Log>,
+    pub inbox: Mutex<log::Log>,
     /// Bytes that private nurseries have published.
     pub published: AtomicU64,
     /// Every store must reach the library, which checks it.

@@ -1,8 +1,8 @@
 //! The record of one thread, and its critical sections.
 
 use super::World;
-use super::barrier::Log;
 use super::fibers::Running;
+use super::log::Log;
 use super::private::Nursery;
 use super::roots::PreciseRoots;
 use super::tagged::Buffer;

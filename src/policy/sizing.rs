@@ -200,13 +200,8 @@ impl Sizing {
             young = (self.cost / 2 + checked)
                 .clamp(BLOCK * 2, self.nursery.max(checked).max(BLOCK * 2));
             (total, batch) = (total.min(collector.world().pressure() + young), 1);
-        }
-        // Where a pause reads the whole heap whatever the nursery's size, they must be spaced by
-        // it.
-        if collector.settings.check && !collector.settings.stress {
-            young = young.max((heap.usage.total() / 2).min(free / 2));
-        } else if heap.pages.is_refused() && !collector.settings.stress {
-            young = young.max((heap.usage.old(Load::Words) / 4).min(free / 2));
+        } else {
+            young = young.max(least_spacing(collector).min(free / 2));
         }
         budget.young.set(self.survivors + young);
         budget.total.set(total);
@@ -228,5 +223,15 @@ impl Sizing {
         let futile = between < 2 * little && heap.pool.limit().saturating_sub(self.live) < little;
         self.strikes = if futile { self.strikes + 1 } else { 0 };
         self.strikes >= 4
+    }
+}
+
+/// Where every pause reads much of the heap whatever the nursery's size, they are spaced by that.
+fn least_spacing(collector: &Collector) -> usize {
+    let heap = collector.heap();
+    match () {
+        () if collector.settings.check => heap.usage.total() / 2,
+        () if heap.pages.is_refused() => heap.usage.old(Load::Words) / 4,
+        () => 0,
     }
 }
