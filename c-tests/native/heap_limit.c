@@ -69,6 +69,22 @@ TEST(a_tight_heap_keeps_working) {
     check_within_limit();
 }
 
+// The holes that die are seldom the size of what comes next.
+// run: plain | parallel
+TEST(a_tight_heap_of_mixed_sizes_keeps_working) {
+    enum { MEAN = 16 + 1024, COUNT = LIMIT * 5 / 6 / (MEAN + 20) };
+    struct node **strings = new_vector(COUNT);
+    uint64_t random = 1;
+    for (size_t i = 0; i < 2 * COUNT; i++) {
+        size_t slot = i < COUNT ? i : next_random(&random) % COUNT;
+        void *string = gc_new_array(bytes_type(), 32 + next_random(&random) % (2 * MEAN - 64));
+        CHECK(string);
+        gc_write(strings, &strings[slot], sealed(string, slot));
+    }
+    check_nodes(strings, COUNT);
+    check_within_limit();
+}
+
 // Every block is a quarter full, so only compaction can make room for the large objects.
 TEST(a_fragmented_heap_is_compacted) {
     enum { LENGTH = LIMIT * 6 / 10 / (sizeof(struct node) + 8) / 4 * 4 };

@@ -122,6 +122,12 @@ impl Pool {
         self.limit.set((bytes / BLOCK_FOOTPRINT).min(self.tables.capacity() - FIRST));
     }
 
+    /// Raises the limit by under a hundredth, until it is next set.
+    pub fn overdraw(&self) {
+        let limit = self.limit.get();
+        self.limit.set((limit + limit.div_ceil(128)).min(self.tables.capacity() - FIRST));
+    }
+
     /// Claims at least one block and at most `wanted`.
     pub fn take_batch(&self, wanted: usize) -> Option<Batch> {
         let wanted = wanted.min(self.limit.get().saturating_sub(self.used.get()));

@@ -25,6 +25,9 @@ pub enum Effort {
     Asked,
     /// The heap has just been marked, so the blocks' counts are exact.
     Compact,
+    /// The same, where the objects have proved too large for the holes. Only free blocks count as
+    /// room, and a few are borrowed beyond the limit.
+    Squeeze,
 }
 
 #[derive(Default)]
@@ -90,6 +93,9 @@ fn locality(heap: &Heap) -> Option<usize> {
 impl Compaction {
     pub fn choose(&self, collector: &Collector, effort: Effort, plan: &mut Plan) {
         let heap = collector.heap();
+        if effort == Effort::Squeeze {
+            heap.pool.overdraw();
+        }
         let (tagged, young) = (heap.usage.old(Load::Tagged), heap.usage.young.get());
         let free = heap.pool.limit().saturating_sub(heap.pool.used() + young / 2);
         let room_for_all = tagged + tagged / 8 < free;
@@ -112,6 +118,7 @@ impl Compaction {
                     usize::MAX,
                 )
             }
+            Effort::Squeeze => within_room(heap, BLOCK - BLOCK / 8, free, free / 8 * 7),
             _ if is_fragmented(heap) => {
                 within_room(heap, BLOCK / 2, free, WORTH_COMPACTING + tagged / 4)
             }

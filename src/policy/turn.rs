@@ -6,10 +6,13 @@ use super::{Control, Turn};
 use crate::collect::cycle::{Pause, Plan};
 use crate::collect::hooks::Event;
 use crate::collect::record::{Kind, Phase, Record};
+use crate::heap::SMALL;
 use crate::os::print::say;
 use crate::os::sync::Relaxed;
 use crate::os::{self};
 use std::time::Duration;
+
+const SQUEEZES: usize = 8;
 
 impl Turn {
     /// Runs `work` with the world stopped and collects nothing.
@@ -79,7 +82,7 @@ impl Turn {
 
     fn major(&mut self, effort: Effort) {
         let collector = self.collector;
-        self.run(|control, pause| {
+        let record = self.run(|control, pause| {
             pause.abandon_cycle();
             let partitions = (effort == Effort::Routine)
                 .then(|| control.partitions.choose(collector.heap(), &control.sizing));
@@ -90,8 +93,13 @@ impl Turn {
             control.compaction.choose(collector, effort, &mut plan);
             plan
         });
-        if effort != Effort::Compact && compaction::starves_nursery(self.heap()) {
-            self.major(Effort::Compact);
+        // What has stayed in place, and not for a pin, has found no hole.
+        let stuck = record.kept > record.copied + record.pins * SMALL;
+        match effort {
+            _ if !compaction::starves_nursery(self.heap()) => {}
+            Effort::Routine | Effort::Asked => self.major(Effort::Compact),
+            Effort::Compact if stuck => self.squeeze(),
+            Effort::Compact | Effort::Squeeze => {}
         }
         self.collector.heap().pool.release_down_to(self.control.sizing.worth_keeping());
     }
@@ -114,6 +122,19 @@ impl Turn {
         match self.control.generations.minor_will_do(self.collector, &self.control.sizing, size) {
             true => self.minor(),
             false => self.major(Effort::Routine),
+        }
+    }
+
+    /// Each round has the blocks that the one before it won, so a few win much.
+    fn squeeze(&mut self) {
+        let pool = &self.heap().pool;
+        for _ in 0..SQUEEZES {
+            let before = pool.used();
+            self.major(Effort::Squeeze);
+            pool.release_down_to(pool.limit());
+            if pool.used() + pool.limit() / 1024 >= before {
+                return;
+            }
         }
     }
 
