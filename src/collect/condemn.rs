@@ -6,6 +6,7 @@ use crate::heap::Heap;
 use crate::heap::block::{BlockId, State};
 use crate::heap::find::Found;
 use crate::heap::object::{Header, Object};
+use crate::mutator::barrier::REMEMBERED;
 use crate::mutator::log::{Log, Remembered};
 use crate::os::meta::List;
 use crate::os::sync::Relaxed;
@@ -80,8 +81,6 @@ fn add_held(heap: &Heap, word: Addr, only_young: bool, log: &mut Log) {
     let inside = old_tagged_at(heap, word);
     let at_edge = inside.is_none_or(|object| word < object.addr()) && heap.counts_past_end(word);
     let before = at_edge.then(|| old_tagged_at(heap, word - 1)).flatten();
-    let (mask, young) =
-        (heap.values.ambiguous_mask(), State::YOUNG | State::FRESH | State::CANDIDATE);
     let matters = |object: &Object| match object.header() {
         header if header.has(Header::LEAF) => false,
         header if header.size() == 0 => !header.has(Header::ARRAY),
@@ -89,7 +88,7 @@ fn add_held(heap: &Heap, word: Addr, only_young: bool, log: &mut Log) {
         header => object
             .whole(header.size())
             .slots()
-            .any(|slot| heap.tables.state_at(Addr(slot.load() & mask)).any(young)),
+            .any(|slot| heap.state_of_value(slot.load()).any(REMEMBERED)),
     };
     log.objects.extend([inside, before].into_iter().flatten().filter(matters));
 }

@@ -16,8 +16,10 @@ impl Pause<'_, '_> {
         let mask = heap.values.ambiguous_mask();
         let is_young =
             |addr| heap.tables.state_at(addr).any(State::YOUNG) && heap.find(addr).is_some();
-        let holds_young =
-            |word: Addr| is_young(Addr(word.0 & mask)) || is_young(Addr(word.0 & mask) - 1);
+        let holds_young = |word: Addr| {
+            let addr = Addr(word.0 & mask);
+            is_young(addr) || is_young(addr - 1)
+        };
         log.fiber_words.extend(snapshot.fiber_words().filter(|&(_, word)| holds_young(word)));
         log.fibers.retain(|&index| {
             let mut fiber = fibers.at(index).lock();

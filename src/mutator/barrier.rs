@@ -43,7 +43,7 @@ impl Heap {
     }
 
     #[inline(always)]
-    fn state_of_value(&self, word: usize) -> State {
+    pub fn state_of_value(&self, word: usize) -> State {
         self.tables.state_at(Addr(word & self.values.ambiguous_mask()))
     }
 
@@ -70,7 +70,7 @@ impl Heap {
 }
 
 /// The blocks whose objects an old slot must be remembered for.
-const REMEMBERED: State = State::YOUNG.with(State::FRESH).with(State::CANDIDATE);
+pub const REMEMBERED: State = State::YOUNG.with(State::FRESH).with(State::CANDIDATE);
 
 /// Does a store that has missed the inline window, or leaves it to `slowly`. Most need no call, and
 /// each step here saves only the registers that it needs.
