@@ -36,25 +36,56 @@ TEST(a_hash_lasts_for_life) {
     check_nodes(nodes, COUNT);
 }
 
-// The nursery hands out the same addresses again and again.
-// run: plain
-TEST(hashes_are_spread) {
+enum pins { NONE, UNHASHED, HASHED };
+
+// The nursery hands out the same addresses again and again, also around a pin that keeps their
+// block from ever being empty.
+static void check_spread(enum pins pins) {
     static uintptr_t hashes[COUNT];
-    size_t buckets[16] = {0}, repeats = 0;
+    size_t buckets[16] = {0}, repeats = 0, beside_the_pin = 0;
     nodes = new_vector(COUNT);
+    gc_collect();
+    struct node *pinned = NULL;
+    size_t pinned_hash = 0;
     for (size_t i = 0; i < COUNT; i++) {
+        // A pin that lasts is promoted with its block, so a new one takes over each time.
+        if (pins != NONE && i % 20 == 10) {
+            CHECK(pins != HASHED || !pinned || gc_hash(pinned) == pinned_hash);
+            pinned = new_node(0);
+            pinned_hash = pins == HASHED ? gc_hash(pinned) : 0;
+        }
         gc_write(nodes, &nodes[i], new_node(i));
         hashes[i] = gc_hash(nodes[i]);
         buckets[hashes[i] % 16]++;
+        beside_the_pin += (uintptr_t)nodes[i] / (16 * KIB) == (uintptr_t)pinned / (16 * KIB);
         if (i % 20 == 0)
             gc_collect_minor();
     }
+    keep(pinned);
+    CHECK(pins == NONE || beside_the_pin > COUNT / 2);
+    for (size_t i = 0; i < COUNT; i++)
+        CHECK_EQ(gc_hash(nodes[i]), hashes[i]);
     qsort(hashes, COUNT, sizeof *hashes, compare_words);
     for (size_t i = 1; i < COUNT; i++)
         repeats += hashes[i] == hashes[i - 1];
-    CHECK_LE(repeats, COUNT / 100);
+    CHECK_EQ(repeats, 0);
     for (size_t i = 0; i < 16; i++)
         CHECK_GE(buckets[i], COUNT / 32);
+}
+
+// run: plain
+TEST(hashes_are_spread) { check_spread(NONE); }
+
+// run: plain
+TEST(hashes_are_spread_around_a_pin) {
+    check_spread(UNHASHED);
+    check_spread(HASHED);
+}
+
+// run: plain
+TEST(hashes_are_spread_in_a_private_nursery) {
+    CHECK_EQ(gc_private_nursery(1), 0);
+    check_spread(HASHED);
 }
 
 static void *hash_all(void *hashes) {

@@ -6,7 +6,9 @@ use crate::os::memory::{HUGE_PAGE, Region};
 use crate::os::sync::Relaxed;
 use crate::os::{Addr, Slot, WORD, Words};
 use std::ops::{BitOr, Range};
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU32, AtomicU64, Ordering};
+use std::sync::atomic::{
+    AtomicBool, AtomicPtr, AtomicU8, AtomicU16, AtomicU32, AtomicU64, Ordering,
+};
 
 /// Bits that a block has in each object bitmap: one a word.
 pub const BLOCK_BITS: usize = BLOCK / WORD;
@@ -118,8 +120,11 @@ pub struct Block {
     pub blocks: AtomicU32,
     /// The count of full markings that must be reached before the span is released (DANGLING).
     pub quarantine: AtomicU32,
-    /// Keeps the hashes of objects apart that were at one address at different times.
+    /// See [`super::hashes`].
     pub salt: AtomicU32,
+    pub(super) vacancies: AtomicPtr<super::hashes::Vacancies>,
+    /// Some object has been given its hash here since the block was last empty.
+    pub hashed: AtomicBool,
     /// The thread whose private nursery it is in.
     pub owner: AtomicU32,
     /// The offset at which the search for a hole resumes.

@@ -4,7 +4,7 @@ use super::bitmap::ones;
 use super::block::{BLOCK_BITS, BLOCK_WORDS, BlockId, State, status};
 use super::object::{Header, Object};
 use super::{BLOCK, Heap, Load, POISON};
-use crate::os::meta::{List, mix};
+use crate::os::meta::List;
 use crate::os::sync::{Counter, Mutex, Relaxed};
 use crate::os::{Addr, WORD, Words};
 
@@ -38,7 +38,6 @@ impl Heap {
         block.partition.set(partition);
         block.status.set(status::OWNED);
         block.epoch.set(self.epoch.get());
-        block.salt.set(block.salt.get().wrapping_add(1));
         self.tables.set_state(id, State::BUMP | state);
     }
 
@@ -59,6 +58,7 @@ impl Heap {
 
     pub fn empty_bump_block(&self, id: BlockId) {
         self.tables.starts.clear_words(id.words());
+        self.vacate(id);
         if self.poison {
             self.block_words(id).fill(POISON);
         }
@@ -131,6 +131,7 @@ impl Heap {
         // objects.
         block.words().zip(starts).for_each(|(word, bits)| tables.starts.word(word).set(bits));
         tables.block(block).resume.set(0);
+        self.vacate_around(block, survivors);
         bytes
     }
 
@@ -226,11 +227,5 @@ impl Heap {
         block.used.set(block.used.get() + bytes as u64);
         block.marked.add(bytes as u32);
         self.usage.add_old(Load::Tagged, bytes as isize);
-    }
-
-    /// The hash of a small object that does not store one.
-    pub fn hash_in_place(&self, object: Object) -> usize {
-        let salt = self.tables.block(self.tables.block_of(object.addr())).salt.get();
-        mix(mix(salt.into()) ^ object.addr().0 as u64) as usize
     }
 }

@@ -24,6 +24,7 @@ pub mod classes;
 pub mod copier;
 pub mod declarations;
 pub mod find;
+mod hashes;
 pub mod kinds;
 mod large;
 pub mod layout;

@@ -113,12 +113,7 @@ pub unsafe extern "C" fn gc_hash(object: *mut c_void) -> usize {
         Some(Found::Small(object)) if object.header().has(Header::HASH_STORED) => {
             object.hash_slot(object.header()).load()
         }
-        Some(Found::Small(object)) => {
-            if !object.header().has(Header::HASHED) {
-                object.add_flags(Header::HASHED);
-            }
-            heap.hash_in_place(object)
-        }
+        Some(Found::Small(object)) => heap.hash_small(object),
         Some(_) => mix(addr.0 as u64) as usize,
         None => 0,
     }
