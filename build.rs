@@ -7,19 +7,25 @@ use std::path::{Path, PathBuf};
 use std::{env, fs, io};
 
 const SONAME: &str = concat!("libpinfold.so.", env!("CARGO_PKG_VERSION_MAJOR"));
-const C_SOURCES: [&str; 2] = ["src/os/interpose.c", "src/api/boehm/printf.c"];
+const C_SOURCES: &[&str] = &[
+    "src/os/wrappers/identity.c",
+    "src/os/wrappers/signals.c",
+    "src/os/wrappers/threads.c",
+    "src/os/sanitizers.c",
+    "src/api/boehm/printf.c",
+];
 const MALLOC_SOURCE: &str = "src/malloc/shim.c";
 const MALLOC_LIBRARY: &str = "libpinfold_malloc.so";
 
 fn main() -> io::Result<()> {
-    for input in C_SOURCES.into_iter().chain([MALLOC_SOURCE]) {
+    for input in C_SOURCES.iter().chain(&[MALLOC_SOURCE, "src/os/wrappers/real.h"]) {
         println!("cargo::rerun-if-changed={input}");
     }
     cc::Build::new()
         .files(C_SOURCES)
         .flag("-fvisibility=hidden")
         .warnings_into_errors(true)
-        .compile("pinfold_interpose");
+        .compile("pinfold_c");
     // Signal handlers, helper threads and thread destructors outlive any dlclose.
     println!("cargo::rustc-cdylib-link-arg=-Wl,-z,nodelete");
     // Cargo hands cdylib arguments on to the packages that depend on this one, whose own shared

@@ -333,6 +333,16 @@ int gc_fiber_set_owner(gc_fiber fiber, void *owner);
 // Forgets a fiber, whose stack may then be released.
 int gc_fiber_free(gc_fiber fiber);
 
+// While this is on, the threads that the calling thread starts, itself or through a library, are
+// neither stopped nor scanned, and nor are those that they start. Each is like any other from its
+// first call of a function here. Returns whether it was on before.
+int gc_leave_new_threads_alone(int enable);
+
+// Returns `work(argument)`, which no collection interrupts or waits for. What the callers hold,
+// and `argument`, stay alive and in place; `work` may use their bytes, but must neither load nor
+// store pointers to collected objects. A call of any function here ends the region early.
+void *gc_blocking(void *(*work)(void *argument), void *argument);
+
 // Why the calling thread's last failed call failed; empty if none has. It begins with
 // "out of memory" if that is the cause, and otherwise the wording may change.
 const char *gc_last_error(void);

@@ -5,7 +5,7 @@ TEST_TARGETS += test-boehm test-clients
 
 test-boehm: build
 	c-tests/boehm/symbols.sh
-	c-tests/run.py boehm/ api=boehm
+	c-tests/run.py boehm/ api=boehm guest/bystanders guest/unused
 
 test-clients: build
 	c-tests/boehm/clients.py --scale 20 --stress-scale 1 guile guile-threads ecl nix neko w3m

@@ -18,6 +18,7 @@ pub use api::rust::{Error, Field, Gc, Layout, Root, Trace, collect};
 pub mod ffi {
     pub use crate::api::inspect::{gc_census, gc_census_fn, gc_census_text, gc_why_alive};
     pub use crate::api::native::{
-        control::*, fibers::*, roots::*, stores::*, tagged::*, types::*, untyped::*, weak::*,
+        control::*, fibers::*, roots::*, stores::*, tagged::*, threads::*, types::*, untyped::*,
+        weak::*,
     };
 }

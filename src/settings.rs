@@ -26,6 +26,8 @@ pub struct Settings {
     pub leaks: bool,
     /// `PINFOLD_STATS`: a summary on standard error at exit.
     pub stats: bool,
+    /// `PINFOLD_STOP_ALL`: stop and scan every thread, also in a program built for Boehm.
+    pub stop_all: bool,
 }
 
 /// Why a setting was refused. It displays as what would have been accepted.
@@ -48,8 +50,8 @@ impl fmt::Display for Refusal {
         match self {
             Refusal::Name => out.write_str(
                 "no such setting; there are PINFOLD_THREADS, PINFOLD_MAX_HEAP, PINFOLD_PAUSE_MS, \
-                 PINFOLD_CHECK, PINFOLD_STRESS, PINFOLD_LOG, PINFOLD_STATS, PINFOLD_TRACE and \
-                 PINFOLD_LEAKS",
+                 PINFOLD_CHECK, PINFOLD_STRESS, PINFOLD_LOG, PINFOLD_STATS, PINFOLD_TRACE, \
+                 PINFOLD_STOP_ALL and PINFOLD_LEAKS",
             ),
             Refusal::Switch => out.write_str("expected 1, on, true or yes, or 0, off, false or no"),
             Refusal::Size => {
@@ -121,6 +123,7 @@ impl Settings {
             "PINFOLD_LOG" => self.log = switch()?,
             "PINFOLD_LEAKS" => self.leaks = switch()?,
             "PINFOLD_STATS" => self.stats = switch()?,
+            "PINFOLD_STOP_ALL" => self.stop_all = switch()?,
             // A path, and the command's channel to the library: their readers take them as they
             // are.
             "PINFOLD_TRACE" | "PINFOLD_RUN" => {}

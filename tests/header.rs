@@ -25,6 +25,7 @@ const SOURCES: &[&str] = &[
     "native/roots.rs",
     "native/weak.rs",
     "native/fibers.rs",
+    "native/threads.rs",
     "native/control.rs",
     "inspect.rs",
 ];

@@ -1,5 +1,8 @@
 // The only pointer to an object is somewhere that collectors have overlooked.
-// run: plain | stress check | pause check | api=boehm | api=boehm stress check
+// The holders never call the collector, so Boehm's interface scans them only when it is told to.
+// run: plain | stress check | pause check
+// run: api=boehm PINFOLD_STOP_ALL=1
+// run: api=boehm PINFOLD_STOP_ALL=1 stress check
 // each: library=libs/holder.c library=libs/passer_by.c
 #include "coroutine.h"
 #include "probe.h"
@@ -115,7 +118,8 @@ TEST(the_normal_stack_while_a_handler_runs_on_an_alternate_one) {
 TEST(an_alternate_stack) { check_holder(hold_on_alternate_stack); }
 
 // With SS_AUTODISARM, which glibc does not define, the kernel denies the stack while it is in use.
-// run: plain | api=boehm
+// run: plain
+// run: api=boehm PINFOLD_STOP_ALL=1
 TEST(an_alternate_stack_that_disarms_itself) {
     stack_flags = INT32_MIN;
     check_holder(hold_below_handler);
@@ -283,7 +287,8 @@ static NOINLINE void check_ends(char *volatile *ends, size_t count) {
     }
 }
 
-// run: plain | check | api=boehm
+// run: plain | check
+// run: api=boehm PINFOLD_STOP_ALL=1
 TEST(one_past_the_end_at_every_size) {
     char *volatile ends[MOST];
     // Sixteen sizes to each doubling, which takes in every size class and whole blocks.
@@ -309,7 +314,9 @@ static void send_list(void) {
     CHECK_EQ(write(channel[1], &list, sizeof list), sizeof list);
 }
 
-// run: plain | stress check | pause check | api=boehm | api=boehm pause check
+// run: plain | stress check | pause check
+// run: api=boehm PINFOLD_STOP_ALL=1
+// run: api=boehm PINFOLD_STOP_ALL=1 pause check
 TEST(written_into_an_untyped_object_by_the_kernel) {
     enum { WORDS = 200000 };
     struct node **buffer = gc_alloc(WORDS * sizeof *buffer);

@@ -39,6 +39,7 @@ static void *work_on_small_stack(void *unused) {
     return unused;
 }
 
+// Through Boehm's interface the collector starts on that stack too.
 // run: check | stress check | pause check | api=boehm pause check
 TEST(every_mode_fits_a_small_stack) { join_thread(start_small_thread(work_on_small_stack, NULL)); }
 

@@ -211,7 +211,7 @@ static void *block_behind_the_librarys_back(void *unused) {
     return unused;
 }
 
-// run: plain | api=boehm
+// run: plain | api=boehm PINFOLD_STOP_ALL=1
 TEST(a_thread_that_cannot_be_stopped_is_named) {
     keep(new_node(0));
     pthread_t thread = start_thread(block_behind_the_librarys_back, NULL);

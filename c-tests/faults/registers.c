@@ -1,5 +1,8 @@
 // The only pointer to an object is in a register, or below the stack pointer.
-// run: plain | stress check | api=boehm | api=boehm stress check
+// The holders never call the collector, so Boehm's interface scans them only when it is told to.
+// run: plain | stress check
+// run: api=boehm PINFOLD_STOP_ALL=1
+// run: api=boehm PINFOLD_STOP_ALL=1 stress check
 #include "probe.h"
 
 // The object's address arrives in rax, and `move` takes it to its place.

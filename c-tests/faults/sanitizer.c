@@ -1,6 +1,9 @@
 // The only pointer to an object is in a frame that AddressSanitizer has moved off the stack.
 // gcc's runtime refuses to follow a preloaded library, so there Boehm's interface is linked.
-// run: plain | cc=clang | api=boehm link=shared | api=boehm cc=clang
+// The holders never call the collector, so Boehm's interface scans them only when it is told to.
+// run: plain | cc=clang
+// run: api=boehm link=shared
+// run: api=boehm PINFOLD_STOP_ALL=1 cc=clang
 // each: flags=-fsanitize=address ASAN_OPTIONS=detect_stack_use_after_return=1:detect_leaks=0
 #include "probe.h"
 

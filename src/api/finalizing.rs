@@ -8,15 +8,17 @@ use crate::collect::finalizers::Queue;
 use crate::collect::hooks::Hooks;
 use crate::mutator::thread::Me;
 use crate::os::cpu;
+use crate::os::crew::{self, Task};
 use crate::os::print::say;
-use crate::os::sync::{self, Relaxed};
-use crate::os::thread::{Task, spawn};
+use crate::os::sync::{self, Bell, Relaxed};
 use crate::policy::Collector;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering};
 
 pub struct Finalizing {
     started: AtomicBool,
-    calls: AtomicU32,
+    /// It left while finalizers were due.
+    interrupted: AtomicBool,
+    bell: Bell,
     /// 1 while the thread has finalizers in hand.
     working: AtomicU32,
     cycles_reported: AtomicUsize,
@@ -24,7 +26,8 @@ pub struct Finalizing {
 
 pub static FINALIZING: Finalizing = Finalizing {
     started: AtomicBool::new(false),
-    calls: AtomicU32::new(0),
+    interrupted: AtomicBool::new(false),
+    bell: Bell::new(),
     working: AtomicU32::new(0),
     cycles_reported: AtomicUsize::new(0),
 };
@@ -32,6 +35,10 @@ pub static FINALIZING: Finalizing = Finalizing {
 /// Runs what is due in `queue`, unless the thread is in a finalizer already. Returns how many ran.
 #[inline(never)]
 pub(crate) fn run_due(collector: &Collector, me: Me, queue: Queue) -> usize {
+    run_while(collector, me, queue, || true)
+}
+
+fn run_while(collector: &Collector, me: Me, queue: Queue, wanted: fn() -> bool) -> usize {
     if me.finalizing.swap(true, Ordering::Relaxed) {
         return 0;
     }
@@ -40,7 +47,7 @@ pub(crate) fn run_due(collector: &Collector, me: Me, queue: Queue) -> usize {
         collector.runtime.finalizers.lock().next_due(queue)
     };
     let mut count = 0;
-    while let Some((object, finalizer)) = next() {
+    while let Some((object, finalizer)) = wanted().then(next).flatten() {
         // SAFETY: the program gave the function for this object and data.
         unsafe { (finalizer.run)(object.ptr(), finalizer.data.ptr()) };
         // They stay alive and in place to the end, also for a callee whose frames are not scanned.
@@ -56,6 +63,21 @@ impl Finalizing {
     pub fn forget_thread(&self) {
         self.started.set(false);
         self.working.set(0);
+    }
+
+    /// Starts the thread again after a dismissal, if it left finalizers behind.
+    pub fn resume(&self) {
+        if self.interrupted.swap(false, Ordering::Relaxed) {
+            self.call_thread();
+        }
+    }
+
+    /// If it cannot be started they stay due, for `gc_run_finalizers` or the next try.
+    fn call_thread(&self) {
+        if !self.started.swap(true, Ordering::SeqCst) && !crew::spawn(&FINALIZING) {
+            self.started.set(false);
+        }
+        self.bell.ring();
     }
 
     pub fn wait_for_thread(&self) {
@@ -82,12 +104,7 @@ impl Hooks for Finalizing {
         }
         drop((finalizers, critical));
         if due {
-            // If it cannot be started they stay due, for `gc_run_finalizers` or the next try.
-            if !self.started.swap(true, Ordering::Relaxed) && !spawn(&FINALIZING) {
-                self.started.set(false);
-            }
-            self.calls.fetch_add(1, Ordering::Release);
-            sync::wake(&self.calls, 1);
+            self.call_thread();
         }
     }
 }
@@ -96,20 +113,31 @@ impl Task for Finalizing {
     const NAME: &'static std::ffi::CStr = c"pinfold final";
     const STACK: usize = 2 << 20;
 
+    fn bell(&'static self) -> &'static Bell {
+        &self.bell
+    }
+
     fn run(&'static self) {
         let (collector, me) = enter();
-        loop {
-            let calls = self.calls.load(Ordering::Acquire);
+        let mut dismissed = false;
+        while !dismissed {
+            let rings = self.bell.rings();
             self.working.store(1, Ordering::SeqCst);
-            run_due(collector, me, Queue::Thread);
+            run_while(collector, me, Queue::Thread, || !crew::is_dismissed());
             cpu::clear_dead_frames();
             cpu::with_registers_spilled(|sp| {
                 me.set_blocked(Some(sp));
                 self.working.store(0, Ordering::SeqCst);
                 sync::wake(&self.working, usize::MAX);
-                sync::wait(&self.calls, calls, None);
+                dismissed = crew::is_dismissed();
+                if !dismissed {
+                    self.bell.wait(rings);
+                }
                 me.set_blocked(None);
             });
         }
+        self.started.store(false, Ordering::SeqCst);
+        let _critical = me.enter();
+        self.interrupted.set(collector.runtime.finalizers.lock().has_due(Queue::Thread));
     }
 }

@@ -10,10 +10,8 @@ use crate::collect::inspect::census::{self, Census};
 use crate::collect::inspect::path::{self, Path};
 use crate::heap::kinds::KindId;
 use crate::mutator::Spend;
-use crate::os::local::Local;
 use crate::os::print::Escaped;
 use crate::os::symbols::{self, Place};
-use crate::os::sync::Relaxed;
 use crate::os::{Addr, WORD};
 use std::ffi::{c_char, c_int, c_void};
 use std::fmt::{self, Write};
@@ -39,7 +37,7 @@ pub type gc_census_fn = Option<
 /// Runs `work` with the world stopped. `None`, with a reason, if the collector cannot be had.
 fn stopped<T>(function: &str, work: impl FnOnce(&mut Pause) -> T) -> Option<T> {
     let (collector, me) = enter();
-    let idle = !Local::current().busy.get();
+    let idle = !me.is_busy();
     let result =
         idle.then(|| collector.take_turn(me, Some(PATIENCE), |turn| turn.inspect(work))).flatten();
     if result.is_none() {

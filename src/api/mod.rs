@@ -8,6 +8,7 @@ pub mod native;
 mod observe;
 pub mod rust;
 mod threads;
+mod wrappers;
 
 use crate::mutator::thread::Me;
 use crate::os::print::{Escaped, fatal, say};
@@ -29,14 +30,28 @@ pub(crate) fn existing() -> Option<&'static Collector> {
 pub(crate) fn enter() -> (&'static Collector, Me) {
     match (existing(), Me::get()) {
         (Some(collector), Some(me)) => (collector, me),
-        _ => arrive(),
+        _ => arrive(true),
     }
+}
+
+/// The collector. The calling thread is made known only if there is none yet.
+#[inline]
+pub(crate) fn collector() -> &'static Collector {
+    existing().unwrap_or_else(|| enter().0)
+}
+
+/// The calling thread, if it is known. That ends a blocking region in which it is dormant.
+fn known() -> Option<Me> {
+    Me::get().or_else(|| existing()?.world().wake_caller())
 }
 
 #[cold]
 #[inline(never)]
-fn arrive() -> (&'static Collector, Me) {
+fn arrive(may_allocate: bool) -> (&'static Collector, Me) {
     os::keeping_errno(|| {
+        if let Some(found) = existing().zip(known()) {
+            return found;
+        }
         // Not under the cell's lock: this waits for any `dlopen`, whose constructors may come here.
         if existing().is_none() {
             loader::learn_thread_layout();
@@ -51,10 +66,13 @@ fn arrive() -> (&'static Collector, Me) {
         // From here on `malloc` may be called, even if it is pinfold.
         if first {
             collector.runtime.hooks.add(&finalizing::FINALIZING);
-            threads::handle_forks();
+            if collector.settings.stop_all {
+                threads::scan_every_thread();
+            }
+            wrappers::handle_forks();
             observe::start(collector);
         }
-        threads::adopt(me);
+        threads::adopt(me, may_allocate);
         (collector, me)
     })
 }

@@ -1,119 +1,115 @@
-//! Learning of threads and forks: the Rust side of the wrappers in src/os/interpose.c.
+//! Which threads the collector knows, and the words that pass to a new thread and back from it.
+//!
+//! Any thread is known from its first call. It is known from its start if Boehm's interface starts
+//! it, or if the program is one that expects every thread to be scanned.
 
-use super::{enter, existing};
+use super::{enter, existing, known};
 use crate::mutator::roots::Launch;
 use crate::mutator::thread::Me;
-use crate::os::cpu::{export_c, offer_to_c};
-use crate::os::print::{Escaped, fatal};
-use crate::os::thread::{ExitHook, around_fork, is_detached};
-use crate::os::{Addr, signal};
-use std::cell::Cell;
-use std::ffi::{CStr, c_char, c_void};
+use crate::os::local::{Launches, Local};
+use crate::os::print::fatal;
+use crate::os::sync::Relaxed;
+use crate::os::thread::{ExitHook, is_detached};
+use crate::os::{self, Addr, loader, tsan};
+use crate::settings::parse_switch;
+use std::ffi::c_void;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
-export_c! {
-    pthread_create => pinfold_pthread_create,
-    pthread_exit => pinfold_pthread_exit,
-    pthread_join => pinfold_pthread_join,
-    pthread_tryjoin_np => pinfold_pthread_tryjoin_np,
-    pthread_timedjoin_np => pinfold_pthread_timedjoin_np,
-    pthread_clockjoin_np => pinfold_pthread_clockjoin_np,
-    pthread_detach => pinfold_pthread_detach,
-    thrd_create => pinfold_thrd_create,
-    pthread_sigmask => pinfold_pthread_sigmask,
-    sigprocmask => pinfold_sigprocmask,
-    sigsuspend => pinfold_sigsuspend,
-    sigwait => pinfold_sigwait,
-    sigwaitinfo => pinfold_sigwaitinfo,
-    sigtimedwait => pinfold_sigtimedwait,
-    signalfd => pinfold_signalfd,
-    __register_atfork => pinfold_register_atfork,
+static EVERY_THREAD: AtomicBool = AtomicBool::new(false);
+
+/// Early, because the answer takes the loader's lock, which the child of a `fork` may never get.
+#[used]
+#[unsafe(link_section = ".init_array")]
+static DECIDE: extern "C" fn() = {
+    extern "C" fn decide() {
+        scans_every_thread();
+    }
+    decide
+};
+
+/// Whether the threads that the program starts are known from their first instruction.
+pub(super) extern "C" fn scans_every_thread() -> bool {
+    static DECIDED: AtomicBool = AtomicBool::new(false);
+    if !DECIDED.load(Ordering::Acquire) {
+        let mut asked = false;
+        os::environment(|name, value| {
+            let is_on = || str::from_utf8(value).ok().and_then(parse_switch) == Some(true);
+            asked |= name == b"PINFOLD_STOP_ALL" && is_on();
+        });
+        if asked || loader::is_linked() {
+            scan_every_thread();
+        }
+        DECIDED.store(true, Ordering::Release);
+    }
+    EVERY_THREAD.get()
 }
 
-offer_to_c! {
-    pinfold_stop_signal => signal::stop_signal,
-    pinfold_launch_prepare => prepare_launch,
-    pinfold_launch_cancel => take_launch,
-    pinfold_launch_arrive => take_launch,
-    pinfold_result_keep => keep_result,
-    pinfold_result_drop => drop_result,
-    pinfold_handles_forks => handles_forks,
-    pinfold_handle_forks => handle_forks,
-    pinfold_missing => missing,
+/// From now on. Code that allocates through `pinfold.h` expects it, however it came to be loaded.
+#[inline]
+pub(super) fn scan_every_thread() {
+    if !EVERY_THREAD.get() {
+        EVERY_THREAD.set(true);
+    }
 }
 
-/// Finishes making the calling thread known. May call `malloc`.
-pub(super) fn adopt(me: Me) {
+/// Finishes making the calling thread known, and calls `malloc` for that if it `may_allocate`.
+pub(super) fn adopt(me: Me, may_allocate: bool) {
     extern "C" fn exiting(_: *mut c_void) {
-        Me::get().inspect(|me| me.begin_exit());
+        known().inspect(|me| me.begin_exit());
     }
     static EXIT: OnceLock<ExitHook> = OnceLock::new();
-    me.finish_registering();
+    if may_allocate {
+        me.finish_registering();
+    }
     EXIT.get_or_init(|| ExitHook::new(exiting)).arm();
 }
 
-/// The handlers that were registered first run closest to the `fork`. The program's must run
-/// outside ours: they may allocate, or wait for a lock whose holder is allocating.
-#[used]
-#[unsafe(link_section = ".init_array.00101")]
-static HANDLE_FORKS_FIRST: extern "C" fn() = handle_forks;
+/// The lowest bit of a ticket says that the thread is left alone.
+const LEFT_ALONE: usize = 1;
 
-static HANDLES_FORKS: AtomicBool = AtomicBool::new(false);
-
-extern "C" fn handles_forks() -> bool {
-    HANDLES_FORKS.load(Ordering::Relaxed)
-}
-
-pub(super) extern "C" fn handle_forks() {
-    thread_local! {
-        static PREPARED: Cell<bool> = const { Cell::new(false) };
+/// Holds a new thread's argument until the thread has it on its own stack, and returns the ticket
+/// for it. Zero has the thread started as if there were no wrapper (GUEST).
+pub(super) extern "C" fn prepare_launch(start: Addr, argument: Addr) -> usize {
+    static TICKETS: AtomicUsize = AtomicUsize::new(2);
+    let launches = Local::current().launches();
+    if launches == Launches::Unwrapped || launches == Launches::Usual && !scans_every_thread() {
+        return 0;
     }
-    extern "C" fn prepare() {
-        if existing().is_some() {
-            let (collector, me) = enter();
-            PREPARED.set(true);
-            collector.before_fork(me);
-        }
+    let is_left_alone =
+        launches == Launches::LeftAlone && !super::collector().world().serves_malloc.get();
+    if !is_left_alone || Me::get().is_some() {
+        enter().1.enter().publish(argument);
     }
-    extern "C" fn after<const IN_CHILD: bool>() {
-        if !PREPARED.take() {
-            return;
-        }
-        let (collector, me) = enter();
-        collector.after_fork(me, IN_CHILD);
-        if IN_CHILD {
-            super::finalizing::FINALIZING.forget_thread();
-        }
-    }
-    if !HANDLES_FORKS.swap(true, Ordering::Relaxed) {
-        around_fork([prepare, after::<false>, after::<true>]);
-    }
-}
-
-/// Holds a new thread's argument until the thread has it on its own stack.
-extern "C" fn prepare_launch(start: Addr, argument: Addr) -> usize {
-    static TICKETS: AtomicUsize = AtomicUsize::new(1);
-    let (mut critical, ticket) = (enter().1.enter(), TICKETS.fetch_add(1, Ordering::Relaxed));
-    critical.publish(argument);
-    critical.world.roots.launches.lock().insert(ticket, Launch { start, argument });
+    let ticket = TICKETS.fetch_add(2, Ordering::Relaxed) | usize::from(is_left_alone);
+    let world = super::collector().world();
+    world.unstopped(|| world.roots.launches.lock().insert(ticket, Launch { start, argument }));
     ticket
 }
 
-extern "C" fn take_launch(ticket: usize) -> Launch {
-    let critical = enter().1.enter();
-    let launch = critical.world.roots.launches.lock().remove(&ticket);
+pub(super) extern "C" fn take_launch(ticket: usize) -> Launch {
+    let world = super::collector().world();
+    let launch = world.unstopped(|| world.roots.launches.lock().remove(&ticket));
     launch.unwrap_or_else(|| fatal!("a thread was started twice"))
 }
 
+/// The first thing that a new thread does.
+pub(super) extern "C" fn arrive(ticket: usize) -> Launch {
+    match ticket & LEFT_ALONE {
+        0 => _ = super::arrive(!tsan::is_present()),
+        _ => _ = Local::current().set_launches(Launches::LeftAlone),
+    }
+    take_launch(ticket)
+}
+
 /// Holds a thread's result until the thread is joined or detached.
-extern "C" fn keep_result(thread: usize, result: Addr) {
-    let (Some(collector), Some(me)) = (existing(), Me::get()) else { return };
-    let (heap, results) = (collector.heap(), &collector.world().roots.results);
+pub(super) extern "C" fn keep_result(thread: usize, result: Addr) {
+    let Some(me) = known() else { return };
+    let (heap, roots) = (&me.world.heap, &me.world.roots);
     if heap.tables.contains(Addr(result.0 & heap.values.ambiguous_mask())) {
         let mut critical = me.enter();
         critical.publish(result);
-        results.lock().insert(thread, result);
+        roots.change_results(|results| results.insert(thread, result));
         drop(critical);
         if is_detached() {
             drop_result(thread, None);
@@ -122,24 +118,20 @@ extern "C" fn keep_result(thread: usize, result: Addr) {
 }
 
 /// After a join the id may already be another thread's, so the result is `expected` too.
-extern "C" fn drop_result(thread: usize, expected: Option<&Addr>) {
+pub(super) extern "C" fn drop_result(thread: usize, expected: Option<&Addr>) {
     let unwanted = |result: &Addr| expected.is_none_or(|expected| result == expected);
-    if existing().is_some() {
-        let critical = enter().1.enter();
-        let mut results = critical.world.roots.results.lock();
-        if results.get(&thread).is_some_and(unwanted) {
-            results.remove(&thread);
-        }
+    let Some(world) = existing().map(|it| it.world()).filter(|it| it.roots.has_results()) else {
+        return;
+    };
+    // The result is in a frame of the caller's, which a blocking region would leave unscanned.
+    if expected.is_some_and(|result| !result.is_null()) {
+        world.wake_caller();
     }
-}
-
-/// # Safety
-/// `name` is a C string.
-unsafe extern "C" fn missing(name: *const c_char) -> ! {
-    // SAFETY: the C side passes a string literal.
-    let name = unsafe { CStr::from_ptr(name) };
-    fatal!(
-        "cannot find {} in the C library, which must be linked dynamically",
-        Escaped(name.to_bytes())
-    )
+    world.unstopped(|| {
+        world.roots.change_results(|results| {
+            if results.get(&thread).is_some_and(unwanted) {
+                results.remove(&thread);
+            }
+        })
+    });
 }

@@ -17,7 +17,7 @@ use crate::mutator::stop::Stopped;
 use crate::mutator::thread::Me;
 use crate::os::loader::Loader;
 use crate::os::meta::List;
-use crate::os::signal::Blocked;
+use crate::os::signal::Masked;
 use crate::os::sync::Relaxed;
 use crate::os::{self, Addr};
 
@@ -63,7 +63,8 @@ impl Runtime {
         work: impl FnOnce(&mut Pause) -> T,
     ) -> T {
         // A handler of the program's would find objects half moved.
-        let _blocked = self.heap().types.in_use().then(Blocked::all);
+        let _masked = self.heap().types.in_use().then(Masked::all);
+        let _unwatched = os::tsan::Unwatched::begin();
         Loader::lock(|loader| {
             self.hooks.announce(Event::Stopping);
             let mut stopped = self.world.stop(me, sp);

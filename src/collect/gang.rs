@@ -2,18 +2,22 @@
 
 use super::gate::Gate;
 use super::work::Shelf;
+use crate::os::crew::{self, Task};
 use crate::os::meta::List;
-use crate::os::sync::{Bell, Mutex, Relaxed};
-use crate::os::thread::{Task, spawn};
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use crate::os::sync::{Bell, Counter, Mutex, Relaxed};
+use crate::os::tsan::Unwatched;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+
+/// The most workers that a collection uses.
+pub const MOST_WORKERS: usize = 256;
 
 type Job<'j> = &'j (dyn Fn(usize) + Sync);
 
 #[derive(Default)]
 pub struct Gang {
-    /// Helpers that have been started, and those that have taken a number.
     started: AtomicUsize,
-    numbered: AtomicUsize,
+    /// A bit for each number that a helper has taken. Number 0 is the collecting thread's.
+    numbers: [AtomicU64; MOST_WORKERS / 64],
     /// A collection has had work for more helpers than there were.
     short_handed: AtomicBool,
     shelves: Mutex<&'static [Shelf]>,
@@ -27,14 +31,30 @@ impl Task for Gang {
     /// The program's own mark procedures run here.
     const STACK: usize = 512 << 10;
 
+    fn bell(&'static self) -> &'static Bell {
+        &self.bell
+    }
+
     fn run(&'static self) {
-        let worker = self.numbered.fetch_add(1, Ordering::Relaxed) + 1;
-        self.bell.serve(|| {
-            if let Some(_inside) = self.gate.try_enter() {
+        let _unwatched = Unwatched::begin();
+        let number = |worker: usize| (&self.numbers[worker / 64], 1 << (worker % 64));
+        let take = |&worker: &usize| {
+            let (word, bit) = number(worker);
+            word.fetch_or(bit, Ordering::AcqRel) & bit == 0
+        };
+        // The lowest is below the count of shelves, unless others leave during the search.
+        let worker = (1..MOST_WORKERS).cycle().find(take).expect("the search has no end");
+        crew::serve(&self.bell, || {
+            if let Some(_inside) = self.gate.try_enter()
+                && worker < self.shelves.lock().len()
+            {
                 let job = *self.job.lock();
                 job.inspect(|job| job(worker));
             }
-        })
+        });
+        let (word, bit) = number(worker);
+        word.fetch_and(!bit, Ordering::AcqRel);
+        self.started.sub(1);
     }
 }
 
@@ -48,29 +68,40 @@ impl Gang {
         self.short_handed.get()
     }
 
-    /// Starts helpers until there are `workers`, as far as the system allows. It calls `malloc`, so
-    /// the world must be running; no collection is.
-    pub fn grow(&'static self, workers: usize) {
+    /// The next collection is likely to have work for helpers.
+    pub fn expect_work(&self) {
+        self.short_handed.set(true);
+    }
+
+    /// Starts helpers until there are `workers`. It calls `malloc`, so the world must be running; no
+    /// collection is. False if the system has refused one.
+    pub fn grow(&'static self, workers: usize) -> bool {
         if self.shelves.lock().len() < workers {
             *self.shelves.lock() =
                 (0..workers).map(|_| Shelf::default()).collect::<List<_>>().leak();
         }
-        while self.workers() < workers && spawn(self) {
-            self.started.set(self.workers());
+        while self.workers() < workers {
+            self.started.add(1);
+            if !crew::spawn(self) {
+                self.started.sub(1);
+                return crew::is_dismissed();
+            }
         }
         self.short_handed.set(false);
+        true
     }
 
     /// A forked child has no helpers. The gate is closed, so none held a lock.
     pub fn forget_helpers(&self) {
         self.started.set(0);
-        self.numbered.set(0);
+        self.numbers.iter().for_each(|word| word.set(0));
     }
 
     /// One shelf a worker, or `None` if there is no helper.
     pub fn shelves(&self) -> Option<&'static [Shelf]> {
-        self.short_handed.set(self.workers() == 1);
-        (self.workers() > 1).then(|| &self.shelves.lock()[..self.workers()])
+        let shelves = *self.shelves.lock();
+        self.short_handed.set(self.workers() < shelves.len().max(2));
+        (self.workers() > 1).then_some(shelves)
     }
 
     /// Runs `lead` here, and `help` on each helper that wakes before `lead` has returned.

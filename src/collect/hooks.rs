@@ -2,7 +2,7 @@
 
 use super::record::Record;
 use crate::heap::kinds::Marker;
-use crate::os::Words;
+use crate::os::{Addr, Words};
 use std::ffi::CStr;
 use std::sync::OnceLock;
 
@@ -28,6 +28,12 @@ pub trait Hooks: Sync {
 
     /// Called once in each pause, on the collecting thread, before the stacks are read.
     fn push_roots(&self, _marker: &mut dyn Marker) {}
+
+    /// Another address from which the stack of a stopped thread is to be scanned, as well as from
+    /// `sp`. The thread is named by its thread pointer.
+    fn stack_start(&self, _thread: Addr, _sp: Addr) -> Option<Addr> {
+        None
+    }
 
     /// Whether these globals of a loaded module are roots.
     fn scans_globals(&self, _module: &CStr, _globals: Words) -> bool {

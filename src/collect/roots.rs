@@ -223,6 +223,11 @@ impl Snapshot {
             each_stack(world, thread, own, parked.halt, |words| {
                 self.add(Source::Stack(tid), words)
             });
+            let sp = parked.halt.sp;
+            let starts = runtime.hooks.iter().filter_map(|it| it.stack_start(thread.pointer(), sp));
+            for start in starts.filter(|&start| start != sp) {
+                self.add(Source::Stack(tid), stack_from(world, thread, own, start));
+            }
             // SAFETY: the thread is stopped, or is this one.
             let locals = unsafe { Locals::of(thread.pointer()) };
             locals.fixed_parts(|words| self.add(Source::Locals(tid), words));
@@ -331,6 +336,7 @@ pub fn each_stack(
     visit(known.unwrap_or_else(|| {
         between(sp, halt.alternate_top.unwrap_or_else(|| unknown_top(world, sp)))
     }));
+    halt.aside.into_iter().filter(|words| !words.is_empty()).for_each(&mut visit);
     if !home_sp.is_null() {
         visit(between(home_sp, own.stack.top));
     }
@@ -345,6 +351,17 @@ pub fn each_stack(
             visit(own.stack.whole());
         }
     }
+}
+
+/// What can be read of a thread's stack from `start` up, which may be any address.
+fn stack_from(world: &World, thread: &Thread, own: &Own, start: Addr) -> Words {
+    let top = world.announced_top(thread, own).unwrap_or(own.stack.top);
+    let page = top.align_down(memory::page_size());
+    let most = top.0.saturating_sub(start.0) + memory::page_size();
+    let low =
+        page - memory::longest(most.min(page.0), |size| memory::is_readable(page - size, top));
+    // SAFETY: just found to be readable, and the thread is not running.
+    unsafe { Words::between(low.max(start).min(top), top) }
 }
 
 fn readable_below(top: Addr) -> usize {

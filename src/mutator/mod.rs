@@ -13,7 +13,9 @@
 //! barrier test passed just before its thread was stopped.
 
 pub mod barrier;
+mod blocking;
 pub mod fibers;
+pub mod fork;
 pub mod handles;
 pub mod log;
 pub mod private;
@@ -27,7 +29,7 @@ pub mod untyped;
 
 use crate::heap::Heap;
 use crate::os::sync::{Mutex, Relaxed};
-use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
 
 /// When an allocating thread must turn to the collection policy, which sets these.
 #[derive(Default)]
@@ -77,13 +79,15 @@ pub struct World {
     pub published: AtomicU64,
     /// Every store must reach the library, which checks it.
     pub checking: bool,
+    /// The collector is `malloc` too. Then every thread may hold a pointer at every moment, and
+    /// none can be left alone.
+    pub serves_malloc: AtomicBool,
     registry: Mutex<registry::Registry>,
     /// Odd while the world is stopped or stopping.
     stops: AtomicU32,
     /// Counts the threads that have parked, so that the stopper has something to wait on.
     answers: AtomicU32,
-    /// Not zero from before a `fork` until after it.
-    forking: AtomicU32,
+    fork: fork::Fork,
     thread_count: AtomicUsize,
 }
 
@@ -98,10 +102,11 @@ impl World {
             inbox: Mutex::default(),
             published: AtomicU64::new(0),
             checking,
+            serves_malloc: AtomicBool::new(false),
             registry: Mutex::default(),
             stops: AtomicU32::new(0),
             answers: AtomicU32::new(0),
-            forking: AtomicU32::new(0),
+            fork: fork::Fork::default(),
             thread_count: AtomicUsize::new(0),
         }
     }

@@ -11,7 +11,7 @@ use crate::os::local::Local;
 use crate::os::meta::{self, List};
 use crate::os::sync::Relaxed;
 use crate::os::thread::Stack;
-use crate::os::{self, Addr, cpu, signal};
+use crate::os::{Addr, cpu, signal};
 
 pub struct Entry {
     pub thread: &'static Thread,
@@ -48,6 +48,15 @@ impl Registry {
         world.thread_count.set(entries.len());
     }
 
+    /// The calling thread's record. A dead thread that is still listed may have had the same thread
+    /// pointer, but is listed earlier.
+    pub(super) fn own_record(&self) -> Option<&'static Thread> {
+        let local = Local::current();
+        let is_known = local.thread.get() != 0 || local.dormant.get();
+        let mut threads = self.entries.iter().map(|entry| entry.thread);
+        threads.rfind(|thread| is_known && thread.pointer() == cpu::thread_pointer())
+    }
+
     pub(super) fn reap(&mut self, world: &World) {
         self.remove(world, |entry| entry.thread.pulse.has_stopped());
         self.until_reaping = self.entries.len() / 4;
@@ -66,7 +75,7 @@ impl World {
     /// Makes the calling thread, which is not known yet, one that is stopped and scanned. Until
     /// [`Me::finish_registering`], nothing has called `malloc`.
     pub fn register(&'static self) -> Me {
-        let mut registry = self.registry.lock();
+        let mut registry = self.wait_for(&self.registry);
         match registry.until_reaping.checked_sub(1) {
             Some(left) => registry.until_reaping = left,
             None => registry.reap(self),
@@ -74,7 +83,7 @@ impl World {
         let thread = registry.spare.pop().unwrap_or_else(|| meta::leak(Thread::new(self)));
         registry.last_id = registry.last_id.checked_add(1).unwrap_or(1);
         thread.id.set(registry.last_id);
-        thread.tid.set(os::thread::id() as u32);
+        thread.busy.set(false);
         thread.pointer.set(cpu::thread_pointer().0);
         thread.blocked.set(0);
         thread.stack_top.set(0);
@@ -96,7 +105,14 @@ impl World {
 
     /// Visits the known threads, which go on running.
     pub fn each_thread(&self, mut visit: impl FnMut(&'static Thread)) {
-        self.registry.lock().entries.iter().for_each(|entry| visit(entry.thread));
+        self.wait_for(&self.registry).entries.iter().for_each(|entry| visit(entry.thread));
+    }
+
+    /// Runs `work`, which takes the collector's small locks, on a thread that need not be known.
+    pub fn unstopped<T>(&self, work: impl FnOnce() -> T) -> T {
+        let critical = Me::get().map(Me::enter);
+        let _registry = critical.is_none().then(|| self.wait_for(&self.registry));
+        work()
     }
 }
 
@@ -123,8 +139,11 @@ impl Me {
 
     /// The thread is neither stopped nor scanned again, until its next call.
     pub fn unregister(self) {
+        if self.world.serves_malloc.get() {
+            return;
+        }
         self.enter().close_buffer();
-        let mut registry = self.world.registry.lock();
+        let mut registry = self.world.wait_for(&self.world.registry);
         let local = Local::current();
         local.thread.set(0);
         local.caches.set(0);

@@ -8,7 +8,7 @@ use crate::heap::types::{Field, TraceFn, call_back};
 use crate::os::meta::{List, Map};
 use crate::os::sync::{Mutex, Relaxed};
 use crate::os::{Addr, Slot, Words};
-use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 /// What a new thread is to run.
 #[derive(Clone, Copy)]
@@ -34,6 +34,7 @@ pub struct Roots {
     pub launches: Mutex<Map<usize, Launch>>,
     /// The results of threads that have not been joined, by `pthread_t`.
     pub results: Mutex<Map<usize, Addr>>,
+    any_results: AtomicBool,
     /// The precise roots of threads that have ended.
     pub orphans: Mutex<PreciseRoots>,
 }
@@ -52,6 +53,18 @@ impl Roots {
     /// False if it is not registered.
     pub fn remove_range(&self, key: (Addr, usize)) -> bool {
         release(&mut self.ranges.lock(), key, |(_, count)| count)
+    }
+
+    pub fn change_results<T>(&self, change: impl FnOnce(&mut Map<usize, Addr>) -> T) -> T {
+        let mut results = self.results.lock();
+        let outcome = change(&mut results);
+        self.any_results.set(!results.is_empty());
+        outcome
+    }
+
+    /// Takes no lock.
+    pub fn has_results(&self) -> bool {
+        self.any_results.get()
     }
 
     pub fn pin(&self, object: Addr) -> bool {
@@ -132,7 +145,7 @@ impl World {
         let mut removed = remove(&mut me.precise.lock());
         drop(critical);
         if !removed {
-            let registry = self.registry.lock();
+            let registry = self.wait_for(&self.registry);
             let others = registry.entries.iter().map(|entry| &entry.thread.precise);
             removed = others.chain([&self.roots.orphans]).any(|roots| remove(&mut roots.lock()));
         }

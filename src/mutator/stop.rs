@@ -1,74 +1,100 @@
 //! Stopping the world.
 //!
-//! The stopper makes `stops` odd and signals every other thread. The handler notes its own stack
-//! pointer, above which the kernel has saved all registers and left the red zone, answers, and
-//! sleeps until `stops` changes. A thread in a critical section signals itself when it leaves.
+//! The stopper makes `stops` odd and signals every other known thread that is not in a blocking
+//! region. The handler notes where the thread's registers and frames lie, answers, and sleeps until
+//! `stops` changes. A thread in a critical section signals itself when it leaves.
 
-use super::World;
 use super::registry::{Entry, Registry};
 use super::thread::{Halt, Me, Own, Thread};
+use super::{World, fork};
 use crate::os::dtv::NEWEST_FRAMES;
 use crate::os::loader::{self, Locals};
 use crate::os::local::Local;
 use crate::os::print::say;
+use crate::os::signal::{self, Delivery, Masked};
 use crate::os::sync::{self, Guard, Relaxed};
-use crate::os::{self, Addr, Words, cpu, memory, signal};
+use crate::os::{self, Addr, Words, cpu, memory};
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 const POLL: Duration = Duration::from_micros(500);
+/// A thread that has not answered after this long may be dead.
+const SUSPECT_AFTER_NS: u64 = 1_000_000;
+/// A thread with all signals blocked may be waiting for a lock that a stopped thread holds, so all
+/// are let go, and asked again, if one does not answer in time. That is likely of a thread that is
+/// exiting, and of any other only after a longer wait than a busy machine would explain.
+const PATIENCE_WITH_EXITING_NS: u64 = 2_000_000;
+const PATIENCE_NS: u64 = 250_000_000;
 const COMPLAIN_AFTER_NS: u64 = 2_000_000_000;
 
-extern "C" fn on_signal(signal: i32, info: *mut libc::siginfo_t, context: *mut libc::c_void) {
-    os::keeping_errno(|| {
-        if let Some(me) = Me::get() {
-            let local = Local::current();
-            match local.busy.get() {
-                true => local.stop_pending.set(true),
-                false => cpu::with_registers_spilled(|sp| park(&me, sp)),
-            }
+extern "C" fn on_signal(_: i32, info: *mut libc::siginfo_t, context: *mut libc::c_void) {
+    // SAFETY: these are this handler's own arguments.
+    let delivery = unsafe { Delivery::new(info, context) };
+    let ours = os::keeping_errno(|| {
+        let ours = delivery.is_ours(Me::get().is_some_and(|me| me.asked.swap(false, SeqCst)));
+        // The program's own signal may have taken the place of ours.
+        match Me::get() {
+            Some(me) if me.is_busy() => me.stop_pending.set(true),
+            Some(me) => me.park(Some(delivery)),
+            None => {}
         }
-        // SAFETY: these are this handler's own arguments.
-        unsafe { signal::forward_foreign(signal, info, context) };
+        fork::answer_knock(delivery);
+        ours
     });
+    delivery.pass_on(ours);
 }
 
-fn park(thread: &Thread, sp: Addr) {
-    let world = thread.world;
-    let stop = world.stops.load(SeqCst);
-    if stop.is_multiple_of(2) || thread.parked.get() == stop {
-        return;
-    }
-    // SAFETY: no one reads it until `parked` is set.
-    unsafe { *thread.halt.get() = Halt::here(sp) };
-    thread.parked.store(stop, SeqCst);
-    world.answers.fetch_add(1, SeqCst);
-    sync::wake(&world.answers, 1);
-    while world.stops.load(SeqCst) == stop {
-        sync::wait(&world.stops, stop, None);
+pub(super) fn claim_signal() {
+    signal::sharing::claim(on_signal);
+}
+
+impl Thread {
+    /// Sends it the stop signal, or leaves word that the stopper must try again.
+    pub(super) fn ask_to_stop(&self) {
+        self.asked.store(true, SeqCst);
+        if !signal::send_stop(self.tid()) {
+            self.unasked.store(true, SeqCst);
+        }
     }
 }
 
 impl Me {
+    /// Waits out the stop that is under way, if there is one.
+    pub(super) fn park(self, delivery: Option<Delivery>) {
+        let (world, stop) = (self.world, self.world.stops.load(SeqCst));
+        if stop.is_multiple_of(2) || self.parked.get() == stop {
+            return;
+        }
+        cpu::with_registers_spilled(|sp| {
+            let halt = delivery.map_or_else(|| Halt::here(sp), |it| Halt::in_handler(sp, it));
+            // SAFETY: no one reads it until `parked` is set.
+            unsafe { *self.halt.get() = halt };
+            self.parked.store(stop, SeqCst);
+            world.answers.fetch_add(1, SeqCst);
+            sync::wake(&world.answers, 1);
+            while world.stops.load(SeqCst) == stop {
+                sync::wait(&world.stops, stop, None);
+            }
+        });
+    }
+
+    /// Takes part in a stop without the signal, which the thread may have blocked.
+    pub(super) fn stop_if_asked(self, delivery: Option<Delivery>) {
+        if self.world.is_stopping() && !self.is_busy() {
+            let _masked = Masked::all();
+            os::keeping_errno(|| self.park(delivery));
+        }
+    }
+
     /// Runs `work`, which does not wait. A stop that arrives meanwhile is not taken at its end, but
     /// when the stopper asks again; so the caller very likely gets a little further first.
     pub fn declining_stops(self, work: impl FnOnce()) {
-        let local = Local::current();
-        local.busy.store(true, SeqCst);
+        self.busy.store(true, SeqCst);
         work();
-        local.busy.store(false, SeqCst);
-        if local.stop_pending.swap(false, SeqCst) {
-            self.declined.store(true, SeqCst);
+        self.busy.store(false, SeqCst);
+        if self.stop_pending.swap(false, SeqCst) {
+            self.unasked.store(true, SeqCst);
         }
-    }
-    /// With `Some(sp)`, promises to leave the heap alone, so that stops need not interrupt the
-    /// thread; all that it holds lies above `sp`. `None` ends that. Returns what held before.
-    pub fn set_blocked(self, sp: Option<Addr>) -> Option<Addr> {
-        let before = Addr(self.blocked.swap(sp.unwrap_or_default().0, SeqCst));
-        if sp.is_none() && self.world.stops.load(SeqCst) % 2 == 1 {
-            os::keeping_errno(|| cpu::with_registers_spilled(|sp| park(&self, sp)));
-        }
-        (!before.is_null()).then_some(before)
     }
 }
 
@@ -89,17 +115,22 @@ pub struct Parked<'a> {
     pub is_stopper: bool,
 }
 
+/// The stopper's attempts so far.
+struct Attempts {
+    began: u64,
+    failed: u32,
+    complained: bool,
+}
+
 impl World {
     /// `me` is not in a critical section, and has saved its registers above `sp`.
     pub fn stop(&self, me: Me, sp: Addr) -> Stopped<'_> {
         let mut stopped = Stopped { world: self, registry: self.registry.lock(), me };
-        // A thread that is exiting blocks all signals, and may then wait for a lock of glibc's
-        // that a stopped thread holds. So all are let go if one such thread does not answer.
-        let mut patience_ns = 2_000_000;
-        while !stopped.try_stop(Halt::here(sp), patience_ns) {
+        let mut attempts = Attempts { began: os::now(), failed: 0, complained: false };
+        while !stopped.try_stop(Halt::here(sp), &mut attempts) {
             stopped.resume();
-            std::thread::yield_now();
-            patience_ns *= 2;
+            sync::sleep(POLL);
+            attempts.failed += 1;
         }
         stopped.review_locals();
         stopped
@@ -109,28 +140,33 @@ impl World {
     pub fn stop_count(&self) -> u32 {
         self.stops.get()
     }
+
+    /// Whether a stop has begun and not ended.
+    pub(super) fn is_stopping(&self) -> bool {
+        self.stops.load(SeqCst) % 2 == 1
+    }
 }
 
 impl Stopped<'_> {
-    fn try_stop(&mut self, here: Halt, patience_ns: u64) -> bool {
+    fn try_stop(&mut self, here: Halt, attempts: &mut Attempts) -> bool {
         let (world, me) = (self.world, self.me.thread());
         self.registry.reap(world);
-        if self.registry.entries.len() > 1 {
-            signal::claim(on_signal);
-        }
         let stop = world.stops.get().wrapping_add(1);
         me.parked.set(stop);
         world.stops.store(stop, SeqCst);
+        let mut claimed = false;
         for entry in self.registry.entries.iter_mut() {
-            let sp = Addr(entry.thread.blocked.load(SeqCst));
-            entry.halt =
-                if std::ptr::eq(entry.thread, me) { here } else { Halt { sp, ..Halt::default() } };
+            let is_me = std::ptr::eq(entry.thread, me);
+            entry.halt = if is_me { here } else { entry.thread.blocked_at().unwrap_or_default() };
             if entry.halt.sp.is_null() {
-                signal::send_stop(entry.thread.tid());
+                if !std::mem::replace(&mut claimed, true) {
+                    claim_signal();
+                }
+                entry.thread.ask_to_stop();
             }
         }
         let waiting = self.registry.entries.iter_mut().filter(|entry| entry.halt.sp.is_null());
-        if !waiting.into_iter().all(|entry| await_answer(entry, stop, patience_ns)) {
+        if !waiting.into_iter().all(|entry| await_answer(entry, stop, attempts)) {
             return false;
         }
         // Those that gave no answer have died.
@@ -164,34 +200,6 @@ impl Stopped<'_> {
             Parked { thread, halt, own, local, is_stopper: std::ptr::eq(thread, me) }
         })
     }
-
-    /// Lets the threads run, but into no critical section until [`World::end_fork`]. They must run,
-    /// because `fork` takes locks of glibc's that they may hold.
-    pub fn begin_fork(mut self) {
-        self.world.forking.store(1, SeqCst);
-        self.threads()
-            .filter(|other| !other.is_stopper)
-            .for_each(|other| other.local.held_back.set(1));
-        self.resume();
-        // The registry stays locked.
-        std::mem::forget(self);
-    }
-}
-
-impl World {
-    /// Follows [`Stopped::begin_fork`], on the same thread, in the parent and in the child.
-    pub fn end_fork(&self, me: Me, in_child: bool) {
-        // SAFETY: `begin_fork` left it locked.
-        let mut registry = unsafe { self.registry.assume_locked() };
-        if in_child {
-            me.tid.set(os::thread::id() as u32);
-            me.pulse.start();
-            registry.remove(self, |entry| !std::ptr::eq(entry.thread, me.thread()));
-            self.heap.pages.disable();
-        }
-        self.forking.store(0, SeqCst);
-        sync::wake(&self.forking, usize::MAX);
-    }
 }
 
 impl Drop for Stopped<'_> {
@@ -200,8 +208,8 @@ impl Drop for Stopped<'_> {
     }
 }
 
-/// A halted thread's registers, and the end of its stack that they lie on.
-fn newest_frames(thread: &Thread, own: &Own, halt: Halt) -> Words {
+/// A halted thread's registers, and the end of its stack that it was working in.
+fn newest_frames(thread: &Thread, own: &Own, halt: Halt) -> [Words; 3] {
     let sp = halt.sp;
     let known = halt.alternate_top.or_else(|| thread.world.frames(thread, own, sp).map(Words::end));
     let top = known.unwrap_or_else(|| {
@@ -209,12 +217,12 @@ fn newest_frames(thread: &Thread, own: &Own, halt: Halt) -> Words {
         page + memory::longest(NEWEST_FRAMES, |size| memory::is_readable(page, page + size))
     });
     // SAFETY: a stack is mapped from its pointer to its top.
-    unsafe { Words::between(sp, top.min(sp + NEWEST_FRAMES)) }
+    [unsafe { Words::between(sp, top.min(sp + NEWEST_FRAMES)) }, halt.aside[0], halt.aside[1]]
 }
 
-/// Waits until the thread has parked or died. False if it is exiting and takes too long.
-fn await_answer(entry: &mut Entry, stop: u32, patience_ns: u64) -> bool {
-    let (thread, began, mut complained) = (entry.thread, os::now(), false);
+/// Waits until the thread has parked or died. False if that takes too long.
+fn await_answer(entry: &mut Entry, stop: u32, attempts: &mut Attempts) -> bool {
+    let (thread, began) = (entry.thread, os::now());
     loop {
         let answers = thread.world.answers.load(SeqCst);
         if thread.parked.load(SeqCst) == stop {
@@ -222,19 +230,23 @@ fn await_answer(entry: &mut Entry, stop: u32, patience_ns: u64) -> bool {
             entry.halt = unsafe { *thread.halt.get() };
             return true;
         }
-        let waited = os::now() - began;
-        if thread.pulse.has_stopped() || waited > 1_000_000 && !os::thread::exists(thread.tid()) {
+        let (now, pulse) = (os::now(), &thread.pulse);
+        if pulse.has_stopped() || now - began > SUSPECT_AFTER_NS && pulse.kernel_says_dead() {
             return true;
         }
-        if waited > patience_ns && thread.exiting.get() {
-            return false;
-        }
-        if waited > COMPLAIN_AFTER_NS && !std::mem::replace(&mut complained, true) {
+        if now - attempts.began > COMPLAIN_AFTER_NS
+            && now - began > PATIENCE_NS
+            && !std::mem::replace(&mut attempts.complained, true)
+        {
             let (tid, signal) = (thread.tid(), signal::stop_signal());
             say!("thread {tid} does not stop for a collection: it must not block signal {signal}");
         }
-        if thread.declined.swap(false, SeqCst) {
-            signal::send_stop(thread.tid());
+        let patience = if thread.exiting.get() { PATIENCE_WITH_EXITING_NS } else { PATIENCE_NS };
+        if now - began > patience << attempts.failed.min(16) {
+            return false;
+        }
+        if thread.unasked.swap(false, SeqCst) {
+            thread.ask_to_stop();
         }
         sync::wait(&thread.world.answers, answers, Some(POLL));
     }

@@ -8,12 +8,15 @@ use super::roots::PreciseRoots;
 use super::tagged::Buffer;
 use super::untyped::{Caches, Claims};
 use crate::heap::Heap;
+use crate::os::asan::FakeStack;
 use crate::os::local::Local;
 use crate::os::meta::List;
 use crate::os::print::Text;
-use crate::os::sync::{self, Mutex, Relaxed};
-use crate::os::thread::{Pulse, Stack};
-use crate::os::{self, Addr, signal};
+use crate::os::pulse::Pulse;
+use crate::os::signal::{self, Delivery};
+use crate::os::sync::{Mutex, Relaxed};
+use crate::os::thread::Stack;
+use crate::os::{Addr, Words};
 use std::cell::UnsafeCell;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering, compiler_fence};
 
@@ -37,15 +40,30 @@ pub struct Halt {
     pub sp: Addr,
     /// It is on its alternate signal stack, which has this top.
     pub alternate_top: Option<Addr>,
-    pub fake_stack: Option<os::asan::FakeStack>,
+    pub fake_stack: Option<FakeStack>,
+    /// What does not lie above `sp`, because the handler that parked it runs on the alternate
+    /// stack: its registers there, and its red zone.
+    pub aside: [Words; 2],
 }
 
 impl Halt {
     /// For the calling thread, whose registers are saved above `sp`.
     pub fn here(sp: Addr) -> Halt {
-        let (alternate_top, fake_stack) =
-            (signal::alternate_stack_top(), os::asan::FakeStack::current());
-        Halt { sp, alternate_top, fake_stack }
+        let (alternate_top, fake_stack) = (signal::alternate_stack_top(), FakeStack::current());
+        Halt { sp, alternate_top, fake_stack, aside: Default::default() }
+    }
+
+    /// The same in a signal's handler.
+    pub fn in_handler(sp: Addr, delivery: Delivery) -> Halt {
+        let (alternate_top, fake_stack) = (delivery.alternate_top_over(sp), FakeStack::current());
+        match alternate_top.filter(|_| delivery.alternate_top_over(delivery.sp()).is_none()) {
+            Some(top) => {
+                // SAFETY: the handler's frames lie there.
+                let aside = [unsafe { Words::between(sp, top) }, delivery.red_zone()];
+                Halt { sp: delivery.sp(), alternate_top: None, fake_stack, aside }
+            }
+            None => Halt { sp, alternate_top, fake_stack, aside: Default::default() },
+        }
     }
 }
 
@@ -54,7 +72,10 @@ pub struct Thread {
     pub world: &'static World,
     /// Not zero, and different for each thread that the process has had.
     pub(super) id: AtomicU32,
-    pub(super) tid: AtomicU32,
+    /// It is in a critical section.
+    pub(super) busy: AtomicBool,
+    /// A stop is waiting for the critical section to end.
+    pub(super) stop_pending: AtomicBool,
     pub(super) pointer: AtomicUsize,
     pub(super) pulse: Pulse,
     /// The stop that it last parked for, and where it was then.
@@ -62,8 +83,11 @@ pub struct Thread {
     pub(super) halt: UnsafeCell<Halt>,
     /// Not zero while it has promised to leave the heap alone: the stack pointer at that time.
     pub(super) blocked: AtomicUsize,
-    /// It has let a stop go by, and must be asked again.
-    pub(super) declined: AtomicBool,
+    pub(super) fake_stack: AtomicUsize,
+    /// The stop signal is on its way to it.
+    pub(super) asked: AtomicBool,
+    /// The signal could not be sent, or the thread has let it go by, so it must be sent again.
+    pub(super) unasked: AtomicBool,
     /// Its destructors have begun, so it may soon take no more signals.
     pub(super) exiting: AtomicBool,
     /// If not zero, the top of the stack that it is on, as a coroutine library has said.
@@ -85,13 +109,16 @@ impl Thread {
         Thread {
             world,
             id: AtomicU32::new(0),
-            tid: AtomicU32::new(0),
+            busy: AtomicBool::new(false),
+            stop_pending: AtomicBool::new(false),
             pointer: AtomicUsize::new(0),
             pulse: Pulse::default(),
             parked: AtomicU32::new(0),
             halt: UnsafeCell::default(),
             blocked: AtomicUsize::new(0),
-            declined: AtomicBool::new(false),
+            fake_stack: AtomicUsize::new(0),
+            asked: AtomicBool::new(false),
+            unasked: AtomicBool::new(false),
             exiting: AtomicBool::new(false),
             stack_top: AtomicUsize::new(0),
             finalizing: AtomicBool::new(false),
@@ -108,7 +135,12 @@ impl Thread {
 
     /// The kernel's id for it.
     pub fn tid(&self) -> i32 {
-        self.tid.get() as i32
+        self.pulse.tid()
+    }
+
+    /// Whether it is in a critical section.
+    pub fn is_busy(&self) -> bool {
+        self.busy.get()
     }
 
     /// Its thread pointer, which is also its `pthread_t`.
@@ -143,6 +175,11 @@ impl Me {
         Some(Me { thread, local, _unsendable: std::marker::PhantomData })
     }
 
+    /// `thread` is the calling thread's record.
+    pub(super) fn of(thread: &'static Thread) -> Me {
+        Me { thread, local: Local::current(), _unsendable: std::marker::PhantomData }
+    }
+
     pub fn thread(self) -> &'static Thread {
         self.thread
     }
@@ -150,33 +187,35 @@ impl Me {
     /// Begins a critical section (CRITICAL). They do not nest.
     #[inline(always)]
     pub fn enter(self) -> Critical {
-        loop {
-            match self.try_enter() {
-                Some(critical) => return critical,
-                None => self.wait_for_fork(),
-            }
-        }
+        self.try_enter().unwrap_or_else(|| self.enter_during_fork())
     }
 
-    /// The same, unless a `fork` keeps the thread out.
+    /// The same, unless a `fork` has shut the gate.
     #[inline(always)]
     pub fn try_enter(self) -> Option<Critical> {
-        debug_assert!(!self.local.busy.get());
-        self.local.busy.set(true);
+        Some(self.pass_gate()).filter(|critical| !critical.world.fork.is_shut())
+    }
+
+    #[inline(always)]
+    fn pass_gate(self) -> Critical {
+        debug_assert!(!self.is_busy());
+        self.busy.set(true);
         compiler_fence(Ordering::SeqCst);
         // SAFETY: this is the thread itself, and it cannot be stopped until the section ends.
         let own = unsafe { &mut *self.thread.own.get() };
         let Me { thread, local, .. } = self;
-        Some(Critical { world: thread.world, thread, local, own })
-            .filter(|_| local.held_back.get() == 0)
+        Critical { world: thread.world, thread, local, own }
     }
 
     #[cold]
-    fn wait_for_fork(self) {
-        self.local.held_back.set(0);
-        while self.world.forking.load(Ordering::Acquire) != 0 {
-            sync::wait(&self.world.forking, 1, None);
+    fn enter_during_fork(self) -> Critical {
+        while !self.world.fork.is_by_this_thread() {
+            self.world.fork.wait_at_gate();
+            if let Some(critical) = self.try_enter() {
+                return critical;
+            }
         }
+        self.pass_gate()
     }
 
     pub fn set_error(self, reason: std::fmt::Arguments) {
@@ -192,17 +231,17 @@ impl Me {
 }
 
 #[inline(always)]
-fn leave(local: &Local, thread: &Thread) {
+fn leave(thread: &Thread) {
     #[cold]
-    fn take_deferred_stop(local: &Local, thread: &Thread) {
-        local.stop_pending.set(false);
-        os::keeping_errno(|| signal::send_stop(thread.tid()));
+    fn take_deferred_stop(thread: &Thread) {
+        thread.stop_pending.set(false);
+        thread.ask_to_stop();
     }
     compiler_fence(Ordering::SeqCst);
-    local.busy.set(false);
+    thread.busy.store(false, Ordering::Release);
     compiler_fence(Ordering::SeqCst);
-    if local.stop_pending.get() {
-        take_deferred_stop(local, thread);
+    if thread.stop_pending.get() {
+        take_deferred_stop(thread);
     }
 }
 
@@ -217,7 +256,7 @@ pub struct Critical {
 impl Drop for Critical {
     #[inline(always)]
     fn drop(&mut self) {
-        leave(self.local, self.thread);
+        leave(self.thread);
     }
 }
 

@@ -18,8 +18,16 @@ impl FakeStack {
     /// The calling thread's, if it has one.
     pub fn current() -> Option<FakeStack> {
         // SAFETY: the function takes nothing and may be called on any thread.
-        let stack = unsafe { pinfold_asan_current?() };
-        (!stack.is_null()).then_some(FakeStack(stack))
+        FakeStack::at(unsafe { pinfold_asan_current?() })
+    }
+
+    /// `addr` is null, or what [`FakeStack::addr`] gave.
+    pub fn at(addr: Addr) -> Option<FakeStack> {
+        (!addr.is_null()).then_some(FakeStack(addr))
+    }
+
+    pub fn addr(self) -> Addr {
+        self.0
     }
 
     /// The live frame that `addr` points into. The real frame always holds such a pointer.

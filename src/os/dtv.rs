@@ -115,7 +115,7 @@ impl Remembered {
     pub(super) unsafe fn review(
         &mut self,
         thread: Addr,
-        newest_frames: impl FnOnce() -> Words,
+        newest_frames: impl FnOnce() -> [Words; 3],
         mut visit: impl FnMut(Table),
     ) -> bool {
         if self.length >= MODULES_EVER.get() || self.landmark.is_none() {
@@ -127,7 +127,8 @@ impl Remembered {
         if table.is_some_and(|table| table.digest() == self.digest) {
             return true;
         }
-        let words = newest_frames().slots().map(|slot| valgrind::defined(Addr(slot.load())));
+        let slots = newest_frames().into_iter().flat_map(Words::slots);
+        let words = slots.map(|slot| valgrind::defined(Addr(slot.load())));
         let pointers =
             words.filter(|word| word.0 % 16 == 0 && (1 << 16..1 << 47).contains(&word.0));
         // The thread holds the table, or what `realloc` returns, or the header of that chunk.

@@ -21,12 +21,21 @@ pub struct Local {
     pub caches: AtomicUsize,
     /// The heap, or zero if every store needs a critical section.
     pub heap: AtomicUsize,
-    /// The thread is in a critical section.
-    pub busy: AtomicBool,
-    /// A stop is waiting for the critical section to end.
-    pub stop_pending: AtomicBool,
-    /// Not zero while a `fork` keeps the thread out of critical sections.
-    pub held_back: AtomicU8,
+    /// The thread is known, but has cleared `thread` for a blocking region.
+    pub dormant: AtomicBool,
+    /// The program has sent it the stop signal, and its handler has yet to run.
+    pub owed_a_signal: AtomicBool,
+    launches: AtomicU8,
+}
+
+/// What becomes of the threads that a thread starts.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Launches {
+    Usual,
+    /// They are not known until they call the collector, and pass this on.
+    LeftAlone,
+    /// The library itself is starting one, and its wrapper has nothing to add.
+    Unwrapped,
 }
 
 /// Stable Rust cannot export a thread-local, but the assembler makes one of any symbol in this
@@ -94,6 +103,18 @@ impl Local {
             )
         };
         Some(Addr(object))
+    }
+
+    pub fn launches(&self) -> Launches {
+        [Launches::Usual, Launches::LeftAlone, Launches::Unwrapped]
+            [usize::from(self.launches.get())]
+    }
+
+    /// Returns what it was before.
+    pub fn set_launches(&self, launches: Launches) -> Launches {
+        let before = self.launches();
+        self.launches.set(launches as u8);
+        before
     }
 
     /// # Safety

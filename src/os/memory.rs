@@ -124,6 +124,15 @@ pub fn is_readable(start: Addr, end: Addr) -> bool {
     start <= end && if POPULATE.get() == WORKS { probe(start, end) } else { is_mapped(start, end) }
 }
 
+/// The same, exactly, on any kernel and for a device's memory too. It takes a call for each page
+/// where the quick way says no.
+pub fn can_read(start: Addr, end: Addr) -> bool {
+    let pages = (start.align_down(page_size()).0..end.0).step_by(page_size());
+    let readable = |page| super::sync::compare(Addr(page), 0) != Err(libc::EFAULT);
+    let first = start.align_down(page_size());
+    advise(first, end - first, libc::MADV_POPULATE_READ) || pages.into_iter().all(readable)
+}
+
 /// The most bytes, up to `most` and in whole pages, for which `holds` is true. It is true of
 /// every size below one for which it is true.
 pub fn longest(most: usize, holds: impl Fn(usize) -> bool) -> usize {

@@ -90,7 +90,7 @@ pub unsafe fn suspend(thread: Addr, may_stay: impl Fn() -> bool) -> bool {
         if !answered {
             return false;
         }
-        sync::wait(&AtomicU32::new(0), 0, Some(std::time::Duration::from_micros(50)));
+        sync::sleep(std::time::Duration::from_micros(50));
     }
 }
 

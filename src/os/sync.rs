@@ -29,13 +29,31 @@ pub fn wake(word: &AtomicU32, count: usize) {
     unsafe { libc::syscall(libc::SYS_futex, word, operation, count.min(i32::MAX as usize)) };
 }
 
-/// Whether `addr`, which need not be readable, holds `expected`. The kernel does the reading.
-pub fn holds(addr: super::Addr, expected: u32) -> bool {
+/// May return early.
+pub fn sleep(time: Duration) {
+    wait(&AtomicU32::new(0), 0, Some(time));
+}
+
+/// Has the kernel compare the word at `addr`, which need not be readable. The error is `EAGAIN` if
+/// the word differs, and `EFAULT` if it cannot be read.
+pub(super) fn compare(addr: super::Addr, expected: u32) -> Result<(), i32> {
     let (operation, none) = (libc::FUTEX_CMP_REQUEUE | libc::FUTEX_PRIVATE_FLAG, 0usize);
     // SAFETY: with no waiter to wake or to move, the kernel only compares.
     super::keeping_errno(|| unsafe {
-        libc::syscall(libc::SYS_futex, addr.0, operation, none, none, addr.0, expected) == 0
+        let result =
+            libc::syscall(libc::SYS_futex, addr.0, operation, none, none, addr.0, expected);
+        if result == 0 { Ok(()) } else { Err(super::errno()) }
     })
+}
+
+/// Whether `addr`, which need not be readable, holds `expected`.
+pub fn holds(addr: super::Addr, expected: u32) -> bool {
+    compare(addr, expected).is_ok()
+}
+
+/// Whether it certainly does not.
+pub fn differs(addr: super::Addr, expected: u32) -> bool {
+    matches!(compare(addr, expected), Err(libc::EAGAIN | libc::EFAULT))
 }
 
 /// Tells sleeping threads that there may be new work.
@@ -43,18 +61,23 @@ pub fn holds(addr: super::Addr, expected: u32) -> bool {
 pub struct Bell(AtomicU32);
 
 impl Bell {
+    pub const fn new() -> Bell {
+        Bell(AtomicU32::new(0))
+    }
+
     pub fn ring(&self) {
         self.0.fetch_add(1, Ordering::Release);
         wake(&self.0, usize::MAX);
     }
 
-    /// Runs `work` now, and again whenever the bell has rung since it last began.
-    pub fn serve(&self, mut work: impl FnMut()) -> ! {
-        loop {
-            let rings = self.0.load(Ordering::Acquire);
-            work();
-            wait(&self.0, rings, None);
-        }
+    /// How often it has rung. Read it before looking for work.
+    pub fn rings(&self) -> u32 {
+        self.0.load(Ordering::Acquire)
+    }
+
+    /// Sleeps unless it has rung since `rings` was read. May return early.
+    pub fn wait(&self, rings: u32) {
+        wait(&self.0, rings, None);
     }
 }
 
@@ -68,7 +91,7 @@ impl Backoff {
         match self.0 {
             ..64 => (0..8).for_each(|_| std::hint::spin_loop()),
             64..512 => std::thread::yield_now(),
-            _ => wait(&AtomicU32::new(0), 0, Some(Duration::from_micros(50))),
+            _ => sleep(Duration::from_micros(50)),
         }
     }
 }

@@ -1,22 +1,22 @@
-//! Threads as the kernel and glibc see them: their stacks, their deaths, and starting our own.
+//! Threads as the kernel and glibc see them: their ids, their stacks, their starts and their ends.
 
+use super::local::{Launches, Local};
 use super::memory::{self, page_size};
 use super::sync::Relaxed;
 use super::{Addr, Words, limits};
-use std::cell::UnsafeCell;
-use std::ffi::{CStr, c_void};
+use std::ffi::c_void;
 use std::mem::zeroed;
 use std::sync::atomic::AtomicU32;
 
 unsafe extern "C" {
     static __libc_stack_end: usize;
-    /// glibc's `pthread_create`, behind the library's own.
-    fn pinfold_real_pthread_create(
-        thread: *mut libc::pthread_t,
-        attributes: *const libc::pthread_attr_t,
-        start: extern "C" fn(*mut c_void) -> *mut c_void,
-        argument: *mut c_void,
-    ) -> i32;
+    safe fn pinfold_wrappers_are_in_the_way() -> bool;
+}
+
+/// Whether the program's calls come to the library's wrappers. They do not if the C library was
+/// loaded first, as it is before a `dlopen`, or before the dependency of a dependency.
+pub fn wrappers_are_in_the_way() -> bool {
+    pinfold_wrappers_are_in_the_way()
 }
 
 pub fn id() -> i32 {
@@ -27,8 +27,8 @@ pub fn id() -> i32 {
 /// Whether this process has a thread with that id.
 pub fn exists(tid: i32) -> bool {
     // SAFETY: signal 0 is only a question.
-    let found = unsafe { libc::syscall(libc::SYS_tgkill, libc::getpid(), tid, 0) };
-    found == 0 || super::errno() != libc::ESRCH
+    let ask = || unsafe { libc::syscall(libc::SYS_tgkill, libc::getpid(), tid, 0) };
+    super::keeping_errno(|| ask() == 0 || super::errno() != libc::ESRCH)
 }
 
 /// The process that loaded the library. In a forked child, the thread whose id is the process's
@@ -47,6 +47,7 @@ static NOTE_FIRST_PROCESS: extern "C" fn() = {
 /// The stack that a thread was born with.
 #[derive(Clone, Copy, Default)]
 pub struct Stack {
+    /// Null in a guess.
     low: Addr,
     pub top: Addr,
     /// It is the process's first, which is mapped only as far as it has grown.
@@ -91,7 +92,11 @@ impl Stack {
     }
 
     pub fn contains(self, sp: Addr) -> bool {
-        sp <= self.top && (sp >= self.low || self.grows && memory::is_mapped(sp, self.top))
+        sp <= self.top
+            && match self.low.is_null() {
+                true => memory::is_readable(sp, self.top),
+                false => sp >= self.low || self.grows && memory::is_mapped(sp, self.top),
+            }
     }
 
     /// All of it that may ever have been used, for when the thread has left it without a word.
@@ -126,45 +131,6 @@ pub fn is_detached() -> bool {
     // SAFETY: the attributes are valid while the closure runs.
     with_own_attributes(|own| unsafe { pthread_attr_getdetachstate(own, &mut state) });
     state == libc::PTHREAD_CREATE_DETACHED
-}
-
-/// Tells when a thread has run its very last instruction, which no destructor can: the kernel
-/// releases a robust mutex when its owner dies.
-pub struct Pulse(UnsafeCell<libc::pthread_mutex_t>);
-
-// SAFETY: a mutex is made to be shared.
-unsafe impl Sync for Pulse {}
-
-impl Default for Pulse {
-    fn default() -> Pulse {
-        Pulse(UnsafeCell::new(libc::PTHREAD_MUTEX_INITIALIZER))
-    }
-}
-
-impl Pulse {
-    /// Ties the pulse, which must never move again, to the calling thread.
-    pub fn start(&self) {
-        // SAFETY: no thread is using the mutex; the attributes are initialised before use.
-        unsafe {
-            let mut attributes = zeroed();
-            libc::pthread_mutexattr_init(&mut attributes);
-            libc::pthread_mutexattr_setrobust(&mut attributes, libc::PTHREAD_MUTEX_ROBUST);
-            libc::pthread_mutex_init(self.0.get(), &attributes);
-            libc::pthread_mutex_trylock(self.0.get());
-        }
-    }
-
-    /// Unties it from the calling thread.
-    pub fn cancel(&self) {
-        // SAFETY: the mutex is initialised, and a robust one checks who unlocks it.
-        unsafe { libc::pthread_mutex_unlock(self.0.get()) };
-    }
-
-    pub fn has_stopped(&self) -> bool {
-        const OWNER_DIED: u32 = 0x4000_0000;
-        // SAFETY: a glibc mutex starts with its futex word, in which the kernel sets that bit.
-        unsafe { AtomicU32::from_ptr(self.0.get().cast()) }.get() & OWNER_DIED != 0
-    }
 }
 
 /// Makes every thread that calls [`ExitHook::arm`] run a function as it exits.
@@ -216,46 +182,29 @@ pub fn around_fork([prepare, parent, child]: [unsafe extern "C" fn(); 3]) {
     unsafe { libc::pthread_atfork(Some(prepare), Some(parent), Some(child)) };
 }
 
-/// The body of a thread of the collector's own.
-pub trait Task: Sync + 'static {
-    const NAME: &'static CStr;
-    const STACK: usize;
-    fn run(&'static self);
-}
-
-/// Starts a thread that takes none of the program's signals, and is not scanned unless it calls
-/// the public interface. It must never end. Calls `malloc`. False if the system refuses.
-pub fn spawn<T: Task>(task: &'static T) -> bool {
+/// `pthread_create` as a program would call it, so that a sanitizer hears of the thread, but with
+/// nothing added by the library's own wrapper.
+///
+/// # Safety
+/// As for `pthread_create`.
+pub unsafe fn start_unwrapped(
+    thread: *mut libc::pthread_t,
+    attributes: *const libc::pthread_attr_t,
+    start: extern "C" fn(*mut c_void) -> *mut c_void,
+    argument: *mut c_void,
+) -> i32 {
     unsafe extern "C" {
-        fn pthread_attr_setsigmask_np(
-            attributes: *mut libc::pthread_attr_t,
-            mask: *const libc::sigset_t,
+        /// In C, where the compiler cannot tell that this library has a function of that name.
+        fn pinfold_start_thread(
+            thread: *mut libc::pthread_t,
+            attributes: *const libc::pthread_attr_t,
+            start: extern "C" fn(*mut c_void) -> *mut c_void,
+            argument: *mut c_void,
         ) -> i32;
     }
-    extern "C" fn start<T: Task>(task: *mut c_void) -> *mut c_void {
-        // SAFETY: the name is NUL-terminated, and `spawn` passed a `&'static T`.
-        unsafe {
-            libc::prctl(libc::PR_SET_NAME, T::NAME.as_ptr());
-            (*task.cast::<T>()).run();
-        }
-        std::ptr::null_mut()
-    }
-    let task = Addr::of(task).ptr();
-    // The program's thread-locals come out of the same mapping as the stack.
-    let stack = T::STACK + super::loader::own_static_locals().bytes();
-    // SAFETY: the attributes and the set are initialised before use, and `start` matches `task`.
-    super::keeping_errno(|| unsafe {
-        let (mut attributes, mut all) = (zeroed(), zeroed());
-        libc::sigfillset(&mut all);
-        libc::pthread_attr_init(&mut attributes);
-        libc::pthread_attr_setdetachstate(&mut attributes, libc::PTHREAD_CREATE_DETACHED);
-        libc::pthread_attr_setstacksize(&mut attributes, stack);
-        let started = pthread_attr_setsigmask_np(&mut attributes, &all) == 0
-            && pinfold_real_pthread_create(&mut 0, &attributes, start::<T>, task) == 0;
-        libc::pthread_attr_destroy(&mut attributes);
-        if started {
-            super::loader::discount_thread();
-        }
-        started
-    })
+    let before = Local::current().set_launches(Launches::Unwrapped);
+    // SAFETY: the caller's promise.
+    let error = unsafe { pinfold_start_thread(thread, attributes, start, argument) };
+    Local::current().set_launches(before);
+    error
 }

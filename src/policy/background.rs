@@ -3,9 +3,9 @@
 use super::Collector;
 use crate::collect::gate::Inside;
 use crate::os;
+use crate::os::crew::{self, Task};
 use crate::os::memory::Region;
 use crate::os::sync::{Bell, Counter, Relaxed};
-use crate::os::thread::{Task, spawn};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 /// Marking is done when a round of precleaning finds no more items than this, or after so many
@@ -38,9 +38,10 @@ impl Background {
     pub fn start(&self, collector: &'static Collector) {
         let wanted = (collector.workers() + 2) / 4;
         while self.threads.get() < wanted && !self.refused.get() {
-            match spawn(collector) {
-                true => self.threads.add(1),
-                false => self.refused.set(true),
+            self.threads.add(1);
+            if !crew::spawn(collector) {
+                self.threads.sub(1);
+                return self.refused.set(!crew::is_dismissed());
             }
         }
     }
@@ -115,9 +116,16 @@ impl Task for Collector {
     const NAME: &'static std::ffi::CStr = c"pinfold marker";
     const STACK: usize = 256 << 10;
 
+    fn bell(&'static self) -> &'static Bell {
+        &self.background.bell
+    }
+
     fn run(&'static self) {
-        self.background.bell.serve(|| {
-            while let Some(inside) = self.runtime.marking.gate.try_enter() {
+        let _unwatched = os::tsan::Unwatched::begin();
+        crew::serve(self.bell(), || {
+            while !crew::is_dismissed()
+                && let Some(inside) = self.runtime.marking.gate.try_enter()
+            {
                 let worked = self.work_in_background(&inside);
                 // The first touch of a huge page can take longer than a pause should. It is made
                 // here, ahead of need, and outside the gate so that no pause waits for it.
@@ -132,6 +140,7 @@ impl Task for Collector {
                     None => break,
                 }
             }
-        })
+        });
+        self.background.threads.sub(1);
     }
 }

@@ -16,6 +16,7 @@ mod turn;
 use crate::collect::Runtime;
 use crate::heap::Heap;
 use crate::heap::layout::MAX_SIZE;
+use crate::mutator::fork::{Forking, Outer};
 use crate::mutator::thread::{Critical, Me};
 use crate::mutator::{Need, Spend, World};
 use crate::os::sync::{Guard, Mutex, Relaxed};
@@ -51,6 +52,7 @@ pub struct Control {
     pacing: pacing::Pacing,
     /// Collections to go before helpers that the system refused are asked for again.
     until_recruiting: usize,
+    last_pause: usize,
 }
 
 pub struct Collector {
@@ -135,7 +137,7 @@ impl Collector {
 
     /// The collector's lock. No collection begins while it is held.
     pub fn lock(&self) -> Guard<'_, Control> {
-        self.control.lock()
+        self.world().wait_for(&self.control)
     }
 
     /// Takes up again a lock whose guard was forgotten.
@@ -251,24 +253,15 @@ impl Collector {
         self.take_turn(me, None, Turn::full);
     }
 
-    /// Locks the collector, and keeps the other threads out of it, until [`Collector::after_fork`].
-    pub fn before_fork(&'static self, me: Me) {
-        std::mem::forget(self.lock());
-        self.runtime.marking.gate.close();
-        os::loader::before_fork();
-        cpu::with_registers_spilled(|sp| self.world().stop(me, sp).begin_fork());
+    /// Locks the collector, and keeps the other threads out of it, until the `fork` has ended.
+    pub fn begin_fork(&'static self) -> Forking {
+        self.world().begin_fork(self)
     }
 
-    pub fn after_fork(&'static self, me: Me, in_child: bool) {
-        // SAFETY: `before_fork` left it locked.
-        let _control = unsafe { self.assume_locked() };
-        os::loader::after_fork(in_child);
-        self.world().end_fork(me, in_child);
-        if in_child {
-            self.runtime.gang.forget_helpers();
-            self.background.forget();
-        }
-        self.reopen_gate();
+    /// A forked child has none of the collector's threads.
+    pub fn forget_threads(&self) {
+        self.runtime.gang.forget_helpers();
+        self.background.forget();
     }
 
     fn workers(&self) -> usize {
@@ -276,6 +269,24 @@ impl Collector {
             self.tuning.workers.set(limits::processors().min(64));
         }
         self.tuning.workers.get().min(MAX_THREADS)
+    }
+}
+
+const _: () = assert!(MAX_THREADS <= crate::collect::gang::MOST_WORKERS);
+
+impl Outer for Collector {
+    fn hold(&self, patience: Duration) -> bool {
+        let held = self.control.lock_within(patience).map(std::mem::forget).is_some();
+        if held {
+            self.runtime.marking.gate.close();
+        }
+        held
+    }
+
+    fn release(&self) {
+        // SAFETY: `hold` left it locked.
+        let _control = unsafe { self.assume_locked() };
+        self.reopen_gate();
     }
 }
 

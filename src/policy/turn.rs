@@ -13,6 +13,8 @@ use crate::os::{self};
 use std::time::Duration;
 
 const SQUEEZES: usize = 8;
+/// A helper that is started for one collection must have this many nanoseconds of it to shorten.
+const PAUSE_PER_HELPER: usize = 500_000;
 
 impl Turn {
     /// Runs `work` with the world stopped and collects nothing.
@@ -58,21 +60,37 @@ impl Turn {
         if collector.settings.log {
             say!("{record}");
         }
+        self.control.last_pause = record.pause as usize;
+        if runtime.gang.workers() > 1 && !self.helpers_may_stay() && os::crew::dismiss() {
+            os::crew::recall();
+            runtime.gang.expect_work();
+        }
         runtime.hooks.announce(Event::End);
         runtime.hooks.iter().for_each(|hooks| hooks.collected(&record));
         record
     }
 
+    /// Whether helpers may stay between collections. A program with one thread must be able to
+    /// make calls that need it alone, and only the wrappers can send them away for those.
+    fn helpers_may_stay(&self) -> bool {
+        os::thread::wrappers_are_in_the_way()
+            || self.collector.world().thread_count() > 1
+            || self.collector.background.is_running()
+    }
+
     /// Starts helpers once they are wanted, so that a small program never pays for them.
     fn recruit(&mut self) {
-        let (gang, control) = (&self.collector.runtime.gang, &mut *self.control);
+        let workers = || match self.helpers_may_stay() {
+            true => self.collector.workers(),
+            false => self.collector.workers().min(1 + self.control.last_pause / PAUSE_PER_HELPER),
+        };
+        let gang = &self.collector.runtime.gang;
         let wanted = gang.is_short_handed()
             || gang.workers() == 1 && self.collector.heap().usage.total() > 16 << 20;
-        control.until_recruiting = control.until_recruiting.saturating_sub(1);
-        if wanted && control.until_recruiting == 0 {
-            gang.grow(self.collector.workers());
-            control.until_recruiting =
-                if gang.workers() < self.collector.workers() { 64 } else { 0 };
+        if wanted && self.control.until_recruiting <= 1 {
+            self.control.until_recruiting = if gang.grow(workers()) { 0 } else { 64 };
+        } else {
+            self.control.until_recruiting = self.control.until_recruiting.saturating_sub(1);
         }
     }
 

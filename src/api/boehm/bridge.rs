@@ -14,13 +14,9 @@ use crate::mutator::thread::Me;
 use crate::os::print::say;
 use crate::os::sync::Relaxed;
 use crate::os::{Addr, memory};
-use crate::policy::Collector;
 
 /// Unlike [`me`], it does not make an unknown thread known, so a mark procedure may call it.
-#[inline]
-pub fn collector() -> &'static Collector {
-    crate::api::existing().unwrap_or_else(|| enter().0)
-}
+pub(super) use crate::api::collector;
 
 #[inline]
 pub fn me() -> Me {

@@ -129,6 +129,10 @@ impl Hooks for Boehm {
         roots::push_other_roots(marker);
     }
 
+    fn stack_start(&self, thread: Addr, sp: Addr) -> Option<Addr> {
+        super::threads::corrected_sp(thread, sp)
+    }
+
     fn scans_globals(&self, module: &CStr, globals: Words) -> bool {
         roots::scans_globals(module, globals)
     }

@@ -11,8 +11,10 @@ use super::settings::{GC_no_dls, is_on};
 use super::{WORD, kinds, marks, start, toggle_refs};
 use crate::heap::kinds::{DISPLACEMENTS, Marker};
 use crate::os::loader::Loader;
+use crate::os::meta::List;
+use crate::os::print::say;
 use crate::os::sync::{Mutex, Ordering, Relaxed};
-use crate::os::{Addr, Words};
+use crate::os::{Addr, Words, memory};
 
 #[unsafe(no_mangle)]
 static GC_least_plausible_heap_addr: AtomicUsize = AtomicUsize::new(usize::MAX);
@@ -28,6 +30,31 @@ pub fn publish_heap_bounds() {
 /// The starts and sizes that came through this interface, which removes ranges by region.
 static RANGES: Mutex<BTreeSet<(Addr, usize)>> = Mutex::new(BTreeSet::new());
 
+/// Those of them that could not be read when they were added. The call cannot fail, and on Boehm
+/// the program has until the next collection to map or exclude them.
+static UNREADABLE: Mutex<List<Words>> = Mutex::new(List::new());
+
+/// Scans what can be read of those now, and refuses the rest.
+fn push_doubtful_ranges(marker: &mut dyn Marker) {
+    static COMPLAINED: AtomicBool = AtomicBool::new(false);
+    let is_readable = |words: &Words| memory::can_read(words.start(), words.end());
+    for &range in UNREADABLE.lock().iter() {
+        world().roots.unexcluded(range, |words| {
+            if words.is_empty() || is_readable(&words) {
+                return marker.scan(words);
+            }
+            if !COMPLAINED.swap(true, Ordering::Relaxed) {
+                let (start, end) = (range.start(), range.end());
+                say!("GC_add_roots: refusing the part of {start:?}..{end:?} that cannot be read");
+            }
+            let size = memory::page_size();
+            let pages = (words.start().align_down(size).0..words.end().0).step_by(size).map(Addr);
+            let pages = pages.map(|page| words.clip(page, page + size));
+            pages.filter(is_readable).for_each(|page| marker.scan(page));
+        });
+    }
+}
+
 #[unsafe(no_mangle)]
 unsafe extern "C" fn GC_add_roots(start: Addr, end: Addr) {
     start::ensure();
@@ -36,6 +63,9 @@ unsafe extern "C" fn GC_add_roots(start: Addr, end: Addr) {
     if start < end && ranges.insert((start, end - start)) {
         // SAFETY: the program keeps a root readable until it removes it.
         let words = unsafe { Words::between(start, end) };
+        if !memory::can_read(start, end) {
+            return bridge::critically(|| UNREADABLE.lock().push(words));
+        }
         if !bridge::critically(|| world().roots.add_range((start, end - start), words)) {
             fail(format_args!("GC_add_roots: no memory for another range"));
         }
@@ -49,7 +79,11 @@ extern "C" fn GC_remove_roots(start: Addr, end: Addr) {
     let inside: Vec<_> = starting_inside.copied().filter(|&(at, size)| at + size <= end).collect();
     for range in inside {
         ranges.remove(&range);
-        bridge::critically(|| world().roots.remove_range(range));
+        bridge::critically(|| {
+            if !world().roots.remove_range(range) {
+                UNREADABLE.lock().retain(|words| (words.start(), words.bytes()) != range);
+            }
+        });
     }
 }
 
@@ -124,6 +158,7 @@ static MARKER: AtomicPtr<&'static mut dyn Marker> = AtomicPtr::new(std::ptr::nul
 
 pub fn push_other_roots(mut marker: &mut dyn Marker) {
     toggle_refs::mark_strong(marker);
+    push_doubtful_ranges(marker);
     MARKER.store((&raw mut marker).cast(), Ordering::Relaxed);
     GC_push_other_roots.get().inspect(|hook| hook());
     MARKER.store(std::ptr::null_mut(), Ordering::Relaxed);

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
 use super::bridge::{self, critically};
 use super::messages::fail;
+use crate::mutator::thread::Thread;
 use crate::os::local::Local;
 use crate::os::meta::{Map, Meta};
 use crate::os::suspend::has_ended;
@@ -51,8 +52,11 @@ unsafe extern "C" fn GC_suspend_thread(thread: Addr) {
     // SAFETY: the program names a thread that has not been joined, and it is another.
     unsafe {
         // Held in a critical section, it could not be stopped for a collection.
-        let hold =
-            || !has_ended(thread) && suspend::suspend(thread, || !Local::of(thread).busy.get());
+        let is_busy = || {
+            let record = Addr(Local::of(thread).thread.get()).ptr::<Thread>().as_ref();
+            record.is_some_and(Thread::is_busy)
+        };
+        let hold = || !has_ended(thread) && suspend::suspend(thread, || !is_busy());
         if GC_is_thread_suspended(thread) != 0 || bridge::with_lock(hold) {
             return;
         }

@@ -1,7 +1,7 @@
 //! Threads, their stacks and signals, the lock, and `fork`.
 //!
-//! The collector finds and scans threads by itself, so most of Boehm's calls only have to give the
-//! answers that a client expects.
+//! A thread is known if it was started here, has registered, or has called the collector at all. The
+//! collector finds its stack by itself.
 
 use std::cell::Cell;
 use std::ffi::{c_char, c_int, c_void};
@@ -9,12 +9,14 @@ use std::sync::atomic::{AtomicU32, AtomicUsize};
 
 use super::allocation::{GC_free, GC_malloc_uncollectable};
 use super::bridge::{self, me, world};
+use super::callback::callback;
 use super::messages::fail;
 use super::{DUPLICATE, SUCCESS, start};
+use crate::api::threads::keep_result;
 use crate::mutator::thread::Thread;
 use crate::os::cpu::{self, export_c};
 use crate::os::sync::Relaxed;
-use crate::os::thread::Stack;
+use crate::os::thread::{Stack, start_unwrapped};
 use crate::os::{Addr, signal, suspend};
 
 type Work = extern "C" fn(usize) -> usize;
@@ -44,8 +46,8 @@ pub fn begin() {
 }
 
 export_c! {
-    GC_pthread_join => pinfold_pthread_join,
-    GC_pthread_detach => pinfold_pthread_detach,
+    GC_pthread_join => pinfold_boehm_join,
+    GC_pthread_detach => pinfold_boehm_detach,
     GC_pthread_exit => pinfold_pthread_exit,
     GC_pthread_sigmask => pinfold_pthread_sigmask,
 }
@@ -64,24 +66,16 @@ unsafe extern "C" fn GC_pthread_create(
     work: Work,
     argument: usize,
 ) -> c_int {
-    unsafe extern "C" {
-        #[allow(clashing_extern_declarations, reason = "its jump has no signature")]
-        fn pinfold_pthread_create(
-            thread: *mut libc::pthread_t,
-            attributes: *const libc::pthread_attr_t,
-            start: unsafe extern "C" fn(*mut Launch) -> usize,
-            argument: *mut Launch,
-        ) -> c_int;
-    }
-    /// # Safety
-    /// `launch` is a filled, uncollectable object, which this frees.
-    unsafe extern "C" fn run(launch: *mut Launch) -> usize {
+    extern "C" fn run(launch: *mut c_void) -> *mut c_void {
+        let me = me();
         REGISTERED.set(true);
-        // SAFETY: the launch was made for this thread alone.
-        let Launch { work, argument } = unsafe { launch.read() };
+        // SAFETY: the launch was filled in for this thread alone, which frees it.
+        let Launch { work, argument } = unsafe { launch.cast::<Launch>().read() };
         // SAFETY: as above.
         unsafe { GC_free(launch as usize) };
-        work(argument)
+        let result = Addr(work(argument));
+        keep_result(me.pointer().0, result);
+        result.ptr()
     }
     let launch = GC_malloc_uncollectable(size_of::<Launch>()) as *mut Launch;
     if launch.is_null() {
@@ -90,7 +84,7 @@ unsafe extern "C" fn GC_pthread_create(
     // SAFETY: the launch has room, and the rest is passed on as it came.
     unsafe {
         launch.write(Launch { work, argument });
-        let error = pinfold_pthread_create(thread, attributes, run, launch);
+        let error = start_unwrapped(thread, attributes, run, launch.cast());
         if error != 0 {
             GC_free(launch as usize);
         }
@@ -218,16 +212,19 @@ fn cover_this_frame() {
     }
 }
 
-/// A stop that has begun may have missed the change and be about to signal. It is waited out
-/// here, so that its signal cannot interrupt the blocking call.
 fn block_at(sp: Option<Addr>) -> Option<Addr> {
-    let me = me();
-    let before = me.set_blocked(sp);
-    while sp.is_some() && me.world.stop_count() % 2 == 1 {
-        me.set_blocked(None);
-        me.set_blocked(sp);
-    }
-    before
+    me().set_blocked(sp)
+}
+
+/// Takes the address of a thread's stack pointer, which it may change, and the thread.
+type Corrector = extern "C" fn(&mut Addr, Addr);
+
+callback!(CORRECTOR: Corrector = None, GC_get_sp_corrector, GC_set_sp_corrector);
+
+/// Where the program wants the scan of a stopped thread's stack to begin.
+pub fn corrected_sp(thread: Addr, mut sp: Addr) -> Option<Addr> {
+    CORRECTOR.get()?(&mut sp, thread);
+    Some(sp)
 }
 
 #[unsafe(no_mangle)]

@@ -195,12 +195,11 @@ fn report() {
     };
     let (collector, me) = crate::api::enter();
     // `exit` may have been called by a signal handler, from inside the collector.
-    let losses = (!os::local::Local::current().busy.load(std::sync::atomic::Ordering::Relaxed))
-        .then(|| {
-            collector.take_turn(me, Some(Duration::from_secs(5)), |turn| {
-                turn.inspect(|pause| tracker.losses(allocator, pause))
-            })
-        });
+    let losses = (!me.is_busy()).then(|| {
+        collector.take_turn(me, Some(Duration::from_secs(5)), |turn| {
+            turn.inspect(|pause| tracker.losses(allocator, pause))
+        })
+    });
     match losses.flatten() {
         Some(losses) => tracker.print(losses.leak()),
         None => {

@@ -9,6 +9,7 @@ pub mod fibers;
 pub mod roots;
 pub mod stores;
 pub mod tagged;
+pub mod threads;
 pub mod types;
 pub mod untyped;
 pub mod weak;

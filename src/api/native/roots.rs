@@ -21,9 +21,11 @@ pub const PINFOLD_VALUES: u64 = 2;
 pub unsafe extern "C" fn gc_register_roots(start: *mut c_void, size: usize) -> c_int {
     // SAFETY: the program's promise.
     let Some(words) = (unsafe { range(start, size) })
-        .filter(|words| words.is_empty() || memory::is_mapped(words.start(), words.end()))
+        .filter(|words| words.is_empty() || memory::can_read(words.start(), words.end()))
     else {
-        fail!("gc_register_roots: {size} bytes at {start:p} are not mapped memory");
+        fail!(
+            "gc_register_roots: {size} bytes at {start:p} are not mapped memory, or cannot be read"
+        );
     };
     if !enter().1.enter().world.roots.add_range((Addr::of(start), size), words) {
         fail!("out of memory: gc_register_roots has no room for its tables");
@@ -59,6 +61,9 @@ pub unsafe extern "C" fn gc_register_precise_roots(
              outside the heap"
         );
     };
+    if !words.is_empty() && !memory::can_read(words.start(), words.end()) {
+        fail!("gc_register_precise_roots: {count} slots at {slots:p} cannot be read");
+    }
     let field = match flags {
         0 => Field::Pointer,
         PINFOLD_VALUES if critical.heap().values.is_defined() => Field::Value,

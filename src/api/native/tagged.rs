@@ -2,7 +2,7 @@
 
 use super::types::gc_type;
 use super::{object_at, stores::gc_write_range};
-use crate::api::{enter, existing, fail};
+use crate::api::{enter, existing, fail, threads};
 use crate::heap::block::State;
 use crate::heap::find::Found;
 use crate::heap::object::{Header, Object};
@@ -22,6 +22,7 @@ fn new_quickly(word: gc_type, array: bool, length: usize) -> Option<*mut c_void>
 #[inline(always)]
 pub(super) fn new_object(of: &Type, length: usize) -> *mut c_void {
     let (collector, me) = enter();
+    threads::scan_every_thread();
     let Some(size) = of.payload(length).filter(|&size| collector.could_hold(size)) else {
         fail!("out of memory: a \"{of}\" of length {length} is more than the heap can hold");
     };

@@ -1,7 +1,7 @@
 //! Untyped objects.
 
 use super::object_at;
-use crate::api::{enter, fail};
+use crate::api::{enter, fail, threads};
 use crate::heap::block::Scan;
 use crate::heap::classes::{Class, GRANULE};
 use crate::heap::find::Found;
@@ -22,6 +22,7 @@ pub(crate) fn allocate(kind: KindId, size: usize) -> *mut c_void {
 #[inline(never)]
 pub(crate) fn allocate_aligned(kind: KindId, size: usize, alignment: usize) -> *mut c_void {
     let (collector, me) = enter();
+    threads::scan_every_thread();
     if !alignment.is_power_of_two() {
         fail!("the alignment {alignment} is not a power of two");
     }

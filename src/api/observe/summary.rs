@@ -40,13 +40,7 @@ pub fn start(collector: &Collector, ledger_path: Option<&[u8]>) {
 pub fn finish(collector: &Collector) {
     let Some(summary) = SUMMARY.get() else { return };
     summary.update(collector);
-    if summary.process.get() != std::process::id() {
-        return;
-    }
-    if summary.added.iter().all(|sum| sum.get() == 0) {
-        // Only the wrapper of `pthread_create` has been here.
-        summary.ledger().processes.sub(1);
-    } else if summary.shared.is_none() {
+    if summary.process.get() == std::process::id() && summary.shared.is_none() {
         let text = Text::<512>::new(format_args!("{}", summary.own));
         text.as_str().lines().for_each(|line| say!("{line}"));
     }

@@ -82,7 +82,7 @@ fn run(words: Words) -> Result<Request, String> {
             "--threads" | "--max-heap" | "--pause-ms" | "--trace" => {
                 options.settings.extend([flag.setting(flag.value(words)?)?]);
             }
-            "--check" | "--stress" | "--log" | "--stats" => {
+            "--check" | "--stress" | "--log" | "--stats" | "--stop-all" => {
                 let value = flag.attached.clone().unwrap_or_else(|| "1".into());
                 options.settings.extend([flag.setting(value)?]);
             }

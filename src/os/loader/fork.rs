@@ -1,14 +1,19 @@
-//! The locks of glibc's that must be held across a `fork`.
+//! The loader's lock in the child of a `fork`.
+//!
+//! glibc neither takes that lock for a `fork` nor resets it, so a child could never collect if some
+//! other thread had it. Holding it across the `fork` could deadlock with the locks that glibc does
+//! take, so the child frees it instead.
 
-use super::Loader;
+use super::{Loader, iterate};
 use crate::os::sync::Relaxed;
-use crate::os::{Addr, Slot, WORD, Words, thread};
-use std::sync::atomic::{AtomicUsize, Ordering};
+use crate::os::{Addr, Slot, WORD, Words, memory, thread};
+use std::sync::atomic::AtomicUsize;
 
-/// The address of the loader's variables; zero if unknown.
+/// The address of the loader's variables, and of the lock among them; zero if unknown.
 pub(super) static LOADER_STATE: AtomicUsize = AtomicUsize::new(0);
-/// The loader's lock while it is held across a `fork`; otherwise zero.
-static HELD_FOR_FORK: AtomicUsize = AtomicUsize::new(0);
+static LOCK: AtomicUsize = AtomicUsize::new(0);
+/// The address of the name of a module that was listed, but no longer mapped, at the `fork`.
+pub(super) static HALF_CLOSED: AtomicUsize = AtomicUsize::new(0);
 
 /// How many times the calling thread has locked the recursive mutex at the start of `words`.
 fn times_locked(words: Words, tid: i32) -> Option<usize> {
@@ -17,28 +22,12 @@ fn times_locked(words: Words, tid: i32) -> Option<usize> {
     (owner == tid && kind == libc::PTHREAD_MUTEX_RECURSIVE).then_some(count)
 }
 
-unsafe extern "C" {
-    safe fn pinfold_sees_fork_handlers() -> bool;
-    safe fn _IO_list_lock();
-    fn _IO_list_unlock();
-    fn _IO_list_resetlock();
-}
-
-/// Takes two locks of glibc's until [`after_fork`], while their holders can still allocate.
+/// Finds the lock. It has no name, but it is the one mutex of the loader's whose count follows the
+/// nesting of `dl_iterate_phdr`.
 pub fn before_fork() {
-    hold_for_fork();
-    // `fork` takes the lock on the list of streams after every handler has run. Its holder may be
-    // in a stream's own functions, or waiting for a stream that is in `malloc`. But where other
-    // handlers may run after ours, they may wait for a thread that opens a file.
-    if pinfold_sees_fork_handlers() {
-        _IO_list_lock();
+    if LOCK.get() != 0 {
+        return;
     }
-}
-
-/// Holds the loader's lock. glibc neither takes it for a `fork` nor resets it, so a child could
-/// otherwise never collect if some other thread had it. It has no name, but it is the one mutex of
-/// the loader's whose count follows the nesting of `dl_iterate_phdr`.
-fn hold_for_fork() {
     let (state, tid) = (Addr(LOADER_STATE.get()), thread::id());
     Loader::lock(|loader| {
         let mut found = None;
@@ -49,27 +38,28 @@ fn hold_for_fork() {
                 found = places.rfind(|&place| times_locked(place, tid) == Some(2));
             }
         });
-        if let Some(mutex) = found.filter(|&place| times_locked(place, tid) == Some(1)) {
-            // SAFETY: it is a recursive mutex, and this thread has it already.
-            unsafe { libc::pthread_mutex_lock(mutex.start().ptr()) };
-            HELD_FOR_FORK.set(mutex.start().0);
-        }
+        let confirmed = found.filter(|&place| times_locked(place, tid) == Some(1));
+        LOCK.set(confirmed.unwrap_or_default().start().0);
     });
 }
 
-pub fn after_fork(in_child: bool) {
-    if pinfold_sees_fork_handlers() {
-        // SAFETY: `before_fork` locked it. In the child, which is alone, glibc may have reset it.
-        unsafe { if in_child { _IO_list_resetlock() } else { _IO_list_unlock() } };
+/// For the child, which is alone.
+pub fn after_fork_in_child() {
+    if LOCK.get() == 0 {
+        return;
     }
-    let mutex = Addr(HELD_FOR_FORK.swap(0, Ordering::Relaxed));
-    // SAFETY: `before_fork` locked it. The child's thread has another id, and so cannot unlock it,
-    // but it is alone; the first two words hold the state, the count and the owner.
-    unsafe {
-        match in_child {
-            _ if mutex.is_null() => {}
-            true => Words::new(mutex, 2 * WORD).fill(0),
-            false => _ = libc::pthread_mutex_unlock(mutex.ptr()),
+    // SAFETY: the mutex's first two words hold its state, count and owner.
+    let mutex = unsafe { Words::new(Addr(LOCK.get()), 2 * WORD) };
+    if mutex.slots().take(1).all(|state| state.load() == 0) {
+        return;
+    }
+    mutex.fill(0);
+    // `dlclose` unmaps a module under the lock, and only then takes it off the list.
+    iterate(|module| {
+        let headers = Addr::of(module.0.dlpi_phdr);
+        if !memory::can_read(headers, headers + WORD) {
+            HALF_CLOSED.set(module.0.dlpi_name.addr());
         }
-    }
+        true
+    });
 }

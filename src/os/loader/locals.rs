@@ -17,6 +17,8 @@ static ABOVE: AtomicUsize = AtomicUsize::new(0);
 static KEYS: AtomicUsize = AtomicUsize::new(0);
 /// Where the control block has the thread's result; zero if that is not known.
 static RESULT: AtomicUsize = AtomicUsize::new(0);
+/// Where it has the thread's id; zero if that is not known.
+static ID: AtomicUsize = AtomicUsize::new(0);
 /// The address of glibc's count of threads; zero if unknown.
 static THREAD_COUNT: AtomicUsize = AtomicUsize::new(0);
 const KEY_BLOCKS: usize = 32;
@@ -69,17 +71,24 @@ pub fn learn_thread_layout() {
     // The result lies just before this.
     let priority = Field::named(c"_thread_db_pthread_schedparam_sched_priority");
     RESULT.set(priority.map_or(0, |priority| priority.offset - WORD));
+    ID.set(Field::named(c"_thread_db_pthread_tid").map_or(0, |id| id.offset));
     THREAD_COUNT.set(symbol(c"__nptl_nthreads").unwrap_or_default().0);
     LOADER_STATE.set(symbol(c"_rtld_global").unwrap_or_default().0);
 }
 
-/// Takes a thread that never ends out of glibc's count. After `pthread_exit` in `main` the process
-/// ends when that count falls to zero, and would otherwise stay for good, deaf to every signal.
-pub fn discount_thread() {
+/// Takes a thread of the collector's out of glibc's count, or puts it back before it ends. After
+/// `pthread_exit` in `main` the process ends when that count falls to zero, and would otherwise stay
+/// for good, deaf to every signal.
+pub fn adjust_thread_count(change: i32) {
     // SAFETY: the address is null or that of an `unsigned` which glibc changes atomically.
     if let Some(count) = unsafe { Addr(THREAD_COUNT.get()).ptr::<AtomicU32>().as_ref() } {
-        count.fetch_sub(1, Ordering::Relaxed);
+        count.fetch_add(change as u32, Ordering::Relaxed);
     }
+}
+
+/// Where the thread with this thread pointer keeps its id in the kernel, if that is known.
+pub fn id_word(thread_pointer: Addr) -> Option<Addr> {
+    (ID.get() != 0).then(|| thread_pointer + ID.get())
 }
 
 pub fn own_static_locals() -> Words {
@@ -130,7 +139,11 @@ impl Locals {
     ///
     /// # Safety
     /// `remembered` is this thread's.
-    pub unsafe fn review(self, remembered: &mut Remembered, newest_frames: impl FnOnce() -> Words) {
+    pub unsafe fn review(
+        self,
+        remembered: &mut Remembered,
+        newest_frames: impl FnOnce() -> [Words; 3],
+    ) {
         let note = |table| DOUBTS.lock().push((self.0, table));
         // SAFETY: the caller's promise, and the constructor's.
         if !unsafe { remembered.review(self.0, newest_frames, |table| note(Some(table))) } {

@@ -1,10 +1,14 @@
 //! The loader's modules, their globals and symbols, and the lock under which they come and go.
 
 mod fork;
+mod linkage;
 mod locals;
 
-pub use fork::{after_fork, before_fork};
-pub use locals::{Locals, discount_thread, forget_doubts, learn_thread_layout, own_static_locals};
+pub use fork::{after_fork_in_child, before_fork};
+pub use linkage::is_linked;
+pub use locals::{
+    Locals, adjust_thread_count, forget_doubts, id_word, learn_thread_layout, own_static_locals,
+};
 
 use super::sync::Relaxed;
 use super::{Addr, Words, dtv};
@@ -60,7 +64,9 @@ fn iterate<F: FnMut(Module) -> bool>(mut visit: F) {
         visit: *mut c_void,
     ) -> i32 {
         // SAFETY: the loader passes a valid `info`, and `iterate` passes its closure.
-        unsafe { i32::from(!(*visit.cast::<F>())(Module(&*info))) }
+        let (info, visit) = unsafe { (&*info, &mut *visit.cast::<F>()) };
+        let is_gone = !info.dlpi_name.is_null() && info.dlpi_name.addr() == fork::HALF_CLOSED.get();
+        i32::from(!is_gone && !visit(Module(info)))
     }
     // SAFETY: `each` matches the closure, which outlives the call.
     unsafe { libc::dl_iterate_phdr(Some(each::<F>), (&raw mut visit).cast()) };

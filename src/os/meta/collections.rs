@@ -111,14 +111,16 @@ const CHUNK: usize = 2048;
 
 /// A table that only grows, whose entries never move, and that is read without a lock.
 pub struct Stable<T: 'static> {
-    chunks: [AtomicPtr<T>; CHUNK],
+    /// Apart from the rest, since the first call may come on a small stack.
+    chunks: &'static [AtomicPtr<T>; CHUNK],
     len: AtomicUsize,
     growing: Mutex<()>,
 }
 
 impl<T> Default for Stable<T> {
     fn default() -> Self {
-        let chunks = [const { AtomicPtr::new(std::ptr::null_mut()) }; CHUNK];
+        // SAFETY: null pointers are all zeroes.
+        let chunks = unsafe { super::leak_zeroed() };
         Stable { chunks, len: AtomicUsize::new(0), growing: Mutex::new(()) }
     }
 }
