@@ -30,6 +30,7 @@ TEST(no_call_to_init_is_needed) {
     CHECK(strcmp(GC_strdup("first"), "first") == 0);
     CHECK(GC_is_init_called());
     CHECK_EQ(GC_get_version() >> 8, 0x802);
+    CHECK_GE(GC_get_version() & 0xff, GC_VERSION_MICRO);
 }
 
 TEST(strings_are_copied) {
@@ -210,6 +211,37 @@ TEST(freeing_twice_is_reported) {
     void *volatile object = GC_malloc(40);
     GC_free(object);
     GC_free(object);
+}
+
+// run: link=preload stderr="GC_free.*freed already" expect=abort
+TEST(freeing_a_large_object_twice_is_reported) {
+    void *volatile object = GC_malloc(3000), *volatile other = GC_malloc(3000);
+    GC_free(object);
+    GC_free(other);
+    GC_free(object);
+}
+
+// Boehm's large objects begin above 2 KiB. There are more at once than a thread keeps for itself.
+// run: link=boehm | link=preload | link=preload stress check
+TEST(a_freed_large_object_keeps_its_contents_until_it_is_reused) {
+    void *(*allocators[])(size_t) = {GC_malloc, GC_malloc_atomic, GC_malloc_uncollectable};
+    for (size_t a = 0; a < COUNT_OF(allocators); a++) {
+        for (size_t size = 2049; size < 5 * MIB; size += size / 2) {
+            void *objects[40];
+            int count = size < 40000 ? 40 : 2;
+            for (int round = 0; round < 2; round++) {
+                for (int i = 0; i < count; i++) {
+                    objects[i] = allocators[a](size);
+                    CHECK(allocators[a] == GC_malloc_atomic || is_filled(objects[i], 0, size));
+                    memset(objects[i], i + 1, size);
+                }
+                for (int i = 0; i < count; i++)
+                    GC_free(objects[i]);
+                for (int i = 0; i < count; i++)
+                    CHECK(is_filled(objects[i], i + 1, size));
+            }
+        }
+    }
 }
 
 static void *free_and_reuse(void *seed) {

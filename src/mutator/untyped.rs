@@ -4,6 +4,8 @@
 //! one needs no lock and no critical section (KEPT-BUFFER), and costs the same however scattered
 //! the free slots are. Slots that the program frees wait in a short list, last in, first out.
 
+mod freed;
+
 use super::thread::Critical;
 use super::{Need, Spend};
 use crate::heap::bitmap::ones;
@@ -15,13 +17,9 @@ use crate::heap::{BLOCK, Heap, POISON};
 use crate::os::local::Local;
 use crate::os::sync::{Counter, Relaxed};
 use crate::os::{Addr, WORD, cpu, meta};
+use freed::{FREED_KEY, INTACT_ABOVE};
 use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize, Ordering};
 
-/// The most objects, and the most bytes, in one list of freed slots.
-const FREED_COUNT: u8 = 128;
-const FREED_BYTES: usize = 64 << 10;
-/// The second word of a slot in such a list is its address mixed with this.
-const FREED_KEY: usize = 0xf4ee_d5a1_07c3_9b65;
 /// The largest object that may be freed into a mask.
 const RECACHED_SIZE: usize = 1 << 10;
 /// A list of new objects is made longer until it has this many bytes.
@@ -68,15 +66,6 @@ impl Cache {
 
     fn first_cell(&self, heap: &Heap) -> Option<Cell> {
         (self.mask.get() != 0).then(|| heap.tables.cell_at(Addr(self.base.get())))
-    }
-
-    #[inline(always)]
-    fn pop_freed(&self, heap: &Heap) -> Option<Addr> {
-        let addr = Some(Addr(self.freed.get())).filter(|addr| !addr.is_null())?;
-        self.freed.set(heap.tables.slot(addr).load());
-        self.freed_count.set(self.freed_count.get() - 1);
-        heap.tables.words(addr, 2 * WORD).fill(0);
-        Some(addr)
     }
 
     fn flush_freed(&self, heap: &Heap) {
@@ -357,7 +346,7 @@ impl Critical {
         if !tables.starts.get(cell.bit) || key.load() == addr.0 ^ FREED_KEY {
             return Err(FreeError::Twice);
         }
-        if heap.poison {
+        if heap.poison && size <= INTACT_ABOVE {
             cell.words.fill(POISON);
         }
         self.own.claims.frees = true;
@@ -367,13 +356,8 @@ impl Critical {
             if base + index * size == addr && cache.mask.get() & 1 << index != 0 {
                 return Err(FreeError::Twice);
             }
-            let count = cache.freed_count.get();
-            if count < FREED_COUNT && usize::from(count) * size < FREED_BYTES {
+            if cache.push_freed(heap, addr, size)? {
                 self.own.claims.active[kind.index()] |= 1 << class.index();
-                tables.slot(addr).store(cache.freed.get());
-                key.store(addr.0 ^ FREED_KEY);
-                cache.freed.set(addr.0);
-                cache.freed_count.set(count + 1);
                 return Ok(size);
             }
         }
