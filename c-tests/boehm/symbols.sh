@@ -1,8 +1,10 @@
 #!/bin/sh
-# libpinfold.so defines every GC_ symbol that the system's libgc does: functions as functions,
-# and variables with the same size, since executables take copies of them. docs/boehm.md names
-# each one.
+# Usage: symbols.sh [LIBGC]
+# libpinfold.so defines every GC_ symbol that this libgc does, by default the system's: functions
+# as functions, and variables with the same size, since executables take copies of them.
+# docs/boehm.md names each one.
 set -eu
+libgc=$(realpath "${1:-$(cc -print-file-name=libgc.so)}")
 cd "$(dirname -- "$0")/../.."
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
@@ -16,9 +18,16 @@ exported() {
         sort -u
 }
 
-exported "$(cc -print-file-name=libgc.so)" >"$work/boehm"
+exported "$libgc" >"$work/boehm"
 exported target/release/libpinfold.so >"$work/pinfold"
 grep -q '^GC_malloc ' "$work/boehm"
+count=$(wc -l <"$work/boehm")
+# GC_arrays is private, and its size differs between builds of Boehm. The loader accepts a smaller
+# one in silence, and warns of a larger one.
+size_of_arrays() { sed -n 's/^GC_arrays //p' "$work/$1"; }
+if [ $(($(size_of_arrays pinfold) <= $(size_of_arrays boehm))) = 1 ]; then
+    sed -i '/^GC_arrays /d' "$work/boehm"
+fi
 comm -23 "$work/boehm" "$work/pinfold" | sed 's/^/missing or different: /' >"$work/faults"
 
 while read -r name _; do
@@ -32,4 +41,4 @@ done <"$work/pinfold" >>"$work/faults"
 
 cat "$work/faults"
 test ! -s "$work/faults"
-echo "all $(wc -l <"$work/boehm") symbols of libgc are defined"
+echo "all $count symbols of ${libgc##*/} are defined"

@@ -54,8 +54,8 @@ extern "C" fn GC_is_init_called() -> c_int {
 #[unsafe(no_mangle)]
 extern "C" fn GC_deinit() {}
 
-/// The release whose interface this is: 8.2.2.
+/// The release whose interface this is: 8.2.12. Programs compare it with the least that they need.
 #[unsafe(no_mangle)]
 extern "C" fn GC_get_version() -> c_uint {
-    0x08_02_02
+    0x08_02_0c
 }
