@@ -1,5 +1,6 @@
 //! Compiles the few lines of C that stable Rust cannot express, sets the shared library's link
-//! options, and builds the thin `malloc` library, for which Cargo has no second library target.
+//! options, and builds the two thin libraries that `pinfold run` preloads beside it, for which
+//! Cargo has no further library targets.
 
 use std::ffi::OsStr;
 use std::os::unix::fs::symlink;
@@ -16,9 +17,12 @@ const C_SOURCES: &[&str] = &[
 ];
 const MALLOC_SOURCE: &str = "src/malloc/shim.c";
 const MALLOC_LIBRARY: &str = "libpinfold_malloc.so";
+const ALIAS_SOURCE: &str = "src/libgc/alias.c";
+/// Without "lib" in front, ldconfig never makes it the system's libgc.so.1.
+const ALIAS_LIBRARY: &str = "as-libgc.so";
 
 fn main() -> io::Result<()> {
-    for input in C_SOURCES.iter().chain(&[MALLOC_SOURCE, "src/os/wrappers/real.h"]) {
+    for input in C_SOURCES.iter().chain(&[MALLOC_SOURCE, ALIAS_SOURCE, "src/os/wrappers/real.h"]) {
         println!("cargo::rerun-if-changed={input}");
     }
     cc::Build::new()
@@ -33,28 +37,34 @@ fn main() -> io::Result<()> {
     println!("cargo::rustc-link-arg=-Wl,-soname,{SONAME}");
 
     let out = PathBuf::from(env::var_os("OUT_DIR").expect("Cargo sets OUT_DIR"));
-    let malloc_library = build_malloc_library(&out)?;
+    let (malloc_library, alias_library) = (out.join(MALLOC_LIBRARY), out.join(ALIAS_LIBRARY));
+    thin_library(&malloc_library, MALLOC_LIBRARY, &["-fno-builtin", MALLOC_SOURCE])?;
+    // These come after the user's CFLAGS, and keep the wrapper's last call a jump.
+    let alias = ["-O2", "-foptimize-sibling-calls", ALIAS_SOURCE, "-ldl"];
+    thin_library(&alias_library, "libgc.so.1", &alias)?;
     println!("cargo::rustc-check-cfg=cfg(carries_libraries)");
     // OUT_DIR is PROFILE/build/PACKAGE/out, and the library is linked in PROFILE/deps. Cargo does
     // not promise that, and where it is not so the build still succeeds, without these.
     if let Some(profile) = out.ancestors().nth(3).filter(|profile| profile.join("deps").is_dir()) {
         replace(&profile.join(SONAME), |path| symlink("libpinfold.so", path))?;
         replace(&profile.join(MALLOC_LIBRARY), |path| fs::copy(&malloc_library, path).map(drop))?;
+        replace(&profile.join(ALIAS_LIBRARY), |path| fs::copy(&alias_library, path).map(drop))?;
         println!("cargo::rustc-cfg=carries_libraries");
         name_for_assembler("BUILT_LIBRARY", &profile.join("deps/libpinfold.so"));
         name_for_assembler("BUILT_MALLOC_LIBRARY", &malloc_library);
+        name_for_assembler("BUILT_ALIAS_LIBRARY", &alias_library);
     }
     Ok(())
 }
 
-/// libpinfold.so does not exist yet, so an empty library with its soname stands in for it.
-fn build_malloc_library(out: &Path) -> io::Result<PathBuf> {
-    let (stand_in, library) = (out.join("stand-in.so"), out.join(MALLOC_LIBRARY));
+/// Builds a library that depends on libpinfold.so. That does not exist yet, so an empty library
+/// with its soname stands in for it.
+fn thin_library(output: &Path, soname: &str, source: &[&str]) -> io::Result<()> {
+    let stand_in = output.with_file_name("stand-in.so");
     shared_library(&stand_in, SONAME, &["-xc".as_ref(), "/dev/null".as_ref()])?;
-    let source = ["-fno-builtin", MALLOC_SOURCE].map(OsStr::new);
     let linking = ["-Wl,-rpath,$ORIGIN,--no-as-needed".as_ref(), stand_in.as_os_str()];
-    shared_library(&library, MALLOC_LIBRARY, &[&source[..], &linking].concat())?;
-    Ok(library)
+    let arguments: Vec<&OsStr> = source.iter().map(OsStr::new).chain(linking).collect();
+    shared_library(output, soname, &arguments)
 }
 
 fn shared_library(output: &Path, soname: &str, arguments: &[&OsStr]) -> io::Result<()> {

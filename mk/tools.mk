@@ -3,7 +3,8 @@
 TEST_TARGETS += test-command test-install
 
 test-command: build
-	cd tests/tools && python3 -m unittest test_run test_trace test_report test_abi
+	cd tests/tools && python3 -m unittest test_run test_one_collector test_trace test_report \
+	    test_abi test_first_release
 
 test-install: build
 	cd tests/tools && python3 -m unittest test_install

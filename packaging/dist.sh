@@ -15,9 +15,9 @@ mkdir -p "$output"
 # stage DESTDIR PREFIX LIBDIR
 stage() {
     DESTDIR=$1 PREFIX=$2 LIBDIR=$3 packaging/install.sh install
-    # Names stay, for backtraces. rustc also leaves bitcode in the archive, which no C linker reads.
-    strip --strip-debug "$1$2/bin/pinfold" "$1$3"/libpinfold{".so.$VERSION",_malloc.so}
-    strip --strip-debug -R .llvmbc -R .llvmcmd "$1$3/libpinfold.a"
+    # Names stay, for backtraces.
+    strip --strip-debug "$1$2/bin/pinfold" "$1$3"/libpinfold{".so.$VERSION",_malloc.so,.a} \
+        "$1$3/pinfold/as-libgc.so"
 }
 
 tarball() {

@@ -42,13 +42,21 @@ generate() {
     fill "$1" PC_PREFIX PC_LIBDIR TO_INCLUDE >"$2"
 }
 
+# rustc leaves bitcode in the archive, which the linker of `clang -flto` would try to read, and
+# cannot if its LLVM is older than Rust's.
+install_archive() {
+    "${OBJCOPY:-objcopy}" -R .llvmbc -R .llvmcmd "$built/libpinfold.a" "$1"
+    chmod 644 "$1"
+}
+
 place "$PREFIX/bin/pinfold" install -m 755 "$built/pinfold"
 place "$LIBDIR/libpinfold.so.$VERSION" install -m 755 "$built/libpinfold.so"
 place "$LIBDIR/$SONAME" ln -s "libpinfold.so.$VERSION"
 place "$LIBDIR/libpinfold.so" ln -s "$SONAME"
-place "$LIBDIR/libpinfold.a" install -m 644 "$built/libpinfold.a"
+place "$LIBDIR/libpinfold.a" install_archive
 place "$LIBDIR/libpinfold_malloc.so" install -m 755 "$built/libpinfold_malloc.so"
-# In a directory of its own: only a program that asks for it loses Boehm's library.
+# In a directory of their own: only a program that asks for them loses Boehm's library.
+place "$LIBDIR/pinfold/as-libgc.so" install -m 755 "$built/as-libgc.so"
 place "$LIBDIR/pinfold/libgc.so.1" ln -s "../$SONAME"
 for header in include/*; do
     place "$PREFIX/$header" install -m 644 "$header"

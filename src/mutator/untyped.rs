@@ -213,7 +213,7 @@ impl Critical {
         Ok(self.hand_out(addr))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn allocate_small(
         &mut self,
         kind: KindId,

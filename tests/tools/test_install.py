@@ -40,10 +40,15 @@ class Consumer(TestCase):
         self.assert_says(result, 0, "major")
 
     def check_command(self, pinfold: Path, libraries: Path, **variables: Word) -> None:
-        """It runs a program built for Boehm, and one built for malloc, on `libraries`."""
+        """It runs programs that link Boehm, open it, and use malloc, on `libraries`."""
+        variables["TMPDIR"] = self.directory
         self.assert_collects(pinfold, "run", program("boehm", "-lgc"), **variables)
-        result = succeed(pinfold, "run", "--malloc", program("leaks"), cwd=None, **variables)
-        self.assertTrue(Path(result.stdout.strip()).is_relative_to(libraries), result.stdout)
+        opens: list[Word] = ["env", "LD_LIBRARY_PATH=", program("opens_boehm"), "libgc.so.1"]
+        loses: list[Word] = ["--malloc", program("leaks")]
+        for command in [opens, loses]:
+            result = succeed(pinfold, "run", *command, cwd=None, **variables)
+            library = Path(result.stdout.strip()).resolve()
+            self.assertTrue(library.is_relative_to(libraries), library)
 
     def check_pkg_config(self, libraries: Path, **variables: Word) -> None:
         def ask(*flags: str) -> list[str]:
@@ -86,6 +91,19 @@ class MakeInstall(Consumer):
         configure = [*self.cmake_project(), f"-DCMAKE_PREFIX_PATH={prefix}"]
         self.assertIn("not accepted", run(*configure, "-DWANTED=99").stderr)
         self.check_cmake([*configure, f"-DWANTED={VERSION}"])
+
+    def test_a_library_directory_that_the_command_does_not_know(self) -> None:
+        make("install", f"PREFIX={self.directory}", f"LIBDIR={self.directory}/odd/place")
+        cache = self.directory / "cache"
+        self.check_command(self.directory / "bin/pinfold", cache, XDG_CACHE_HOME=cache)
+
+    def test_clang_links_the_static_library_with_link_time_optimisation(self) -> None:
+        make("install", f"PREFIX={self.directory}")
+        binary, archive = self.directory / "optimised", self.directory / "lib/libpinfold.a"
+        inputs: list[Word] = [f"-I{self.directory}/include", HERE / "programs/collects.c", archive]
+        for flag in ["-flto", "-flto=thin"]:
+            succeed(require("clang"), "-O2", flag, *WARNINGS, *inputs, "-lm", "-o", binary)
+            self.assert_collects(binary)
 
     def test_staging_and_uninstalling(self) -> None:
         stage = self.directory / "opt/p"

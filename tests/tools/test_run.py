@@ -136,14 +136,21 @@ class Preloading(TestCase):
 
     def test_other_preloads_stay(self) -> None:
         result = succeed(PINFOLD, "run", "printenv", "LD_PRELOAD", LD_PRELOAD="libm.so.6")
-        self.assertEqual(result.stdout, f"{BUILT}/libpinfold.so:libm.so.6\n")
+        self.assertEqual(result.stdout, f"{BUILT}/libpinfold.so:{BUILT}/as-libgc.so:libm.so.6\n")
 
     def test_a_lone_command_unpacks_its_libraries_and_repairs_them(self) -> None:
         lone = shutil.copy(PINFOLD, scratch())
         cache = self.directory / "a cache"
         for _ in range(2):
-            result = succeed(lone, "run", "--malloc", program("leaks"), XDG_CACHE_HOME=cache)
-            library = Path(result.stdout.strip())
+            result = succeed(
+                lone,
+                "run",
+                "--malloc",
+                program("leaks"),
+                XDG_CACHE_HOME=cache,
+                TMPDIR=self.directory,
+            )
+            library = Path(result.stdout.strip()).resolve()
             self.assertTrue(library.is_relative_to(cache / "pinfold"), library)
             library.write_text("damaged")
 

@@ -7,6 +7,7 @@ use std::ffi::CStr;
 const DT_NEEDED: usize = 1;
 const DT_STRTAB: usize = 5;
 const DT_SONAME: usize = 14;
+const PINFOLD: &[u8] = b"libpinfold.so";
 
 impl Module<'_> {
     /// The tag and the value of each entry in its dynamic section.
@@ -19,8 +20,8 @@ impl Module<'_> {
         entries.copied().take_while(|&[tag, _]: &[usize; 2]| tag != 0)
     }
 
-    /// Whether an entry with this tag names the shared library.
-    fn names_pinfold(&self, wanted: usize) -> bool {
+    /// Whether an entry with this tag has a name that starts with `prefix`.
+    fn names(&self, wanted: usize, prefix: &[u8]) -> bool {
         let Some([_, table]) = self.dynamic().find(|&[tag, _]| tag == DT_STRTAB) else {
             return false;
         };
@@ -29,9 +30,7 @@ impl Module<'_> {
         let table = Addr(if table < bias { table + bias } else { table });
         self.dynamic().filter(|&[tag, _]| tag == wanted).any(|[_, offset]| {
             // SAFETY: the value of such an entry is the offset of a C string in the table.
-            unsafe { CStr::from_ptr((table + offset).ptr()) }
-                .to_bytes()
-                .starts_with(b"libpinfold.so")
+            unsafe { CStr::from_ptr((table + offset).ptr()) }.to_bytes().starts_with(prefix)
         })
     }
 
@@ -46,9 +45,10 @@ impl Module<'_> {
 pub fn is_linked() -> bool {
     let mut linked = false;
     iterate(|module| {
-        let is_shared_library = || !module.name().is_empty() && module.names_pinfold(DT_SONAME);
-        linked =
-            module.names_pinfold(DT_NEEDED) || module.holds_this_code() && !is_shared_library();
+        let is_shared_library = || !module.name().is_empty() && module.names(DT_SONAME, PINFOLD);
+        // as-libgc.so asks for it only to stand in for Boehm.
+        let asks = module.names(DT_NEEDED, PINFOLD) && !module.names(DT_SONAME, b"libgc.so");
+        linked = asks || module.holds_this_code() && !is_shared_library();
         !linked
     });
     linked
