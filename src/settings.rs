@@ -24,6 +24,8 @@ pub struct Settings {
     pub log: bool,
     /// `PINFOLD_LEAKS`: under the malloc library, reclaim nothing and report what was lost.
     pub leaks: bool,
+    /// `PINFOLD_AUDIT`: under the malloc library, reclaim nothing and report hidden pointers.
+    pub audit: bool,
     /// `PINFOLD_STATS`: a summary on standard error at exit.
     pub stats: bool,
     /// `PINFOLD_STOP_ALL`: stop and scan every thread, also in a program built for Boehm.
@@ -51,7 +53,7 @@ impl fmt::Display for Refusal {
             Refusal::Name => out.write_str(
                 "no such setting; there are PINFOLD_THREADS, PINFOLD_MAX_HEAP, PINFOLD_PAUSE_MS, \
                  PINFOLD_CHECK, PINFOLD_STRESS, PINFOLD_LOG, PINFOLD_STATS, PINFOLD_TRACE, \
-                 PINFOLD_STOP_ALL and PINFOLD_LEAKS",
+                 PINFOLD_STOP_ALL, PINFOLD_LEAKS and PINFOLD_AUDIT",
             ),
             Refusal::Switch => out.write_str("expected 1, on, true or yes, or 0, off, false or no"),
             Refusal::Size => {
@@ -122,6 +124,7 @@ impl Settings {
             "PINFOLD_STRESS" => self.stress = switch()?,
             "PINFOLD_LOG" => self.log = switch()?,
             "PINFOLD_LEAKS" => self.leaks = switch()?,
+            "PINFOLD_AUDIT" => self.audit = switch()?,
             "PINFOLD_STATS" => self.stats = switch()?,
             "PINFOLD_STOP_ALL" => self.stop_all = switch()?,
             // A path, and the command's channel to the library: their readers take them as they

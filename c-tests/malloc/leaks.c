@@ -78,3 +78,49 @@ TEST(the_status_stays_and_a_closed_stream_does_not_hide_the_report) {
     scrub_stack();
     exit(3);
 }
+
+static NOINLINE void with_a_frame_pointer(int size) {
+    char variable[size];
+    keep(memset(variable, 0, size));
+    load_settings();
+    keep(variable);
+}
+
+static NOINLINE void with_a_realigned_stack(int size) {
+    _Alignas(64) char aligned[64];
+    char variable[size];
+    keep(memset(aligned, 0, sizeof aligned));
+    keep(memset(variable, 0, size));
+    with_a_frame_pointer(size);
+    keep(aligned);
+}
+
+static int compare_by_losing(const void *left, const void *right) {
+    static volatile int size = 100;
+    with_a_realigned_stack(size);
+    return left != right;
+}
+
+static NOINLINE void sort_two(void) { qsort((int[]){1, 2}, 2, sizeof(int), compare_by_losing); }
+
+// each: stderr="load_settings.*\n.* with_a_frame_pointer.*\n.* with_a_realigned_stack.*\n.* compare_by_losing.*\n(.*libc.so.*\n)+.* sort_two"
+// run: plain | flags=-O0 | cc=clang
+TEST(a_call_stack_passes_through_every_sort_of_frame) {
+    sort_two();
+    scrub_stack();
+}
+
+// each: stderr="lost 200000 bytes in 1 block"
+TEST(growth_in_small_steps_seldom_copies) {
+    char *block = NULL;
+    int moves = 0;
+    for (size_t size = 1; size <= 200000; size++) {
+        uintptr_t before = hide(block);
+        block = realloc(block, size);
+        CHECK(size == 1 || block[size - 2] == (char)(size - 1));
+        block[size - 1] = (char)size;
+        moves += hide(block) != before;
+    }
+    CHECK_LE(moves, 100);
+    scrub_stack();
+}

@@ -8,6 +8,7 @@
 #include <errno.h>
 #include <malloc.h>
 #include <stdint.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <unistd.h>
 
@@ -21,12 +22,12 @@ static __thread uintptr_t cache[200] __attribute__((tls_model("initial-exec")));
 #define BACK_END
 #endif
 
-/* `caller` is where a leak report starts the call stack. Null results set errno. */
+/* `caller` is where a report starts the call stack. Null results set errno. */
 BACK_END void *pinfold_malloc_allocate(size_t size, void *cache, void *caller);
 BACK_END void *pinfold_malloc_zeroed(size_t size, void *cache, void *caller);
 BACK_END void *pinfold_malloc_aligned(size_t alignment, size_t size, void *cache, void *caller);
 BACK_END void *pinfold_malloc_resize(void *block, size_t size, void *cache, void *caller);
-BACK_END void pinfold_malloc_free(void *block, void *cache);
+BACK_END void pinfold_malloc_free(void *block, void *cache, void *caller);
 BACK_END size_t pinfold_malloc_size(void *block);
 BACK_END int pinfold_malloc_trim(void *cache);
 
@@ -40,7 +41,7 @@ static inline size_t product(size_t count, size_t size) {
 
 void *malloc(size_t size) { return pinfold_malloc_allocate(size, cache, CALLER); }
 
-void free(void *block) { pinfold_malloc_free(block, cache); }
+void free(void *block) { pinfold_malloc_free(block, cache, CALLER); }
 
 void *calloc(size_t count, size_t size) {
     return pinfold_malloc_zeroed(product(count, size), cache, CALLER);
@@ -84,4 +85,25 @@ size_t malloc_usable_size(void *block) { return pinfold_malloc_size(block); }
 int malloc_trim(size_t pad) {
     (void)pad;
     return pinfold_malloc_trim(cache);
+}
+
+/* A program that wraps malloc may reach the real one by these names. */
+#pragma GCC diagnostic ignored "-Wpragmas"
+#pragma GCC diagnostic ignored "-Wunknown-warning-option"
+#pragma GCC diagnostic ignored "-Wmissing-attributes"
+#define SECOND_NAME(name) extern __typeof__(name) __libc_##name __attribute__((alias(#name)))
+SECOND_NAME(malloc);
+SECOND_NAME(free);
+SECOND_NAME(calloc);
+SECOND_NAME(realloc);
+SECOND_NAME(memalign);
+SECOND_NAME(valloc);
+SECOND_NAME(pvalloc);
+
+/* See src/os/sanitizer.rs. The first call of malloc is too early to print anything. */
+__attribute__((weak)) void *__interceptor_malloc(size_t size);
+
+__attribute__((constructor)) static void explain_sanitizer(void) {
+    if (__interceptor_malloc)
+        fputs("pinfold: malloc is not replaced, since the program's sanitizer has its own\n", stderr);
 }

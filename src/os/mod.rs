@@ -18,6 +18,7 @@ pub mod memory;
 pub mod meta;
 pub mod print;
 pub mod pulse;
+pub mod sanitizer;
 pub mod signal;
 pub mod stream;
 pub mod suspend;
@@ -25,6 +26,8 @@ pub mod symbols;
 pub mod sync;
 pub mod thread;
 pub mod tsan;
+pub mod unaligned;
+pub mod unwind;
 pub mod valgrind;
 pub mod written;
 pub mod written_mappings;
@@ -63,11 +66,14 @@ pub fn keeping_errno<T>(work: impl FnOnce() -> T) -> T {
 pub fn environment(mut visit: impl FnMut(&'static [u8], &'static [u8])) {
     unsafe extern "C" {
         static environ: *const *const libc::c_char;
+        static __libc_stack_end: *const usize;
     }
-    // SAFETY: `environ` is null or a null-terminated array of C strings.
+    // SAFETY: `environ` is a null-terminated array of C strings. It is null if `malloc` is called
+    // before the C library's constructor, but the kernel's array lies after the arguments.
     unsafe {
-        let mut entry = environ;
-        while !entry.is_null() && !(*entry).is_null() {
+        let initial = || __libc_stack_end.add(*__libc_stack_end + 2).cast();
+        let mut entry = if environ.is_null() { initial() } else { environ };
+        while !(*entry).is_null() {
             let text = std::ffi::CStr::from_ptr(*entry).to_bytes();
             if let Some(equals) = text.iter().position(|&byte| byte == b'=') {
                 visit(&text[..equals], &text[equals + 1..]);

@@ -1,44 +1,19 @@
-//! Call stacks, and names for addresses from the symbol tables of the loaded files.
+//! Names for addresses, from the symbol tables of the loaded files.
 //!
 //! `dladdr` alone knows only exported names, which leaves out nearly all of an executable. This is
-//! no collector path: it may call `malloc`, and takes the loader's locks.
+//! no collector path: it may call `malloc`, and takes the lock on the loader's list. It does not
+//! wait for the constructors of another thread's `dlopen`, so it may be called from inside `free`.
 
-use std::ffi::{CStr, OsStr, c_char, c_int, c_void};
+use std::ffi::{CStr, OsStr, c_char};
 use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 
 use super::print::Escaped;
+use super::{Addr, loader};
 
 unsafe extern "C" {
-    fn _Unwind_Backtrace(
-        visit: extern "C" fn(*mut c_void, *mut c_void) -> c_int,
-        data: *mut c_void,
-    ) -> c_int;
     static program_invocation_short_name: *const c_char;
-    fn _Unwind_GetIP(context: *mut c_void) -> usize;
-}
-
-/// Fills `frames` with the return addresses that follow its first, which is one on this stack.
-pub fn call_stack(frames: &mut [usize]) {
-    struct Walk<'a> {
-        frames: &'a mut [usize],
-        count: usize,
-    }
-    extern "C" fn step(context: *mut c_void, data: *mut c_void) -> c_int {
-        const GO_ON: c_int = 0;
-        const STOP: c_int = 5;
-        // SAFETY: the unwinder passes a live context, and the walk that it was given.
-        let (walk, address) = unsafe { (&mut *data.cast::<Walk>(), _Unwind_GetIP(context)) };
-        if address != 0 && (walk.count > 0 || address == walk.frames[0]) {
-            walk.frames[walk.count] = address;
-            walk.count += 1;
-        }
-        if walk.count < walk.frames.len() { GO_ON } else { STOP }
-    }
-    let mut walk = Walk { frames, count: 0 };
-    // SAFETY: `step` takes its data for this walk, which outlives the call.
-    unsafe { _Unwind_Backtrace(step, (&raw mut walk).cast()) };
 }
 
 /// The last part of the name that the program was started by.
@@ -98,7 +73,7 @@ impl Drop for Contents {
 
 /// A place in a loaded file.
 pub struct Place {
-    path: &'static CStr,
+    path: &'static [u8],
     /// The address as the file has it, which is what `addr2line` takes.
     pub offset: usize,
     contents: Option<Contents>,
@@ -107,32 +82,21 @@ pub struct Place {
 impl Place {
     /// Takes the loader's lock, so the world must be running.
     pub fn of(address: usize) -> Option<Self> {
-        const WANT_LINK_MAP: c_int = 2;
-        /// The public head of the loader's `struct link_map`.
-        #[repr(C)]
-        struct LinkMap {
-            bias: usize,
-            path: *const c_char,
-        }
-        let mut info = std::mem::MaybeUninit::<libc::Dl_info>::uninit();
-        let mut map = std::ptr::null_mut();
-        // SAFETY: on success the loader has filled both results. They last as long as the file.
-        let (path, bias, is_program) = unsafe {
-            if libc::dladdr1(address as _, info.as_mut_ptr(), &mut map, WANT_LINK_MAP) == 0 {
-                return None;
-            }
-            let map = &*map.cast::<LinkMap>();
-            (CStr::from_ptr(info.assume_init().dli_fname), map.bias, *map.path == 0)
+        let (path, offset) = loader::with_module_at(Addr(address), |module| {
+            (module.name().as_ptr(), module.offset_of(Addr(address)))
+        })?;
+        // SAFETY: the loader's name for the file lasts as long as the file is loaded.
+        let (path, source) = match unsafe { CStr::from_ptr(path) }.to_bytes() {
+            b"" => (program_name(), &b"/proc/thread-self/exe"[..]),
+            path => (path, path),
         };
-        let source = if is_program { c"/proc/self/exe" } else { path };
-        let file = File::open(OsStr::from_bytes(source.to_bytes()));
-        let contents = file.ok().and_then(|file| Contents::map(&file));
-        Some(Self { path, offset: address - bias, contents })
+        let file = File::open(OsStr::from_bytes(source));
+        Some(Self { path, offset, contents: file.ok().and_then(|file| Contents::map(&file)) })
     }
 
     /// The last part of the file's path.
     pub fn file_name(&self) -> Escaped<'_> {
-        Escaped(self.path.to_bytes().rsplit(|&byte| byte == b'/').next().unwrap_or_default())
+        Escaped(self.path.rsplit(|&byte| byte == b'/').next().unwrap_or_default())
     }
 
     /// The function or variable here, and how far into it the place lies.
@@ -149,8 +113,8 @@ pub fn demangled<R>(name: &CStr, with: impl FnOnce(Escaped) -> R) -> R {
     if name.to_bytes().starts_with(b"_Z") {
         // SAFETY: the C++ ABI fixes the function's type; it returns null or a string from malloc.
         unsafe {
-            let symbol = libc::dlsym(libc::RTLD_DEFAULT, c"__cxa_demangle".as_ptr());
-            let demangle = std::mem::transmute::<*mut c_void, Option<Demangle>>(symbol);
+            let symbol = loader::function(c"__cxa_demangle").unwrap_or_default();
+            let demangle = std::mem::transmute::<Addr, Option<Demangle>>(symbol);
             let text = demangle.map(|demangle| demangle(name.as_ptr(), 0, 0, 0));
             if let Some(text) = text.filter(|text| !text.is_null()) {
                 let result = with(Escaped(CStr::from_ptr(text).to_bytes()));

@@ -133,6 +133,7 @@ class Preloading(TestCase):
             (replaced.stdout, replaced.stderr), (f"{BUILT}/libpinfold_malloc.so\n", "")
         )
         self.assert_says(pinfold_run("--leaks", "--malloc", leaks), 0, "lost")
+        self.assert_says(pinfold_run("--malloc", "--audit", leaks), 0, "no hidden pointer")
 
     def test_other_preloads_stay(self) -> None:
         result = succeed(PINFOLD, "run", "printenv", "LD_PRELOAD", LD_PRELOAD="libm.so.6")

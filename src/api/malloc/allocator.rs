@@ -1,12 +1,13 @@
 //! The one allocator: starting it, checking pointers, and the paths past a thread's cache.
 
+use super::audit::{Audit, Use};
 use super::cache::{self, Cache, Chain, Phase, batch_length};
 use super::depot::{Depot, give_back};
-use super::leaks::{self, Tracker};
-use super::reclaim::Reclaimer;
-use super::{class_for, contents};
+use super::reclaim::{self, Reclaimer};
+use super::tracker::{RECORD, Record, Tracker};
+use super::{ample_size, class_for, contents, stays_in_place};
 use crate::heap::BLOCK;
-use crate::heap::block::{State, Tables};
+use crate::heap::block::{Scan, State, Tables};
 use crate::heap::classes::{Class, GRANULE};
 use crate::heap::kinds::{Kind, KindId};
 use crate::heap::layout::MAX_SIZE;
@@ -15,6 +16,7 @@ use crate::mutator::Spend;
 use crate::mutator::thread::{Critical, Me};
 use crate::os::print::fatal;
 use crate::os::thread::ExitHook;
+use crate::os::unwind::Unwinder;
 use crate::os::{Addr, cpu, meta};
 use crate::policy::Collector;
 use std::ffi::c_void;
@@ -50,7 +52,8 @@ pub struct Allocator {
     pub collector: &'static Collector,
     pub depot: &'static Depot,
     pub tracker: Option<&'static Tracker>,
-    reclaimer: &'static Reclaimer,
+    pub audit: Option<&'static Audit>,
+    pub reclaimer: &'static Reclaimer,
     exit: ExitHook,
     /// From any thread's thread pointer to its cache.
     cache_offset: usize,
@@ -112,7 +115,11 @@ impl Allocator {
         let allocator = Allocator::existing().unwrap_or_else(|| {
             cache.phase.set(Phase::Starting);
             let (collector, me) = crate::api::enter();
-            ALLOCATOR.get_or_init(|| Allocator::new(collector, &me.enter(), cache))
+            // Not in a critical section, since it waits for the lock that a pause holds.
+            super::binding::redirect_the_c_library();
+            let tracked = collector.settings.leaks || collector.settings.audit;
+            let unwinder = tracked.then(Unwinder::new);
+            ALLOCATOR.get_or_init(|| Allocator::new(collector, &me.enter(), cache, unwinder))
         });
         // What follows may call `malloc`, which from here on works.
         cache.phase.set(if allocator.tracker.is_some() { Phase::Direct } else { Phase::Caching });
@@ -121,10 +128,23 @@ impl Allocator {
         (allocator, me)
     }
 
-    fn new(collector: &'static Collector, _: &Critical, cache: &Cache) -> Allocator {
-        let (heap, leaks) = (collector.heap(), collector.settings.leaks);
+    fn new(
+        collector: &'static Collector,
+        _: &Critical,
+        cache: &Cache,
+        unwinder: Option<Unwinder>,
+    ) -> Allocator {
+        let heap = collector.heap();
+        let tracker = unwinder.map(|unwinder| &*meta::leak(Tracker::new(unwinder)));
         let define = |zeroed| {
-            let kind = Kind { zeroed, past_end: false, uncollectable: leaks, ..Kind::WORDS };
+            let kind = Kind {
+                scan: Scan::Custom,
+                custom: Some(reclaim::scan_block),
+                zeroed,
+                past_end: false,
+                uncollectable: tracker.is_some(),
+                ..Kind::WORDS
+            };
             heap.kinds.define(kind).unwrap_or_else(|| fatal!("no object kind is left for malloc"))
         };
         // Only full collections are wanted, and the program would find the watch's descriptors.
@@ -138,7 +158,10 @@ impl Allocator {
             zeroed: define(true),
             collector,
             depot: meta::leak(Depot::new()),
-            tracker: leaks.then(|| &*meta::leak(Tracker::new())),
+            tracker,
+            audit: tracker
+                .filter(|_| collector.settings.audit)
+                .map(|it| &*meta::leak(Audit::new(it))),
             reclaimer,
             exit: ExitHook::new(thread_exits),
             cache_offset: Addr::of(cache) - cpu::thread_pointer(),
@@ -212,8 +235,8 @@ impl Allocator {
     }
 
     fn allocate_directly(&self, me: Me, cache: &Cache, request: &Request) -> Option<Addr> {
-        let trail = self.tracker.map(|tracker| tracker.trail(me, cache, request.caller));
-        let size = request.size + if trail.is_some() { leaks::RECORD } else { SPARE };
+        let trail = self.tracker.map(|tracker| tracker.trail_from(me, request.caller));
+        let size = request.size + if trail.is_some() { RECORD } else { SPARE };
         // Whole blocks, and more than any class has, so that it is never taken for a small one.
         let size = match Class::aligned(size, request.alignment) {
             Some(_) => size,
@@ -225,7 +248,7 @@ impl Allocator {
         let block = me.enter().allocate(kind, size, request.alignment, Spend::Regardless).ok()?;
         cache::mark_in_use(block);
         if let Some(trail) = trail {
-            leaks::record(self.tables.cell_at(block), request.size, trail);
+            Record(self.tables.cell_at(block)).write(request.size, trail);
         }
         Some(block)
     }
@@ -237,10 +260,48 @@ impl Allocator {
         if self.depot.bytes() > allowance {
             self.depot.shrink_to(&me.enter(), allowance / 2);
         }
-        self.reclaimer.poll(self, me, cache, bytes);
+        match self.audit {
+            Some(audit) => audit.poll(self, me, bytes),
+            None => self.reclaimer.poll(self, me, cache, bytes),
+        }
     }
 
-    pub fn free(&self, me: Me, cache: &Cache, cell: Cell) {
+    /// `realloc` for a tracked block, to a size that is not zero.
+    pub fn resize_tracked(
+        &self,
+        me: Me,
+        cache: &Cache,
+        cell: Cell,
+        request: &Request,
+    ) -> Option<Addr> {
+        let (tracker, old, size) = (self.tracker?, Record(cell), request.size);
+        let (block, old_size) = (cell.words.start(), old.size());
+        self.audit.inspect(|audit| audit.check(me, old, Use::Resized, request.caller));
+        let attempt = |size| self.allocate(me, cache, &Request { size, ..*request });
+        let moved = match ample_size(old.capacity(), size) {
+            _ if stays_in_place(old.capacity(), size) => None,
+            Some(ample) => attempt(ample).or_else(|| attempt(size)),
+            None => attempt(size),
+        };
+        let Some(moved) = moved else {
+            (size <= old.capacity()).then_some(())?;
+            // What is cut off must hold no other block.
+            contents(block, old_size).clip(block + size, cell.words.end()).fill(0);
+            old.write(size, tracker.trail_from(me, request.caller));
+            return Some(block);
+        };
+        let new = Record(self.tables.cell_at(moved));
+        new.write(size, new.trail()?);
+        contents(moved, size).copy_from(contents(block, old_size));
+        self.free(me, cache, cell, request.caller);
+        Some(moved)
+    }
+
+    pub fn free(&self, me: Me, cache: &Cache, cell: Cell, caller: Addr) {
+        if let Some(tracker) = self.tracker {
+            tracker.unwinder.note_free(caller);
+            self.audit.inspect(|audit| audit.check(me, Record(cell), Use::Freed, caller));
+        }
         let (block, critical) = (cell.words.start(), me.enter());
         match cached_class(block).filter(|_| cache.phase.get() == Phase::Caching) {
             Some(class) => {

@@ -74,7 +74,7 @@ pub enum Phase {
     /// The thread is starting the collector, which may call `malloc`.
     Starting,
     Caching,
-    /// The thread is exiting, or leaks are being tracked.
+    /// The thread is exiting, or blocks are being tracked.
     Direct,
 }
 
@@ -87,7 +87,7 @@ pub struct Cache {
     /// A whole batch or nothing, so that a program at the edge of a batch does not thrash.
     spare: [Cell<Chain>; CLASSES],
     pub phase: Cell<Phase>,
-    /// The thread is collecting or unwinding on behalf of `malloc`, and either may call it again.
+    /// The thread is collecting on behalf of `malloc`, which may call it again.
     pub nested: Cell<bool>,
 }
 

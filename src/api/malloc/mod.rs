@@ -4,20 +4,23 @@
 //! end still holds it. A small one is taken from the thread's [`cache`], which is filled from the
 //! [`depot`] or else from the heap. `free` checks its argument against the heap's side tables and
 //! goes the other way. Collections only mop up leaks: [`reclaim`] starts one when the heap has
-//! grown, with all the memory that the process has written as roots. Under `PINFOLD_LEAKS` nothing
-//! is cached or reclaimed, and [`leaks`] reports at exit.
+//! grown, with all the memory that the process has written as roots. For the reports of [`leaks`]
+//! and [`audit`], nothing is cached or reclaimed, and the [`tracker`] keeps a record of each block.
 //!
 //! These functions are a private interface between the two libraries.
 
 mod allocator;
+mod audit;
+mod binding;
 mod boot;
 mod cache;
 mod depot;
 mod leaks;
 mod reclaim;
+mod tracker;
 
 use crate::heap::classes::{Class, GRANULE, LARGEST};
-use crate::os::{self, Addr, Words};
+use crate::os::{self, Addr, Words, sanitizer};
 use allocator::{Allocator, Fill, Request, SPARE};
 use cache::Cache;
 
@@ -25,6 +28,19 @@ use cache::Cache;
 #[inline(always)]
 fn class_for(size: usize) -> Option<Class> {
     if size < LARGEST { Class::of(size + SPARE) } else { None }
+}
+
+/// Whether `realloc` leaves a block with `usable` bytes where it is.
+#[inline(always)]
+fn stays_in_place(usable: usize, size: usize) -> bool {
+    size <= usable && size >= usable / 2
+}
+
+/// A size with room to spare for a large block that grows by a small step, which keeps such growth
+/// linear.
+#[inline(always)]
+fn ample_size(usable: usize, size: usize) -> Option<usize> {
+    Some(usable + usable / 4).filter(|&ample| size >= LARGEST && (usable..ample).contains(&size))
 }
 
 /// The first `size` bytes of a block, and the rest of their last word.
@@ -71,10 +87,21 @@ extern "C" fn pinfold_malloc_aligned(
 
 #[inline(never)]
 fn allocate_slowly(cache: &Cache, request: &Request) -> Addr {
+    if let Some(other) = sanitizer::allocator() {
+        return match *request {
+            Request { size, fill: Fill::Zero, .. } => (other.calloc)(size, 1),
+            Request { size, alignment: GRANULE, .. } => (other.malloc)(size),
+            Request { size, alignment, .. } => (other.memalign)(alignment, size),
+        };
+    }
     let block = os::keeping_errno(|| match Allocator::enter(cache) {
         Some((allocator, me)) => allocator.allocate(me, cache, request),
         None => boot::allocate(request.size).filter(|_| request.alignment == GRANULE),
     });
+    or_no_memory(block)
+}
+
+fn or_no_memory(block: Option<Addr>) -> Addr {
     block.unwrap_or_else(|| {
         os::set_errno(libc::ENOMEM);
         Addr::NULL
@@ -82,21 +109,23 @@ fn allocate_slowly(cache: &Cache, request: &Request) -> Addr {
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn pinfold_malloc_free(block: Addr, cache: &Cache) {
+extern "C" fn pinfold_malloc_free(block: Addr, cache: &Cache, caller: Addr) {
     if !block.is_null()
         && !allocator::cached_class(block).is_some_and(|class| cache.push(class, block))
     {
-        free_slowly(block, cache);
+        free_slowly(block, cache, caller);
     }
 }
 
 /// `extern "C"` cannot unwind, which lets the fast path jump here and keep no frame.
 #[inline(never)]
-extern "C" fn free_slowly(block: Addr, cache: &Cache) {
-    if boot::size(block).is_none() {
+extern "C" fn free_slowly(block: Addr, cache: &Cache, caller: Addr) {
+    if let Some(other) = sanitizer::allocator() {
+        (other.free)(block);
+    } else if boot::size(block).is_none() {
         let cell = allocator::checked("free", block);
         os::keeping_errno(|| {
-            Allocator::enter(cache).map(|(allocator, me)| allocator.free(me, cache, cell))
+            Allocator::enter(cache).map(|(allocator, me)| allocator.free(me, cache, cell, caller))
         });
     }
 }
@@ -112,17 +141,18 @@ extern "C" fn pinfold_malloc_resize(block: Addr, size: usize, cache: &Cache, cal
 #[inline(never)]
 extern "C" fn resize(block: Addr, size: usize, cache: &Cache, caller: Addr) -> Addr {
     let class = allocator::cached_class(block);
+    if class.is_none()
+        && let Some(resized) = resize_unusual(block, size, cache, caller)
+    {
+        return resized;
+    }
     let usable = class.map_or_else(|| usable_size("realloc", block), |class| class.size() - SPARE);
     let mut moved = Addr::NULL;
     if size > 0 {
-        // A tracked block must move, to record its new size and caller.
-        let tracked = class.is_none() && leaks::are_tracked();
-        if size <= usable && size >= usable / 2 && !tracked {
+        if stays_in_place(usable, size) {
             return block;
         }
-        // Room to spare keeps growth in small steps linear.
-        let ample = usable + usable / 4;
-        if size >= LARGEST && (usable..ample).contains(&size) && !tracked {
+        if let Some(ample) = ample_size(usable, size) {
             moved = os::keeping_errno(|| pinfold_malloc_allocate(ample, cache, caller));
         }
         if moved.is_null() {
@@ -134,15 +164,37 @@ extern "C" fn resize(block: Addr, size: usize, cache: &Cache, caller: Addr) -> A
         contents(moved, size).copy_from(contents(block, usable));
     }
     if !class.is_some_and(|class| cache.push(class, block)) {
-        free_slowly(block, cache);
+        free_slowly(block, cache, caller);
     }
     moved
 }
 
+/// `None` unless the block is a sanitizer's, or is tracked.
+#[inline(never)]
+fn resize_unusual(block: Addr, size: usize, cache: &Cache, caller: Addr) -> Option<Addr> {
+    if let Some(other) = sanitizer::allocator() {
+        return Some((other.realloc)(block, size));
+    }
+    (are_tracked() && size > 0 && boot::size(block).is_none()).then_some(())?;
+    let cell = allocator::checked("realloc", block);
+    let request = Request { size, alignment: GRANULE, fill: Fill::Any, caller };
+    Some(or_no_memory(os::keeping_errno(|| {
+        let (allocator, me) = Allocator::enter(cache)?;
+        allocator.resize_tracked(me, cache, cell, &request)
+    })))
+}
+
+fn are_tracked() -> bool {
+    Allocator::existing().is_some_and(|allocator| allocator.tracker.is_some())
+}
+
 fn usable_size(function: &str, block: Addr) -> usize {
+    if let Some(other) = sanitizer::allocator() {
+        return (other.usable_size)(block);
+    }
     boot::size(block).unwrap_or_else(|| {
         let cell = allocator::checked(function, block);
-        if leaks::are_tracked() { leaks::size(cell) } else { cell.words.bytes() - SPARE }
+        if are_tracked() { tracker::Record(cell).size() } else { cell.words.bytes() - SPARE }
     })
 }
 
@@ -158,5 +210,6 @@ extern "C" fn pinfold_malloc_size(block: Addr) -> usize {
 /// 1 if memory went back to the kernel.
 #[unsafe(no_mangle)]
 extern "C" fn pinfold_malloc_trim(cache: &Cache) -> i32 {
-    Allocator::enter(cache).is_some_and(|(allocator, me)| allocator.trim(me, cache)).into()
+    let allocator = sanitizer::allocator().is_none().then(|| Allocator::enter(cache)).flatten();
+    allocator.is_some_and(|(allocator, me)| allocator.trim(me, cache)).into()
 }

@@ -3,17 +3,22 @@
 //! Such a program frees nearly everything itself, so most collections would find nothing. One runs
 //! only when the bytes that have not been freed have doubled, and later still after one that found
 //! little. Its roots are all pages that the process has written, outside the collector's own.
+//! It may keep a pointer at any byte offset, so roots and blocks are both read through a [`Sieve`].
 
 use super::allocator::Allocator;
 use super::cache::Cache;
 use crate::collect::hooks::Hooks;
-use crate::heap::kinds::Marker;
+use crate::heap::block::{Scan, State};
+use crate::heap::find::Found;
+use crate::heap::kinds::{KindId, Marker};
+use crate::heap::{BLOCK, Heap};
 use crate::mutator::thread::Me;
 use crate::os::memory::Region;
 use crate::os::print::say;
 use crate::os::sync::{AtomicUsize, Counter, Mutex, Relaxed};
-use crate::os::written_mappings::{self, Buffers};
-use crate::os::{Addr, Words, meta};
+use crate::os::unaligned::Sieve;
+use crate::os::written_mappings::{self, Buffers, MainStack, Piece};
+use crate::os::{Addr, WORD, Words, meta};
 use crate::policy::{Collector, Turn};
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
@@ -23,7 +28,19 @@ const ROOM: usize = 32 << 20;
 /// Under `PINFOLD_STRESS`, the least that is allocated between two.
 const STRESS_ROOM: usize = 256 << 10;
 /// The lock's holder may be waiting for the loader's lock, which a caller of `malloc` may have.
-const PATIENCE: Duration = Duration::from_millis(20);
+pub const PATIENCE: Duration = Duration::from_millis(20);
+
+/// Finds what may point into the part of the heap that has been used.
+pub fn sieve(heap: &Heap) -> Sieve {
+    Sieve::new(heap.tables.memory.start(), heap.pool.extent().end * BLOCK)
+}
+
+/// The scan of a block from `malloc`.
+pub fn scan_block(_: KindId, block: Words, marker: &mut dyn Marker) {
+    if let Some(allocator) = Allocator::existing() {
+        sieve(allocator.collector.heap()).scan(block, |_, addr| marker.mark(addr.0));
+    }
+}
 
 pub struct Reclaimer {
     /// A collection is due when this much is in use.
@@ -33,6 +50,7 @@ pub struct Reclaimer {
     buffers: Mutex<&'static mut Buffers>,
     /// The collector's own memory, in order.
     own: [std::ops::Range<usize>; 3],
+    bytes_of_roots: AtomicUsize,
     complained: AtomicBool,
 }
 
@@ -48,8 +66,14 @@ impl Reclaimer {
             // SAFETY: the buffers are arrays of integers.
             buffers: Mutex::new(unsafe { meta::leak_zeroed() }),
             own,
+            bytes_of_roots: 0.into(),
             complained: false.into(),
         }
+    }
+
+    /// What the last pause read outside the heap.
+    pub fn bytes_of_roots(&self) -> usize {
+        self.bytes_of_roots.get()
     }
 
     /// Collects if that is due before `bytes` more are taken from the heap.
@@ -109,15 +133,57 @@ impl Reclaimer {
     }
 }
 
+/// A program that also uses the collector may keep a block's address where the collector does not
+/// look for one of its own objects: in an atomic object, or in a field that its type calls data.
+fn mark_from_objects(allocator: &Allocator, marker: &mut dyn Marker) {
+    let heap = allocator.collector.heap();
+    let sieve = sieve(heap);
+    let is_block = |found| matches!(found, Found::Untyped(cell) if allocator.owns(cell));
+    let mut read = |words: Words, skips_plain: bool| {
+        sieve.scan(words, |offset, addr| {
+            if !(skips_plain && is_plain(words, offset, addr))
+                && heap.tables.state_at(addr).any(State::SPAN)
+                && heap.find(addr).is_some_and(is_block)
+            {
+                marker.mark(addr.0);
+            }
+        })
+    };
+    heap.pool.blocks_with(State::BUMP).for_each(|block| read(heap.block_words(block), false));
+    for head in heap.spans_with(State::SPAN) {
+        let cells = heap.cells(head, |starts, _| starts).take_while(|&cell| !allocator.owns(cell));
+        cells.for_each(|cell| read(cell.words, cell.shape.scan() == Scan::Words));
+    }
+}
+
+/// Whether `addr`, found at `offset`, is an aligned word with no tag, as any scan would find it.
+fn is_plain(words: Words, offset: usize, addr: Addr) -> bool {
+    let word = || words.clip(words.start() + offset, words.end()).slots().next();
+    offset.is_multiple_of(WORD) && word().is_some_and(|word| word.load() == addr.0)
+}
+
 impl Hooks for Reclaimer {
     fn push_roots(&self, marker: &mut dyn Marker) {
         let Some(allocator) = Allocator::existing() else { return };
         allocator.depot.each_batch(|block| marker.mark(block.0));
-        let outcome =
-            written_mappings::for_each(&self.own, &mut self.buffers.lock(), &mut |_, words| {
-                // SAFETY: the marker reads the slice before it returns.
-                marker.scan(unsafe { Words::new(Addr::of(words.as_ptr()), size_of_val(words)) });
+        mark_from_objects(allocator, marker);
+        // A report should not miss a block for a word in a dead frame, or in one of the collector's.
+        // The pause reads the plain words of the program's own frames.
+        let main_stack = allocator.tracker.map_or(MainStack::Whole, |_| MainStack::AboveCaller);
+        let (sieve, mut bytes) = (sieve(allocator.collector.heap()), 0);
+        let mut visit = |Piece { words: copy, are_own_frames, .. }: Piece| {
+            // SAFETY: the copy outlives the scan.
+            let words = unsafe { Words::new(Addr::of(copy.as_ptr()), size_of_val(copy)) };
+            bytes += words.bytes();
+            sieve.scan(words, |offset, addr| {
+                if !(are_own_frames && is_plain(words, offset, addr)) {
+                    marker.mark(addr.0);
+                }
             });
+        };
+        let outcome =
+            written_mappings::for_each(&self.own, main_stack, &mut self.buffers.lock(), &mut visit);
+        self.bytes_of_roots.set(bytes);
         if let Err(error) = outcome {
             allocator.each_block(|cell| marker.mark(cell.words.start().0));
             if !self.complained.swap(true, std::sync::atomic::Ordering::Relaxed) {

@@ -1,6 +1,6 @@
 //! The command line. help.txt describes it.
 
-use crate::run::{Allocator, Options};
+use crate::run::Options;
 use crate::settings::Settings;
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
@@ -86,11 +86,12 @@ fn run(words: Words) -> Result<Request, String> {
                 let value = flag.attached.clone().unwrap_or_else(|| "1".into());
                 options.settings.extend([flag.setting(value)?]);
             }
-            "--malloc" | "--leaks" => {
+            "--malloc" | "--leaks" | "--audit" => {
                 flag.bare()?;
-                let asked =
-                    if flag.name == "--leaks" { Allocator::Leaks } else { Allocator::Malloc };
-                options.allocator = options.allocator.max(asked);
+                options.malloc = true;
+                if flag.name != "--malloc" {
+                    options.settings.extend([flag.setting("1".into())?]);
+                }
             }
             "--exec" => {
                 flag.bare()?;

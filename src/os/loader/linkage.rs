@@ -11,7 +11,7 @@ const PINFOLD: &[u8] = b"libpinfold.so";
 
 impl Module<'_> {
     /// The tag and the value of each entry in its dynamic section.
-    fn dynamic(&self) -> impl Iterator<Item = [usize; 2]> {
+    pub(super) fn dynamic(&self) -> impl Iterator<Item = [usize; 2]> {
         let entries = self.headers(libc::PT_DYNAMIC).flat_map(|header| {
             let (start, end) = self.extent(header);
             // SAFETY: the section is an array of such pairs.

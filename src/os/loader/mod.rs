@@ -1,9 +1,11 @@
 //! The loader's modules, their globals and symbols, and the lock under which they come and go.
 
+mod exports;
 mod fork;
 mod linkage;
 mod locals;
 
+pub use exports::{find, function, with_module_at};
 pub use fork::{after_fork_in_child, before_fork};
 pub use linkage::is_linked;
 pub use locals::{

@@ -9,6 +9,8 @@
 #include <stddef.h>
 
 _Noreturn void pinfold_missing(const char *name);
+/* The C library's function, where src/api/malloc/binding.rs has put the wrapper in its place. */
+void *pinfold_displaced(const char *name);
 
 /* The C library comes before this one in the search order when this is only a dependency of
  * another. */
@@ -21,6 +23,8 @@ static inline void *real(void **cache, const char *name) {
         found = libc ? dlsym(libc, name) : NULL;
     }
     if (!found) pinfold_missing(name);
+    void *displaced = pinfold_displaced(name);
+    if (displaced) found = displaced;
     __atomic_store_n(cache, found, __ATOMIC_RELAXED);
     return found;
 }

@@ -23,20 +23,12 @@ const OWN_FAILURE: c_int = 125;
 const CANNOT_RUN: c_int = 126;
 const NOT_FOUND: c_int = 127;
 
-/// Who serves `malloc`. When two are asked for, the later in this list wins.
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Allocator {
-    #[default]
-    System,
-    Malloc,
-    Leaks,
-}
-
 #[derive(Default)]
 pub struct Options {
     /// Environment variables that the flags set.
     pub settings: BTreeMap<String, OsString>,
-    pub allocator: Allocator,
+    /// The malloc library is preloaded too.
+    pub malloc: bool,
     pub exec: bool,
     pub program: OsString,
     pub arguments: Vec<OsString>,
@@ -102,10 +94,7 @@ fn try_run(options: &Options) -> Result<c_int, Failure> {
 fn prepare(options: &Options) -> Result<Command, String> {
     let mut command = Command::new(&options.program);
     command.args(&options.arguments).envs(&options.settings);
-    libraries::preload(&mut command, options.allocator != Allocator::System)?;
-    if options.allocator == Allocator::Leaks {
-        command.env("PINFOLD_LEAKS", "1");
-    }
+    libraries::preload(&mut command, options.malloc)?;
     // Even when it names no file, this tells each process to add to the trace, not replace it.
     command.env(ledger::VARIABLE, "1");
     if let Some(trace) = options.setting("PINFOLD_TRACE") {
@@ -138,9 +127,9 @@ fn cannot_start(name: &OsStr, error: &io::Error) -> Failure {
 }
 
 fn never_used(options: &Options) -> String {
-    let advice = match options.allocator {
-        Allocator::System => "it made no call to libgc or libpinfold (--malloc replaces malloc)",
-        Allocator::Malloc | Allocator::Leaks => "it made no call to the C library's malloc",
+    let advice = match options.malloc {
+        false => "it made no call to libgc or libpinfold (--malloc replaces malloc)",
+        true => "it made no call to the C library's malloc",
     };
     format!("{:?} never used the collector: {advice}", options.program)
 }

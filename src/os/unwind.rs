@@ -1,0 +1,224 @@
+//! Call stacks, for a caller that may be anywhere: in the loader, or in the program's unwinder.
+//!
+//! libgcc's unwinder will not do. It calls `malloc` with its locks held, and would then wait for
+//! itself; and a child of `fork` could find them locked. This one reads the same tables,
+//! `.eh_frame`, with no lock and no `malloc`, and remembers what it learns of each return address.
+//! It follows only the stack pointer and `rbp`. A walk ends at a frame that needs more, such as a
+//! signal's, and at code that is in no loaded file.
+
+use super::loader;
+use super::memory::{is_readable, page_size};
+use super::sync::Relaxed;
+use super::{Addr, Slot, WORD, meta};
+use gimli::{CfaRule, EndianSlice, LittleEndian, RegisterRule, UnwindSection, X86_64};
+use std::ops::Range;
+use std::sync::atomic::AtomicU64;
+
+/// The low bits of a return address choose its entry, which holds the other 33 and a [`Rule`].
+const INDEX_BITS: u32 = 14;
+const RULE_BITS: u32 = 31;
+/// The most of the library's own frames that lie below its caller's.
+const OWN_FRAMES: usize = 16;
+
+/// How to get from a frame to its caller's. The frame's *top* is the caller's stack pointer, and
+/// the return address lies just below it.
+#[derive(Clone, Copy)]
+struct Rule {
+    base: Base,
+    /// Words from the base to the top.
+    distance: usize,
+    /// Words from the top down to the caller's `rbp`; zero if that is still in the register.
+    saved: usize,
+}
+
+#[derive(Clone, Copy)]
+enum Base {
+    /// The walk ends here.
+    Unknown,
+    StackPointer,
+    FramePointer,
+    /// The function has realigned its stack. It keeps the top `distance` words below where `rbp`
+    /// points, which is at the caller's `rbp`.
+    Realigned,
+}
+
+impl Rule {
+    const END: Rule = Rule { base: Base::Unknown, distance: 0, saved: 0 };
+
+    fn pack(self) -> u64 {
+        let fits = self.distance < 1 << (RULE_BITS - 10) && self.saved < 1 << 8;
+        let Rule { base, distance, saved } = if fits { self } else { Rule::END };
+        (distance << 10 | saved << 2 | base as usize) as u64
+    }
+
+    fn unpack(entry: u64) -> Rule {
+        let bits = entry as usize % (1 << RULE_BITS);
+        let bases = [Base::Unknown, Base::StackPointer, Base::FramePointer, Base::Realigned];
+        Rule { base: bases[bits % 4], distance: bits >> 10, saved: bits >> 2 & 0xff }
+    }
+}
+
+/// Room for the registers that a compiler saves, on a stack that may be small.
+struct Storage;
+
+impl gimli::UnwindContextStorage<usize> for Storage {
+    type Rules = [(gimli::Register, RegisterRule<usize>); 10];
+    type Stack = [gimli::UnwindTableRow<usize, Self>; 4];
+}
+
+/// The rule at `address`, from the tables of the file that has their index at `index`, and ends at
+/// `end`.
+///
+/// # Safety
+/// The file stays loaded during the call.
+unsafe fn read_rule(address: Addr, index: Addr, end: Addr) -> Option<Rule> {
+    // SAFETY: the parser reads only where the file's own tables lead it.
+    let from = |start: Addr| unsafe { std::slice::from_raw_parts(start.ptr(), end - start) };
+    let bases = gimli::BaseAddresses::default().set_eh_frame_hdr(index.0 as u64);
+    let header = gimli::EhFrameHdr::new(from(index), LittleEndian).parse(&bases, 8).ok()?;
+    let start = Some(header.eh_frame_ptr().direct().ok()?).filter(|&start| start < end.0 as u64)?;
+    let tables = gimli::EhFrame::new(from(Addr(start as usize)), LittleEndian);
+    let (bases, pc) = (bases.set_eh_frame(start), address.0 as u64);
+    let entry =
+        header.table()?.fde_for_address(&tables, &bases, pc, UnwindSection::cie_from_offset);
+    let mut context = gimli::UnwindContext::<usize, Storage>::new_in();
+    let row = entry.ok()?.unwind_info_for_address(&tables, &bases, &mut context, pc).ok()?;
+    let words = |bytes: i64| usize::try_from(bytes).ok().map(|bytes| bytes / WORD);
+    (row.register(X86_64::RA) == RegisterRule::Offset(-8)).then_some(())?;
+    let (base, distance) = match *row.cfa() {
+        CfaRule::RegisterAndOffset { register: X86_64::RSP, offset } => {
+            (Base::StackPointer, offset)
+        }
+        CfaRule::RegisterAndOffset { register: X86_64::RBP, offset } => {
+            (Base::FramePointer, offset)
+        }
+        CfaRule::RegisterAndOffset { .. } => return None,
+        CfaRule::Expression(expression) => {
+            const RBP_PLUS: u8 = gimli::DW_OP_breg6.0;
+            const LOAD: u8 = gimli::DW_OP_deref.0;
+            let code: EndianSlice<_> = expression.get(&tables).ok()?.0;
+            // The offset is a negative number of seven bits.
+            let &[RBP_PLUS, offset @ 0x40..0x80, LOAD] = code.slice() else { return None };
+            (Base::Realigned, 0x80 - i64::from(offset))
+        }
+    };
+    let saved = match row.register(X86_64::RBP) {
+        RegisterRule::Offset(offset) => words(-offset)?,
+        _ => 0,
+    };
+    Some(Rule { base, distance: words(distance)?, saved })
+}
+
+/// glibc's `struct dl_find_object`.
+#[derive(Default)]
+#[repr(C)]
+struct Object {
+    flags: u64,
+    start: Addr,
+    end: Addr,
+    link_map: Addr,
+    index: Addr,
+    reserved: [u64; 7],
+}
+
+type FindObject = extern "C" fn(Addr, &mut Object) -> i32;
+
+pub struct Unwinder {
+    known: &'static [AtomicU64; 1 << INDEX_BITS],
+    /// It takes no lock, but glibc has it only from 2.35 on.
+    find_object: Option<FindObject>,
+    loader: Range<Addr>,
+}
+
+impl Unwinder {
+    /// Calls no `malloc`.
+    pub fn new() -> Unwinder {
+        let find_object = loader::function(c"_dl_find_object");
+        let inside = loader::function(c"__tls_get_addr").unwrap_or_default();
+        Unwinder {
+            // SAFETY: an array of integers.
+            known: unsafe { meta::leak_zeroed() },
+            // SAFETY: that is the function's type.
+            find_object: find_object.map(|at| unsafe { std::mem::transmute::<_, FindObject>(at) }),
+            loader: loader::with_module_at(inside, |it| it.range()).unwrap_or_default(),
+        }
+    }
+
+    /// To be told who calls `free`. The loader does once it has unloaded a file, and other code may
+    /// then come to the same addresses.
+    pub fn note_free(&self, caller: Addr) {
+        if self.loader.contains(&caller) {
+            self.known.iter().filter(|entry| entry.get() != 0).for_each(|entry| entry.set(0));
+        }
+    }
+
+    #[cold]
+    fn learn(&self, address: Addr) -> Option<Rule> {
+        let (index, end) = match self.find_object {
+            Some(find_object) => {
+                let mut object = Object::default();
+                (find_object(address, &mut object) == 0).then_some((object.index, object.end))?
+            }
+            None => loader::with_module_at(address, |it| (it.unwind_index(), it.range().end))?,
+        };
+        // Where a program's segments lie apart, glibc gives the end of the one with the code.
+        let end = if end > index { end } else { index + (1 << 40) };
+        // SAFETY: the calling thread is to return into the file.
+        (!index.is_null()).then(|| unsafe { read_rule(address, index, end) })?
+    }
+
+    fn rule(&self, return_address: Addr) -> Rule {
+        let (entry, tag) =
+            (&self.known[return_address.0 % (1 << INDEX_BITS)], return_address.0 >> INDEX_BITS);
+        let mut packed = entry.get();
+        if packed >> RULE_BITS != tag as u64 {
+            // The call itself, which may be the last instruction of its function.
+            let rule = self.learn(return_address - 1).unwrap_or(Rule::END);
+            packed = (tag as u64) << RULE_BITS | rule.pack();
+            entry.set(packed);
+        }
+        Rule::unpack(packed)
+    }
+
+    /// Fills `frames` with the return addresses that follow its first, which is one on this stack.
+    /// `top` is the stack's, if that is known. Wrong tables give wrong frames, but never a fault.
+    #[inline(never)]
+    pub fn call_stack(&self, frames: &mut [usize], top: Option<Addr>) {
+        let (mut address, mut sp, mut bp) = (Addr::NULL, Addr::NULL, Addr::NULL);
+        // SAFETY: it only reads registers. The outputs are named so that none of them is `rbp`.
+        unsafe {
+            std::arch::asm!(
+                "lea rax, [rip]", "mov rcx, rsp", "mov rdx, rbp",
+                out("rax") address.0, out("rcx") sp.0, out("rdx") bp.0, options(nomem, nostack),
+            )
+        };
+        let mut readable = sp..top.unwrap_or(sp.align_up(page_size()));
+        let mut load = |place: Addr| {
+            let page = place.align_down(page_size());
+            if !readable.contains(&place) {
+                is_readable(page, page + 1).then(|| readable = page..page + page_size())?;
+            }
+            // SAFETY: the word is aligned, and in the live part of the stack or a readable page.
+            place.0.is_multiple_of(WORD).then(|| Addr(unsafe { Slot::new(place) }.load()))
+        };
+        let mut step = || {
+            let Rule { base, distance, saved } = self.rule(address);
+            (sp, bp) = match base {
+                Base::Unknown => return None,
+                Base::StackPointer => (sp + distance * WORD, bp),
+                Base::FramePointer => (bp + distance * WORD, bp),
+                Base::Realigned => (load(bp - distance * WORD)?, load(bp)?),
+            };
+            if saved != 0 {
+                bp = load(sp - saved * WORD)?;
+            }
+            address = load(sp - WORD)?;
+            Some(address.0).filter(|&address| address != 0)
+        };
+        let Some((&mut first, rest)) = frames.split_first_mut() else { return };
+        let mut callers = std::iter::from_fn(&mut step);
+        if callers.by_ref().take(OWN_FRAMES).any(|address| address == first) {
+            rest.iter_mut().zip(callers).for_each(|(frame, address)| *frame = address);
+        }
+    }
+}
