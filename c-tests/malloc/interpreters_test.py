@@ -85,6 +85,22 @@ class Interpreters(unittest.TestCase):
                 done = succeed([*PINFOLD, "--leaks", "--", *command])
                 self.assertEqual(done.stdout, expected)
                 self.assertRegex(done.stderr, "pinfold: .*(no leaks|lost)")
+                done = succeed([*PINFOLD, "--audit", "--", *command])
+                self.assertEqual(done.stdout, expected)
+                self.assertIn("no hidden pointer", done.stderr)
+                self.assertNotIn("unreachable", done.stderr)
+
+    def test_an_audit_names_an_address_that_python_keeps_in_an_int(self) -> None:
+        script = """
+import ctypes
+libc = ctypes.CDLL("libc.so.6")
+libc.malloc.restype = ctypes.c_void_p
+addresses = [libc.malloc(4321) for _ in range(100)]
+buffers = [bytes(10000) for _ in range(1000)]
+for address in addresses: libc.free(ctypes.c_void_p(address))"""
+        done = succeed([*PINFOLD, "--audit", "--", need("/usr/bin/python3"), "-c", script])
+        self.assertRegex(done.stderr, r"freed a block of 4321 bytes .*\n.*libffi")
+        self.assertIn("--malloc is not safe", done.stderr)
 
     def test_what_python_leaks_through_ctypes_is_reclaimed(self) -> None:
         script = """

@@ -124,3 +124,10 @@ TEST(growth_in_small_steps_seldom_copies) {
     CHECK_LE(moves, 100);
     scrub_stack();
 }
+
+// each: stderr="^pinfold: leaks \(\d+\) lost"
+TEST(the_name_outlasts_a_change_of_title) {
+    lose_buffers();
+    memset(program_invocation_name, '#', strlen(program_invocation_name));
+    scrub_stack();
+}

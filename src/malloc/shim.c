@@ -51,8 +51,9 @@ void *realloc(void *block, size_t size) {
     return pinfold_malloc_resize(block, size, cache, CALLER);
 }
 
+/* Through realloc, as glibc's goes: a program that defines its own seldom defines this too. */
 void *reallocarray(void *block, size_t count, size_t size) {
-    return pinfold_malloc_resize(block, product(count, size), cache, CALLER);
+    return realloc(block, product(count, size));
 }
 
 /* These two round an alignment up to a power of two, as glibc's memalign does. So did its

@@ -8,7 +8,9 @@ use std::ffi::{CStr, OsStr, c_char};
 use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
+use std::sync::OnceLock;
 
+use super::meta::List;
 use super::print::Escaped;
 use super::{Addr, loader};
 
@@ -16,10 +18,16 @@ unsafe extern "C" {
     static program_invocation_short_name: *const c_char;
 }
 
-/// The last part of the name that the program was started by.
+/// The last part of the name that the program was started by. It is kept from the first call that
+/// finds it, since a server may write its title over its arguments.
 pub fn program_name() -> &'static [u8] {
+    static KEPT: OnceLock<&[u8]> = OnceLock::new();
     // SAFETY: glibc points it into the first argument, or at an empty string.
-    unsafe { CStr::from_ptr(program_invocation_short_name) }.to_bytes()
+    let now = || unsafe { CStr::from_ptr(program_invocation_short_name) }.to_bytes();
+    if KEPT.get().is_none() && now().is_empty() {
+        return b"";
+    }
+    KEPT.get_or_init(|| now().iter().copied().collect::<List<u8>>().leak())
 }
 
 fn number<const N: usize>(bytes: &[u8], at: usize) -> Option<usize> {

@@ -16,6 +16,9 @@ use crate::os::{self, Addr};
 
 /// The fewest bytes that are allocated between two looks.
 const LEAST_INTERVAL: usize = 32 << 10;
+/// The most that one allocation counts for. A large buffer that is freed again costs the program
+/// next to nothing, and would never bring on a collection.
+const LARGEST_STEP: usize = 1 << 10;
 /// The most reports of blocks that nothing pointed at, and of those that only lost blocks did. The
 /// latter are mostly consequences of the former, and must not crowd them out.
 const SHOWN: [usize; 2] = [20, 5];
@@ -63,6 +66,8 @@ pub struct Audit {
     /// The bytes allocated so far, and that figure when the next look is due.
     traffic: AtomicUsize,
     due: AtomicUsize,
+    /// It is also due when this much is in use.
+    due_in_use: AtomicUsize,
     looks: AtomicUsize,
     /// Locked in critical sections.
     tally: Mutex<Tally>,
@@ -79,15 +84,21 @@ fn checksum(record: Record) -> u32 {
 impl Audit {
     pub fn new(tracker: &'static Tracker) -> Audit {
         let (traffic, looks, tally) = Default::default();
-        Audit { tracker, traffic, due: LEAST_INTERVAL.into(), looks, tally }
+        let [due, due_in_use] = [LEAST_INTERVAL; 2].map(AtomicUsize::new);
+        Audit { tracker, traffic, due, due_in_use, looks, tally }
     }
 
     /// Looks if that is due, now that `bytes` more are to be allocated.
     pub fn poll(&self, allocator: &Allocator, me: Me, bytes: usize) {
-        self.traffic.add(bytes);
-        if self.traffic.get() >= self.due.get() {
+        self.traffic.add(bytes.min(LARGEST_STEP));
+        if self.is_due(allocator) {
             self.look(allocator, me);
         }
+    }
+
+    fn is_due(&self, allocator: &Allocator) -> bool {
+        self.traffic.get() >= self.due.get()
+            || allocator.collector.heap().usage.total() >= self.due_in_use.get()
     }
 
     #[cold]
@@ -97,13 +108,15 @@ impl Audit {
         let look = |pause: &mut Pause| {
             let (lost, roots) = tracker::find_lost(allocator, pause);
             // In proportion to what a look costs, but sooner while the run is young.
-            let (traffic, cost) = (self.traffic.get(), roots + collector.heap().usage.total());
+            let (traffic, in_use) = (self.traffic.get(), collector.heap().usage.total());
             let share = if collector.settings.stress { 16 } else { 2 };
-            self.due.set(traffic + (traffic.min(cost) / share).max(LEAST_INTERVAL));
+            let interval = |bytes: usize| (bytes / share).max(LEAST_INTERVAL);
+            self.due.set(traffic + interval(traffic.min(roots + in_use)));
+            self.due_in_use.set(in_use + interval(in_use));
             self.examine(allocator, &lost)
         };
         let written = collector.take_turn(me, Some(PATIENCE), |turn| {
-            (self.traffic.get() >= self.due.get()).then(|| turn.inspect(look))
+            self.is_due(allocator).then(|| turn.inspect(look))
         });
         os::cpu::clear_dead_frames();
         written.iter().flatten().flat_map(|all| all.iter()).for_each(|&it| self.report(me, it));

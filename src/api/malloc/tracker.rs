@@ -111,6 +111,7 @@ pub fn find_lost(allocator: &Allocator, pause: &mut Pause) -> (List<Lost>, usize
 
 impl Tracker {
     pub fn new(unwinder: Unwinder) -> Tracker {
+        symbols::program_name();
         Tracker { trails: Mutex::default(), unwinder, stream: SavedStderr::new() }
     }
 
