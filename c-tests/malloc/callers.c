@@ -10,6 +10,7 @@
 
 void __register_frame(void *tables);
 void __deregister_frame(void *tables);
+const void *_Unwind_Find_FDE(void *address, void *bases);
 
 // Unwind tables for one function that does not exist, as a JIT would make them.
 struct tables {
@@ -32,11 +33,11 @@ static void *play_jit(void *unused) {
     struct tables *all = calloc(FUNCTIONS, sizeof *all);
     char *code = malloc(FUNCTIONS * 16);
     for (int i = 0; i < FUNCTIONS; i++) {
-        all[i] = (struct tables){12, 0, 1, 0, 1, 0x78, 16, {0}, 20, 20, (uintptr_t)code + i * 16, 16, 0};
+        uintptr_t start = (uintptr_t)code + i * 16;
+        all[i] = (struct tables){12, 0, 1, 0, 1, 0x78, 16, {0}, 20, 20, start, 16, 0};
         __register_frame(&all[i]);
-        struct { void *text, *data, *function; } bases;
-        const void *_Unwind_Find_FDE(void *address, void *bases);
-        CHECK(_Unwind_Find_FDE(code + i * 16 + 1, &bases) == &all[i].length);
+        void *bases[3];
+        CHECK(_Unwind_Find_FDE(code + i * 16 + 1, bases) == &all[i].length);
         int frames = 0;
         _Unwind_Backtrace(count_frame, &frames);
         CHECK_GE(frames, 2);

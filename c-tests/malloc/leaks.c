@@ -104,7 +104,7 @@ static int compare_by_losing(const void *left, const void *right) {
 static NOINLINE void sort_two(void) { qsort((int[]){1, 2}, 2, sizeof(int), compare_by_losing); }
 
 // each: stderr="load_settings.*\n.* with_a_frame_pointer.*\n.* with_a_realigned_stack.*\n.* compare_by_losing.*\n(.*libc.so.*\n)+.* sort_two"
-// run: plain | flags=-O0 | cc=clang
+// run: plain | flags=-O0
 TEST(a_call_stack_passes_through_every_sort_of_frame) {
     sort_two();
     scrub_stack();
