@@ -106,5 +106,5 @@ __attribute__((weak)) void *__interceptor_malloc(size_t size);
 
 __attribute__((constructor)) static void explain_sanitizer(void) {
     if (__interceptor_malloc)
-        fputs("pinfold: malloc is not replaced, since the program's sanitizer has its own\n", stderr);
+        fputs("pinfold: malloc is not replaced, since the sanitizer has its own\n", stderr);
 }

@@ -1,9 +1,9 @@
 //! One malloc for the whole process, also for code that looks in the C library first.
 //!
 //! A plug-in that is opened with `RTLD_DEEPBIND` does, with all that it depends on, and so does
-//! `dlsym` on a handle. Preloading means nothing to them. So the C library's own table of symbols is
-//! made to lead here. That needs no wrapper around `dlopen`, whose search depends on its caller, and
-//! it is in time for constructors: the loader calls `malloc` before it binds anything in a plug-in.
+//! `dlsym` on a handle. Preloading means nothing to them. So the C library's own table of symbols
+//! is made to lead here. That needs no wrapper around `dlopen`, whose search depends on its caller,
+//! and it is in time for constructors: the loader calls `malloc` before it binds a plug-in.
 //!
 //! The wrappers of src/os/wrappers/ are put there too. A thread that such a plug-in starts may hold
 //! blocks, so it has to be known, and must not block the stop signal.
