@@ -105,7 +105,7 @@ typedef struct gc_stats {
     uint64_t live_bytes;
     // In blocks that are not free.
     uint64_t used_bytes;
-    // The heap and the collector's tables.
+    // The heap and the collector's tables, as the kernel counts them.
     uint64_t resident_bytes;
     uint64_t peak_resident_bytes;
     // Holes between old tagged objects.

@@ -61,7 +61,7 @@ static void workload(void) {
         join_thread(thread);
 }
 
-enum { CALLS_TO_START = 2 };
+enum { CALLS_TO_START = 8 };
 static int first_call, second_call, error, seen, victim, lasting;
 
 static int fail_one(const struct seccomp_notif *call) {
@@ -99,9 +99,9 @@ TEST(each_mprotect) { fail_each(SYS_mprotect, SYS_mprotect, ENOMEM); }
 TEST(each_thread_creation) { fail_each(SYS_clone, SYS_clone3, EAGAIN); }
 
 // run: parallel | api=boehm parallel
-TEST(every_mprotect_from_some_point_on) {
-    // A library that can commit nothing at all cannot start, and says so.
+TEST(every_mmap_from_some_point_on) {
+    // A library that can map nothing at all cannot start, and says so.
     lasting = 1;
     victim = CALLS_TO_START;
-    fail_each(SYS_mprotect, SYS_mprotect, ENOMEM);
+    fail_each(SYS_mmap, SYS_mprotect, ENOMEM);
 }

@@ -174,7 +174,7 @@ static void check_under_limit(int resource) {
 
 TEST(a_limit_on_address_space) { check_under_limit(RLIMIT_AS); }
 
-// As under strict overcommit, reserving succeeds and making memory writable fails.
+// As under strict overcommit, only writable memory counts.
 TEST(a_limit_on_committed_memory) { check_under_limit(RLIMIT_DATA); }
 
 // One in so many objects survives, so the end is approached ever more slowly.

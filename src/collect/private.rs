@@ -140,7 +140,7 @@ pub fn collect(critical: &mut Critical, halt: Halt) -> Outcome {
 }
 
 fn each_heap_word(heap: &Heap, words: Words, mut visit: impl FnMut(Addr)) {
-    let (memory, mask) = (heap.tables.memory, heap.values.ambiguous_mask());
+    let (memory, mask) = (heap.tables.reach(), heap.values.ambiguous_mask());
     cpu::each_in_range(words, mask, memory.start(), memory.size() + 1, |_, word| visit(word));
 }
 

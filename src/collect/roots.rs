@@ -141,7 +141,7 @@ impl Snapshot {
         self.begin(source);
         self.scanned += words.bytes();
         let (tables, mask) = (self.heap.tables, self.heap.values.ambiguous_mask());
-        let (start, size) = (tables.memory.start(), tables.memory.size());
+        let (start, size) = (tables.reach().start(), tables.reach().size());
         cpu::each_in_range(words, mask, start, size + 1, |slot, addr| {
             if source.is_stack() || tables.state_at(addr).any(self.interest) {
                 self.words.push(addr);
@@ -203,8 +203,10 @@ impl Snapshot {
         log: &Log,
     ) {
         // Untyped objects may hold uninitialised words too, copied from a stack.
-        let in_use = self.heap.pool.extent().end * crate::heap::BLOCK;
-        crate::os::valgrind::make_defined(self.heap.tables.memory.start(), in_use);
+        if crate::os::valgrind::is_running() {
+            let regions = self.heap.tables.mapped_regions();
+            regions.for_each(|it| crate::os::valgrind::make_defined(it.start(), it.size()));
+        }
         runtime.hooks.iter().for_each(|hooks| hooks.push_roots(self));
         let (world, roots) = (runtime.world, &runtime.world.roots);
         let (mut late_locals, precise) = (List::default(), precise_globals(stopped, loader));
@@ -382,9 +384,8 @@ fn unknown_top(world: &World, sp: Addr) -> Addr {
         .find(|words| words.contains(sp));
     registered.map(Words::end).or_else(|| world.fibers.search(sp)).unwrap_or_else(|| {
         let page = sp.align_down(memory::page_size());
-        let ours = [world.heap.pool.reservation, crate::os::meta::region()]
-            .map(|region| region.start() - page);
-        let most = ours.into_iter().fold(UNKNOWN_STACK, usize::min);
+        let ours = crate::os::space::own_regions().map(|region| region.start() - page);
+        let most = ours.fold(UNKNOWN_STACK, usize::min);
         page + memory::longest(most, |size| memory::is_readable(page, page + size))
     })
 }

@@ -214,7 +214,7 @@ impl Tracer {
     #[inline(always)]
     fn target(&self, word: usize, field: Field) -> Option<(Addr, State)> {
         let target = if field == Field::Pointer { Addr(word) } else { self.format.strip(word) };
-        let state = self.tables.contains(target).then(|| self.tables.state_at(target))?;
+        let state = self.tables.state_within(target)?;
         (state.any(self.interest) && (field == Field::Pointer || self.format.is_pointer(word)))
             .then_some((target, state))
     }

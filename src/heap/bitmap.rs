@@ -1,15 +1,16 @@
 //! Side tables, and bitmaps made of them.
 
+use crate::os::Addr;
 use crate::os::memory::Region;
 use crate::os::sync::Relaxed;
 use std::marker::PhantomData;
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-/// An array in the heap's reservation whose entries are atomics, valid when zero.
+/// An array in the plot of the side tables, whose entries are atomics, valid when zero.
 ///
 /// Indexing is unchecked, because it is the tracer's inner loop. Every index derives from an
-/// address inside the heap, and an entry is committed before its block is first used.
+/// address inside the heap, and an entry is mapped before its block is first used.
 pub struct Table<T>(Region, PhantomData<T>);
 
 impl<T> Clone for Table<T> {
@@ -25,10 +26,26 @@ impl<T: Sync> Table<T> {
         Table(from.split_off(entries * size_of::<T>()), PhantomData)
     }
 
+    pub(super) fn over(region: Region) -> Table<T> {
+        Table(region, PhantomData)
+    }
+
+    /// The same without its first entries.
+    #[inline(always)]
+    pub(super) fn skip(self, entries: usize) -> Table<T> {
+        let bytes = entries * size_of::<T>();
+        Table::over(self.0.part(bytes, self.0.size() - bytes))
+    }
+
+    #[inline(always)]
+    pub(super) fn start(self) -> Addr {
+        self.0.start()
+    }
+
     #[inline(always)]
     pub(super) fn at<'a>(self, index: usize) -> &'a T {
         debug_assert!(index * size_of::<T>() < self.0.size());
-        // SAFETY: see the type; the reservation is never unmapped.
+        // SAFETY: see the type; nothing is ever unmapped.
         unsafe { &*self.0.start().ptr::<T>().add(index) }
     }
 
@@ -37,11 +54,12 @@ impl<T: Sync> Table<T> {
     }
 }
 
+/// Its words lie `STRIDE` entries apart.
 #[derive(Clone, Copy)]
-pub struct Bitmap(pub(super) Table<AtomicU64>);
+pub struct Bitmap<const STRIDE: usize = 1>(pub(super) Table<AtomicU64>);
 
 /// The words that `bits` touches, each with the mask of its part.
-pub fn masks(bits: Range<usize>) -> impl Iterator<Item = (usize, u64)> {
+pub fn masks(bits: Range<usize>) -> impl Iterator<Item = (usize, u64)> + Clone {
     (bits.start / 64..bits.end.div_ceil(64)).map(move |word| {
         let (low, high) = (bits.start.saturating_sub(word * 64), (bits.end - word * 64).min(64));
         (word, u64::MAX << low & u64::MAX >> (64 - high))
@@ -71,10 +89,10 @@ pub fn runs(mut word: u64) -> impl Iterator<Item = Range<usize>> {
     })
 }
 
-impl Bitmap {
+impl<const STRIDE: usize> Bitmap<STRIDE> {
     #[inline(always)]
     pub fn word<'a>(self, index: usize) -> &'a AtomicU64 {
-        self.0.at(index)
+        self.0.at(index * STRIDE)
     }
 
     #[inline(always)]
@@ -150,11 +168,13 @@ impl Bitmap {
             (index, mask) = (index - 1, u64::MAX);
         }
     }
+}
 
+impl Bitmap {
     /// For words that no other thread uses.
     #[inline]
     pub fn clear_words(self, words: Range<usize>) {
-        // SAFETY: the words are committed, and the caller has them to itself.
+        // SAFETY: the words are mapped, and the caller has them to itself.
         unsafe { self.word(words.start).as_ptr().write_bytes(0, words.len()) }
     }
 }

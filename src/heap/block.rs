@@ -1,14 +1,11 @@
-//! What the side tables say about a block, and the arithmetic that finds it.
+//! What the side tables say about a block.
 
 use super::BLOCK;
-use super::bitmap::{Bitmap, Table};
-use crate::os::memory::{HUGE_PAGE, Region};
+pub use super::tables::Tables;
+use crate::os::WORD;
 use crate::os::sync::Relaxed;
-use crate::os::{Addr, Slot, WORD, Words};
 use std::ops::{BitOr, Range};
-use std::sync::atomic::{
-    AtomicBool, AtomicPtr, AtomicU8, AtomicU16, AtomicU32, AtomicU64, Ordering,
-};
+use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU16, AtomicU32, AtomicU64};
 
 /// Bits that a block has in each object bitmap: one a word.
 pub const BLOCK_BITS: usize = BLOCK / WORD;
@@ -167,6 +164,18 @@ pub struct Shape {
 
 pub struct ShapeEntry(AtomicU64, AtomicU64);
 
+impl ShapeEntry {
+    #[inline(always)]
+    pub(super) fn get(&self) -> Shape {
+        Shape { place: self.0.get(), slots: self.1.get() }
+    }
+
+    pub(super) fn set(&self, shape: Shape) {
+        self.0.set(shape.place);
+        self.1.set(shape.slots);
+    }
+}
+
 impl Shape {
     const BASE_ONLY: u64 = 4;
 
@@ -227,171 +236,5 @@ impl Shape {
     #[inline(always)]
     pub fn slot_at(self, offset: usize) -> usize {
         (offset * (self.place >> 32) as usize) >> 32
-    }
-}
-
-/// Where the blocks and their tables lie. It never changes, so hot loops keep a copy.
-#[derive(Clone, Copy)]
-pub struct Tables {
-    pub memory: Region,
-    states: Table<AtomicU8>,
-    shapes: Table<ShapeEntry>,
-    blocks: Table<Block>,
-    pub starts: Bitmap,
-    pub white: Bitmap,
-    /// One bit a block, for the pool.
-    pub(super) free: Bitmap,
-    pub(super) resident: Bitmap,
-}
-
-impl Tables {
-    /// The seven tables are each rounded up to a huge page.
-    const ROUNDING: usize = 7 * HUGE_PAGE;
-    pub const SMALLEST: usize = Tables::ROUNDING + 3 * HUGE_PAGE;
-
-    pub(super) fn new(mut region: Region) -> Option<Tables> {
-        let count = (region.size() - Tables::ROUNDING) / BLOCK_FOOTPRINT;
-        let count = count - count % (HUGE_PAGE / BLOCK);
-        region.use_huge_pages(false);
-        let tables = Tables {
-            states: Table::carve(&mut region, count),
-            free: Bitmap(Table::carve(&mut region, count / 64)),
-            resident: Bitmap(Table::carve(&mut region, count / 64)),
-            shapes: Table::carve(&mut region, count),
-            blocks: Table::carve(&mut region, count),
-            starts: Bitmap(Table::carve(&mut region, count * BLOCK_WORDS)),
-            white: Bitmap(Table::carve(&mut region, count * BLOCK_WORDS)),
-            memory: region.split_off(count * BLOCK),
-        };
-        // A small program should not pay for whole huge pages.
-        let bits = [tables.starts, tables.white].map(|map| map.0.region(0..count * BLOCK_WORDS));
-        for whole in bits.into_iter().chain([tables.memory]).filter(|all| all.size() > HUGE_PAGE) {
-            whole.part(HUGE_PAGE, whole.size() - HUGE_PAGE).use_huge_pages(true);
-        }
-        // Any word may be looked up in the states, so all of them are readable from the start.
-        tables.states.region(0..count).commit().then_some(tables)
-    }
-
-    pub fn capacity(&self) -> usize {
-        self.memory.size() / BLOCK
-    }
-
-    /// The memory of `blocks`, and their parts of the two object bitmaps.
-    pub(super) fn regions(&self, blocks: Range<usize>) -> [Region; 3] {
-        let words = blocks.start * BLOCK_WORDS..blocks.end * BLOCK_WORDS;
-        let memory = self.memory.part(blocks.start * BLOCK, blocks.len() * BLOCK);
-        [memory, self.starts.0.region(words.clone()), self.white.0.region(words)]
-    }
-
-    pub(super) fn commit(&self, blocks: Range<usize>) -> bool {
-        let bits = blocks.start / 64..blocks.end / 64;
-        let pool = [self.free.0.region(bits.clone()), self.resident.0.region(bits)];
-        let descriptors = [self.shapes.region(blocks.clone()), self.blocks.region(blocks.clone())];
-        self.regions(blocks).into_iter().chain(pool).chain(descriptors).all(Region::commit)
-    }
-
-    #[inline(always)]
-    pub fn contains(&self, addr: Addr) -> bool {
-        addr - self.memory.start() < self.memory.size()
-    }
-
-    /// `addr` is inside the heap.
-    #[inline(always)]
-    pub fn block_of(&self, addr: Addr) -> BlockId {
-        debug_assert!(self.contains(addr));
-        BlockId(((addr - self.memory.start()) / BLOCK) as u32)
-    }
-
-    #[inline(always)]
-    pub fn start(&self, block: BlockId) -> Addr {
-        self.memory.start() + block.index() * BLOCK
-    }
-
-    /// The bit of the word at `addr`, in a bump block.
-    #[inline(always)]
-    pub fn bit_of(&self, addr: Addr) -> usize {
-        (addr - self.memory.start()) / WORD
-    }
-
-    #[inline(always)]
-    pub fn addr_of(&self, bit: usize) -> Addr {
-        self.memory.start() + bit * WORD
-    }
-
-    /// The state of whatever `addr` points into; free if that is not the heap.
-    #[inline(always)]
-    pub fn state_at(&self, addr: Addr) -> State {
-        let offset = addr - self.memory.start();
-        if offset >= self.memory.size() {
-            return State::FREE;
-        }
-        State(self.states.at(offset / BLOCK).load(Ordering::Acquire))
-    }
-
-    #[inline(always)]
-    pub fn state(&self, block: BlockId) -> State {
-        State(self.states.at(block.index()).load(Ordering::Acquire))
-    }
-
-    #[inline(always)]
-    pub fn set_state(&self, block: BlockId, state: State) {
-        self.states.at(block.index()).store(state.0, Ordering::Release);
-    }
-
-    /// For a block whose state other threads may change too.
-    pub fn clear_state(&self, block: BlockId, flags: State) {
-        self.states.at(block.index()).fetch_and(!flags.0, Ordering::AcqRel);
-    }
-
-    /// The blocks in `range`, which starts at a multiple of 8, that have any of `flags`.
-    pub fn blocks_with(
-        &self,
-        range: Range<usize>,
-        flags: State,
-    ) -> impl DoubleEndedIterator<Item = BlockId> + use<> {
-        let (tables, wide) = (*self, u64::from_ne_bytes([flags.0; 8]));
-        (range.start / 8..range.end.div_ceil(8))
-            .filter(move |eighth| {
-                // SAFETY: the table is aligned, and its length is a multiple of 8.
-                let states = unsafe { Slot::new(Addr::of(tables.states.at(eighth * 8))) };
-                states.load() as u64 & wide != 0
-            })
-            .flat_map(|eighth| (eighth * 8..eighth * 8 + 8).map(|index| BlockId(index as u32)))
-            .filter(move |&block| tables.state(block).any(flags))
-    }
-
-    #[inline(always)]
-    pub fn block<'a>(&self, block: BlockId) -> &'a Block {
-        self.blocks.at(block.index())
-    }
-
-    /// `block` is part of a span.
-    #[inline(always)]
-    pub fn shape(&self, block: BlockId) -> Shape {
-        let entry = self.shapes.at(block.index());
-        Shape { place: entry.0.get(), slots: entry.1.get() }
-    }
-
-    pub(super) fn set_shape(&self, block: BlockId, shape: Shape) {
-        let entry = self.shapes.at(block.index());
-        entry.0.set(shape.place);
-        entry.1.set(shape.slots);
-    }
-
-    /// Memory inside blocks that have been handed out. Those stay mapped for good, so no use of
-    /// it can fault.
-    #[inline(always)]
-    pub fn words(&self, start: Addr, bytes: usize) -> Words {
-        debug_assert!(self.contains(start));
-        // SAFETY: as said.
-        unsafe { Words::new(start, bytes) }
-    }
-
-    /// As [`Tables::words`], for one word.
-    #[inline(always)]
-    pub fn slot(&self, addr: Addr) -> Slot {
-        debug_assert!(self.contains(addr));
-        // SAFETY: as said.
-        unsafe { Slot::new(addr) }
     }
 }

@@ -4,6 +4,7 @@ use super::block::{BlockId, Scan, Shape, State};
 use super::classes::{Class, GRANULE};
 use super::kinds::KindId;
 use super::object::{Header, Object};
+use super::pool::Fill;
 use super::{BLOCK, Heap};
 use crate::os::sync::{Counter, Relaxed};
 use crate::os::{Addr, WORD};
@@ -25,7 +26,7 @@ impl Heap {
     ) -> Option<BlockId> {
         let (blocks, slack) = (size.div_ceil(BLOCK), (alignment / BLOCK).saturating_sub(1));
         let zeroed = if zeroed { size + slack * BLOCK } else { 0 };
-        let group = self.pool.take_group(blocks + slack, zeroed)?;
+        let group = self.pool.take_group(blocks + slack, zeroed, Fill::Unknown)?.first;
         let head = self.tables.block_of(self.tables.start(group).align_up(alignment));
         let before = head.index() - group.index();
         for (spare, count) in [(group, before), (head.plus(blocks), slack - before)] {

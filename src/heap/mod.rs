@@ -33,11 +33,13 @@ pub mod pages;
 pub mod pool;
 pub mod spans;
 pub mod sweep;
+mod tables;
 pub mod types;
 pub mod values;
 
-use crate::os::memory::Region;
+use crate::os::memory::HUGE_PAGE;
 use crate::os::sync::{Counter, Relaxed};
+use crate::os::{meta, resident, space};
 use block::Tables;
 use std::sync::atomic::{AtomicBool, AtomicIsize, AtomicU32, AtomicUsize};
 
@@ -119,15 +121,18 @@ pub struct Heap {
 }
 
 impl Heap {
-    /// Reserves at most `address_space` bytes, tables included. `None` if not even a small heap
-    /// fits.
-    pub fn new(address_space: usize, poison: bool) -> Option<Heap> {
-        let sizes = std::iter::successors(Some(address_space), |size| Some(size / 4 * 3));
-        let mut regions =
-            sizes.take_while(|&size| size >= Tables::SMALLEST).filter_map(Region::reserve);
-        let (region, tables) = regions.find_map(|region| Some((region, Tables::new(region)?)))?;
+    /// A heap that can grow to `most` bytes, and is `mirrored` if the checker wants a copy of it.
+    /// `None` if there is no address space even for a small one.
+    pub fn new(most: usize, poison: bool, mirrored: bool) -> Option<Heap> {
+        let sizes = std::iter::successors(Some(most), |size| Some(size / 2));
+        let (tables, mirror) = sizes.take_while(|&size| size >= HUGE_PAGE).find_map(|size| {
+            let tables = Tables::new(size)?;
+            let size = tables.memory.size();
+            let mirror = || space::plot(size, size).filter(|plot| plot.size() >= size);
+            Some((tables, if mirrored { Some(mirror()?) } else { None }))
+        })?;
         Some(Heap {
-            pool: pool::Pool::new(tables, region),
+            pool: pool::Pool::new(tables, mirror, most),
             tables,
             types: types::Types::new(),
             values: Default::default(),
@@ -142,5 +147,20 @@ impl Heap {
             full_markings: AtomicU32::new(0),
             poison,
         })
+    }
+
+    /// The collector's resident memory as the kernel counts it, now and at most.
+    pub fn resident_bytes(&self) -> (usize, usize) {
+        let ((now, peak), own) = (self.pool.footprint(), meta::bytes_in_use());
+        match self.pool.mirror {
+            // The kernel would count the checker's memory too, which no limit bounds.
+            Some(_) => (now + own, peak + own),
+            None => resident::now_and_at_most(now + own, peak + own),
+        }
+    }
+
+    /// Gives back free memory beyond `keep` bytes, unless the program has shown that it needs it.
+    pub fn release_surplus(&self, keep: usize) {
+        self.pool.release_surplus(keep, self.usage.allocated.get());
     }
 }

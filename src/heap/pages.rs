@@ -6,6 +6,7 @@
 use super::bitmap::runs;
 use super::block::{BlockId, State};
 use super::{BLOCK, Heap};
+use crate::os::memory::Region;
 use crate::os::sync::{Guard, Mutex, Relaxed};
 use crate::os::written::Watch;
 use crate::os::{self, Addr, Words};
@@ -27,6 +28,8 @@ pub enum Reader {
 #[derive(Default)]
 pub struct Pages {
     watch: Mutex<Option<Watch>>,
+    /// The watch covers the blocks below this one.
+    watched: AtomicUsize,
     /// The last look succeeded.
     tracking: AtomicBool,
     /// The kernel has said no.
@@ -54,8 +57,11 @@ impl Pages {
         let mut watch = self.watch.lock();
         if watch.is_none() && !self.is_refused() && !heap.pool.extent().is_empty() {
             let (tables, fits) = (&heap.tables, os::memory::page_size() == PAGE);
-            let open = || Watch::open(tables.memory, tables.slot(tables.start(BlockId::NONE)));
-            *watch = if fits { os::keeping_errno(open) } else { None };
+            let first = tables.mapped_regions().next().filter(|_| fits);
+            let scratch = first.filter(|first| first.start() == tables.start(BlockId::NONE));
+            let open = |first: Region| Watch::open(first, tables.slot(first.start()));
+            *watch = os::keeping_errno(|| scratch.and_then(open));
+            self.watched.set(0);
             self.refused.set(watch.is_none());
         }
         watch.is_some()
@@ -91,8 +97,13 @@ impl Heap {
             let Some(first) = blocks.next() else { return Some(()) };
             let end = blocks.next_back().unwrap_or(first).plus(1);
             asked = first..end;
+            let memory = |run| self.tables.regions(run)[0];
             let note = |start, end| self.note_written(start, end);
-            watch.written(self.tables.start(first), self.tables.start(end), note).then_some(())
+            let grown = self.pages.watched.get()..self.pool.extent().end;
+            self.pages.watched.set(grown.end);
+            self.tables.mapped_runs(grown).all(|run| watch.add(memory(run))).then_some(())?;
+            let mut runs = self.tables.mapped_runs(first.index()..end.index()).map(memory);
+            runs.all(|run| watch.written(run.start(), run.end(), note)).then_some(())
         };
         let tracking = os::keeping_errno(|| seen().is_some());
         self.pages.tracking.set(tracking);
@@ -167,7 +178,8 @@ impl Look<'_> {
             }
             run.1 = end;
         };
-        for id in self.heap.pool.extent().map(|index| BlockId(index as u32)) {
+        let blocks = tables.mapped_runs(self.heap.pool.extent()).flatten();
+        for id in blocks.map(|index| BlockId(index as u32)) {
             let (block, start) = (tables.block(id), tables.start(id));
             if tables.state(id).any(State::SPAN) && tables.shape(id).is_ambiguous() {
                 // A span made since the look may have the bits of an earlier one, and writes that

@@ -9,6 +9,8 @@ use super::block::{BLOCK_WORDS, BlockId, Scan, Shape, State, status};
 use super::classes::{CLASSES, Class};
 use super::kinds::{KINDS, KindId};
 use super::object::Header;
+use super::pages::PAGE;
+use super::pool::Fill;
 use super::{BLOCK, Heap, Load};
 use crate::os::sync::{Counter, Guard, Mutex, Relaxed};
 use crate::os::{Addr, Words, cpu};
@@ -210,7 +212,11 @@ impl Heap {
         single: impl FnOnce() -> Option<BlockId>,
     ) -> Option<BlockId> {
         let blocks = class.blocks();
-        let head = if blocks == 1 { single() } else { self.pool.take_group(blocks, 0) }?;
+        let fill = if class.size() > PAGE { Fill::Unknown } else { Fill::Dense };
+        let head = match blocks == 1 && fill == Fill::Dense {
+            true => single()?,
+            false => self.pool.take_group(blocks, 0, fill)?.first,
+        };
         self.describe_span(self.shape_for(head, class.size(), false, kind), class, blocks);
         self.set_span_state(head, State::SPAN | State::FRESH);
         Some(head)
@@ -328,9 +334,6 @@ impl Heap {
         let released = unowned && self.file_span(&list, head, self.allocated_slots(head), false);
         if large && !released {
             // It stays counted as used, so that the collection which releases it will come.
-            if blocks >= 64 {
-                self.pool.release(head.index()..head.index() + blocks);
-            }
             return true;
         }
         let bytes =

@@ -175,7 +175,7 @@ impl std::fmt::Display for Type {
 }
 
 pub struct Types {
-    table: Stable<Type>,
+    table: Stable<Type, 512>,
     /// Some type has a field that is not a plain pointer, so the barrier must look at types.
     rich: AtomicBool,
     callbacks: AtomicBool,

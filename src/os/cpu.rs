@@ -36,6 +36,19 @@ pub fn materialize(addr: Addr) -> Addr {
     Addr(word)
 }
 
+/// Whether `value` is below what `bound` holds now. Rust would spend an instruction on the load.
+#[inline(always)]
+pub fn is_below(value: usize, bound: &std::sync::atomic::AtomicUsize) -> bool {
+    // SAFETY: it only reads the word, which an aligned access does at once.
+    unsafe {
+        asm!(
+            "cmp {}, [{}]", "jae {}", in(reg) value, in(reg) bound, label { return false },
+            options(nostack, readonly),
+        )
+    };
+    true
+}
+
 /// Copies an object, which has at least two words, without a call if it is small.
 #[inline(always)]
 pub fn copy_object(from: Words, to: Words) {

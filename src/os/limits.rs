@@ -98,6 +98,13 @@ pub fn resource_limit(resource: libc::__rlimit_resource_t) -> Option<usize> {
     (limit.rlim_cur != libc::RLIM_INFINITY).then_some(limit.rlim_cur as usize)
 }
 
+/// The most memory that the process has had resident since it began this program.
+pub fn peak_resident() -> Option<usize> {
+    let mut buffer = [0; 2048];
+    let (_, rest) = read(format_args!("/proc/self/status"), &mut buffer).split_once("VmHWM:")?;
+    parse_number(rest)?.checked_mul(1024)
+}
+
 /// What `RLIMIT_AS` leaves to be mapped.
 pub fn free_address_space() -> usize {
     resource_limit(libc::RLIMIT_AS).map_or(usize::MAX, |limit| {

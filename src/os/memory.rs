@@ -1,26 +1,19 @@
-//! Reserving address space, and moving parts of it in and out of use.
-//!
-//! memmap2 cannot reserve space without committing it, which strict overcommit would charge for.
+//! Ranges of addresses, and what the kernel does with their pages.
 
-use super::Addr;
 use super::sync::Relaxed;
+use super::{Addr, Slot};
 use std::sync::atomic::AtomicU8;
 
 pub const HUGE_PAGE: usize = 2 << 20;
+/// No page is smaller.
+pub const LEAST_PAGE: usize = 4096;
 
 pub fn page_size() -> usize {
     // SAFETY: no preconditions.
     unsafe { libc::getauxval(libc::AT_PAGESZ) as usize }
 }
 
-static EXECUTE: AtomicU8 = AtomicU8::new(0);
-
-/// What is committed from now on may hold code.
-pub fn make_commits_executable() {
-    EXECUTE.set(libc::PROT_EXEC as u8);
-}
-
-/// Address space that belongs to the collector. It is never unmapped.
+/// A part of one of the collector's plots; see [`super::space`].
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Region {
     start: Addr,
@@ -28,14 +21,8 @@ pub struct Region {
 }
 
 impl Region {
-    /// Reserves `size` inaccessible bytes, aligned for huge pages.
-    pub fn reserve(size: usize) -> Option<Region> {
-        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
-        let length = size.checked_add(HUGE_PAGE)?;
-        // SAFETY: a fresh anonymous mapping disturbs nothing.
-        let start = unsafe { libc::mmap(std::ptr::null_mut(), length, 0, flags, -1, 0) };
-        (start != libc::MAP_FAILED)
-            .then(|| Region { start: Addr::of(start).align_up(HUGE_PAGE), size })
+    pub(super) fn between(start: Addr, end: Addr) -> Region {
+        Region { start, size: end - start }
     }
 
     pub fn start(self) -> Addr {
@@ -62,14 +49,10 @@ impl Region {
         front
     }
 
-    /// Makes the pages that the region touches readable and writable.
-    #[must_use]
-    pub fn commit(self) -> bool {
+    /// The pages that it touches.
+    pub(super) fn outer_pages(self) -> Region {
         let page = page_size();
-        let start = self.start.align_down(page);
-        let access = libc::PROT_READ | libc::PROT_WRITE | i32::from(EXECUTE.get());
-        // SAFETY: the pages are the collector's own, and only gain access.
-        unsafe { libc::mprotect(start.ptr(), self.end().align_up(page) - start, access) == 0 }
+        Region::between(self.start.align_down(page), self.end().align_up(page))
     }
 
     /// Gives the pages wholly inside the region back to the kernel, which splits no mapping.
@@ -80,15 +63,44 @@ impl Region {
         start < end && advise(start, end - start, libc::MADV_DONTNEED) && end - start == self.size
     }
 
-    pub fn use_huge_pages(self, wanted: bool) {
+    pub(super) fn use_huge_pages(self, wanted: bool) {
         let advice = if wanted { libc::MADV_HUGEPAGE } else { libc::MADV_NOHUGEPAGE };
         advise(self.start, self.size, advice);
     }
 
+    /// Asks for huge pages for the region, which is mapped and aligned for them, and touches it
+    /// without changing it. The request is withdrawn at once. The pages stay huge, but the region
+    /// is one mapping with its neighbours again, and khugepaged never refills what is given back.
+    pub fn fill_with_huge_pages(self) {
+        self.use_huge_pages(true);
+        for offset in (0..self.size).step_by(HUGE_PAGE) {
+            // SAFETY: the word is mapped.
+            unsafe { Slot::new(self.start + offset) }.replace(0, 0);
+        }
+        self.use_huge_pages(false);
+    }
+
     /// Takes the first-touch faults of the region now. Its contents do not change.
     pub fn populate(self) {
-        let start = self.start.align_down(page_size());
-        advise(start, self.end() - start, libc::MADV_POPULATE_WRITE);
+        if self.start.0.is_multiple_of(HUGE_PAGE) && self.size == HUGE_PAGE {
+            self.fill_with_huge_pages();
+        }
+        let pages = self.outer_pages();
+        advise(pages.start, pages.size, libc::MADV_POPULATE_WRITE);
+    }
+
+    /// The bytes of its pages that are in memory. A page that has only been read counts too.
+    pub fn present_bytes(self) -> Option<usize> {
+        let (pages, page, mut present) = (self.outer_pages(), page_size(), 0);
+        for offset in (0..pages.size).step_by(HUGE_PAGE) {
+            let (start, size) = (pages.start + offset, (pages.size - offset).min(HUGE_PAGE));
+            let mut flags = [0u8; HUGE_PAGE / LEAST_PAGE];
+            // SAFETY: the kernel writes a byte for each page, and there is room for those.
+            let ask = || unsafe { libc::mincore(start.ptr(), size, flags.as_mut_ptr()) };
+            (super::keeping_errno(ask) == 0).then_some(())?;
+            present += flags[..size / page].iter().filter(|&&flag| flag & 1 != 0).count() * page;
+        }
+        Some(present)
     }
 }
 

@@ -19,6 +19,8 @@ const UFFDIO_WRITEPROTECT: u64 = 0xc018_aa06;
 const PAGEMAP_SCAN: u64 = 0xc060_6610;
 const PM_SCAN_CHECK_WPASYNC: u64 = 2;
 const PAGE_IS_WRITTEN: u64 = 2;
+const PAGE_IS_PRESENT: u64 = 8;
+const PAGE_IS_PFNZERO: u64 = 32;
 
 /// A descriptor that the program may close behind our back, and whose number it may then reuse.
 struct Descriptor {
@@ -67,34 +69,78 @@ impl Drop for Descriptor {
     }
 }
 
-/// Watches one region of one process. A forked child must drop it and open its own.
+/// The kernel's description of the process's pages.
+pub struct Pagemap(Descriptor);
+
+impl Pagemap {
+    pub fn open() -> Option<Pagemap> {
+        // Not /proc/self, which shows no memory once the main thread has exited.
+        let path = c"/proc/thread-self/pagemap".as_ptr();
+        let flags = libc::O_RDONLY | libc::O_CLOEXEC;
+        // SAFETY: the call only makes a descriptor.
+        let opened = unsafe { libc::syscall(libc::SYS_openat, libc::AT_FDCWD, path, flags) };
+        Descriptor::new(opened).map(Pagemap)
+    }
+
+    /// Calls `visit` with the bounds of each run of pages that are in the categories `with` and
+    /// not in those `without`. False if the look failed.
+    fn scan(
+        &self,
+        (start, end): (Addr, Addr),
+        [flags, with, without]: [u64; 3],
+        mut visit: impl FnMut(Addr, Addr),
+    ) -> bool {
+        let mut runs = [[0u64; 3]; 128];
+        let (mut from, end) = (start.0 as u64, end.0 as u64);
+        while from < end {
+            let (vector, length) = (runs.as_mut_ptr() as u64, runs.len() as u64);
+            let (size, all) = (96, with | without);
+            let mut scan = [size, flags, from, end, 0, vector, length, 0, without, all, 0, with];
+            let Some(count) = self.0.control(PAGEMAP_SCAN, &mut scan) else { return false };
+            for &[start, end, _] in &runs[..count] {
+                visit(Addr(start as usize), Addr(end as usize));
+            }
+            let [_, _, _, _, walk_end, ..] = scan;
+            from = if count < runs.len() { end } else { walk_end };
+        }
+        true
+    }
+
+    /// The bytes of `region` that take memory, as pages that have only been read do not.
+    pub fn resident_bytes(&self, region: Region) -> Option<usize> {
+        let (mut bytes, categories) = (0, [0, PAGE_IS_PRESENT, PAGE_IS_PFNZERO]);
+        self.scan((region.start(), region.end()), categories, |start, end| bytes += end - start)
+            .then_some(bytes)
+    }
+}
+
+/// Watches regions of one process. A forked child must drop it and open its own.
 pub struct Watch {
     faults: Descriptor,
-    pagemap: Descriptor,
+    pagemap: Pagemap,
     process: u32,
 }
 
 impl Watch {
-    /// `None` where the kernel is too old or forbids it. `scratch` is a mapped word in the region
+    /// `None` where the kernel is too old or forbids it. `scratch` is a word in the mapped `region`
     /// that nothing else uses, on which the mechanism is tried.
     pub fn open(region: Region, scratch: super::Slot) -> Option<Watch> {
-        // SAFETY: both calls only make a descriptor.
-        let (faults, pagemap) = unsafe {
-            let flags = libc::O_CLOEXEC | UFFD_USER_MODE_ONLY;
-            let faults = Descriptor::new(libc::syscall(libc::SYS_userfaultfd, flags))?;
-            // Not /proc/self, which shows no memory once the main thread has exited.
-            let path = c"/proc/thread-self/pagemap".as_ptr();
-            let flags = libc::O_RDONLY | libc::O_CLOEXEC;
-            (faults, Descriptor::new(libc::syscall(libc::SYS_openat, libc::AT_FDCWD, path, flags))?)
-        };
+        let flags = libc::O_CLOEXEC | UFFD_USER_MODE_ONLY;
+        // SAFETY: the call only makes a descriptor.
+        let faults = Descriptor::new(unsafe { libc::syscall(libc::SYS_userfaultfd, flags) })?;
         let features = UFFD_FEATURE_WP_ASYNC | UFFD_FEATURE_WP_UNPOPULATED;
         faults.control(UFFDIO_API, &mut [UFFD_API, features, 0])?;
+        Some(Watch { faults, pagemap: Pagemap::open()?, process: std::process::id() })
+            .filter(|watch| watch.add(region) && watch.works(scratch))
+    }
+
+    /// Watches a mapped region too. All of it that has been used counts as written.
+    pub fn add(&self, region: Region) -> bool {
         let (start, size) = (region.start().0 as u64, region.size() as u64);
-        faults.control(UFFDIO_REGISTER, &mut [start, size, UFFDIO_REGISTER_MODE_WP, 0])?;
-        // Before Linux 6.9, a closed watch leaves pages marked as protected, written or not.
-        faults.control(UFFDIO_WRITEPROTECT, &mut [start, size, 0])?;
-        Some(Watch { faults, pagemap, process: std::process::id() })
-            .filter(|watch| watch.works(scratch))
+        let faults = &self.faults;
+        faults.control(UFFDIO_REGISTER, &mut [start, size, UFFDIO_REGISTER_MODE_WP, 0]).is_some()
+            // Before Linux 6.9, a closed watch leaves pages marked as protected, written or not.
+            && faults.control(UFFDIO_WRITEPROTECT, &mut [start, size, 0]).is_some()
     }
 
     fn works(&self, scratch: super::Slot) -> bool {
@@ -114,25 +160,12 @@ impl Watch {
     /// False once the program has closed a descriptor, and in a child that was made without the
     /// handlers of `fork`. Ask before each series of calls.
     pub fn is_intact(&self) -> bool {
-        self.process == std::process::id() && self.faults.is_ours() && self.pagemap.is_ours()
+        self.process == std::process::id() && self.faults.is_ours() && self.pagemap.0.is_ours()
     }
 
     /// Calls `visit` with the bounds of each run of written pages. False if the look failed.
-    pub fn written(&self, start: Addr, end: Addr, mut visit: impl FnMut(Addr, Addr)) -> bool {
-        let mut runs = [[0u64; 3]; 128];
-        let (mut from, end) = (start.0 as u64, end.0 as u64);
-        while from < end {
-            let (vector, length) = (runs.as_mut_ptr() as u64, runs.len() as u64);
-            let (size, flags, written) = (96, PM_SCAN_CHECK_WPASYNC, PAGE_IS_WRITTEN);
-            let mut scan = [size, flags, from, end, 0, vector, length, 0, 0, written, 0, written];
-            let Some(count) = self.pagemap.control(PAGEMAP_SCAN, &mut scan) else { return false };
-            for &[start, end, _] in &runs[..count] {
-                visit(Addr(start as usize), Addr(end as usize));
-            }
-            let [_, _, _, _, walk_end, ..] = scan;
-            from = if count < runs.len() { end } else { walk_end };
-        }
-        true
+    pub fn written(&self, start: Addr, end: Addr, visit: impl FnMut(Addr, Addr)) -> bool {
+        self.pagemap.scan((start, end), [PM_SCAN_CHECK_WPASYNC, PAGE_IS_WRITTEN, 0], visit)
     }
 
     /// Protects whole pages, or lifts their protection so that writing them costs no fault.

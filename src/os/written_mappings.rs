@@ -277,7 +277,7 @@ pub fn for_each(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::os::{Slot, memory::Region};
+    use crate::os::{Slot, space};
 
     fn backing(line: &str) -> Option<Backing> {
         Mapping::parse(line.as_bytes()).map(|mapping| mapping.backing)
@@ -300,7 +300,7 @@ mod tests {
     #[test]
     fn written_pages_are_visited_and_untouched_ones_are_not() {
         const SIZE: usize = 64 << 20;
-        let region = Region::reserve(SIZE).filter(|region| region.commit()).unwrap();
+        let region = space::plot(SIZE, SIZE).filter(|&plot| space::map(plot).is_ok()).unwrap();
         let start = region.start().0;
         // SAFETY: the word lies in the region.
         unsafe { Slot::new(region.start() + SIZE / 2) }.store(7);

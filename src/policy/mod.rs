@@ -76,17 +76,12 @@ pub struct Turn {
 impl Collector {
     /// `None` if there is no address space for a heap. Calls no `malloc`.
     pub fn new(settings: Settings) -> Option<&'static Collector> {
-        meta::region();
         if settings.check {
             meta::keep_freed_pages();
         }
         let wanted =
             (4 * limits::physical_memory()).max(2 * settings.max_heap.unwrap_or(0).min(1 << 43));
-        let share = if settings.check { 3 } else { 6 };
-        let heap = Heap::new(
-            wanted.min(1 << 44).min(limits::free_address_space() / 10 * share),
-            settings.stress,
-        )?;
+        let heap = Heap::new(wanted.min(1 << 44), settings.stress, settings.check)?;
         let collector: &Collector = meta::leak(Collector {
             runtime: Runtime::new(meta::leak(World::new(heap, settings.check))),
             settings,

@@ -119,7 +119,7 @@ impl Turn {
             Effort::Compact if stuck => self.squeeze(),
             Effort::Compact | Effort::Squeeze => {}
         }
-        self.collector.heap().pool.release_down_to(self.control.sizing.worth_keeping());
+        self.heap().release_surplus(self.control.sizing.worth_keeping());
     }
 
     /// A major collection, and another if that one shows the heap to be fragmented.

@@ -276,7 +276,7 @@ pub extern "C" fn GC_size(object: usize) -> usize {
 
 #[unsafe(no_mangle)]
 extern "C" fn GC_is_heap_ptr(address: usize) -> c_int {
-    bridge::heap_bounds().contains(&address).into()
+    bridge::heap().tables.contains(Addr(address)).into()
 }
 
 /// The size of the object that a request gets, for the small sizes that Boehm tabulates.

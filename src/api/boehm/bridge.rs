@@ -5,15 +5,15 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use super::settings::{self, GC_dont_expand, GC_free_space_divisor, is_on};
 use crate::api::enter;
+use crate::heap::Heap;
 use crate::heap::classes::GRANULE;
 use crate::heap::find::Found;
 use crate::heap::kinds::KindId;
-use crate::heap::{BLOCK, Heap};
 use crate::mutator::World;
 use crate::mutator::thread::Me;
 use crate::os::print::say;
 use crate::os::sync::Relaxed;
-use crate::os::{Addr, memory};
+use crate::os::{Addr, space};
 
 /// Unlike [`me`], it does not make an unknown thread known, so a mark procedure may call it.
 pub(super) use crate::api::collector;
@@ -33,6 +33,7 @@ pub fn heap() -> &'static Heap {
     collector().heap()
 }
 
+/// What the heap may ever grow over. Other mappings may lie there too.
 pub fn heap_bounds() -> Range<usize> {
     let memory = heap().tables.memory;
     memory.start().0..memory.end().0
@@ -88,12 +89,10 @@ pub fn connect() {
     if collector.settings.threads.is_none() && settings::MARKERS.get() != 0 {
         collector.tuning.workers.set(settings::MARKERS.get());
     }
-    if is_on(&settings::PAGES_EXECUTABLE) {
-        memory::make_commits_executable();
-        let (memory, pool) = (collector.heap().tables.memory, &collector.heap().pool);
-        if !memory.part(0, pool.extent().end * BLOCK).commit() {
-            say!("GC_set_pages_executable: the system forbids executable memory");
-        }
+    if is_on(&settings::PAGES_EXECUTABLE)
+        && !space::make_executable(collector.heap().tables.mapped_regions())
+    {
+        say!("GC_set_pages_executable: the system forbids executable memory");
     }
     collector.runtime.hooks.add(&super::events::Boehm);
 }

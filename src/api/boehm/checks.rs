@@ -54,7 +54,7 @@ extern "C" fn GC_is_valid_displacement(pointer: usize) -> usize {
 /// Lets through what it cannot judge, such as an address outside the heap.
 #[unsafe(no_mangle)]
 extern "C" fn GC_is_visible(slot: usize) -> usize {
-    let is_free = bridge::heap_bounds().contains(&slot) && GC_base(slot) == 0;
+    let is_free = bridge::heap().tables.contains(Addr(slot)) && GC_base(slot) == 0;
     if (is_free || !slot.is_multiple_of(WORD))
         && let Some(complain) = GC_is_visible_print_proc.get()
     {

@@ -36,8 +36,9 @@ unsafe extern "C" fn GC_dump_named(name: *const c_char) {
 
 #[unsafe(no_mangle)]
 extern "C" fn GC_dump_regions() {
-    let heap = bridge::heap_bounds();
-    let _ = writeln!(Output, "pinfold: the heap is one region, {:#x}..{:#x}", heap.start, heap.end);
+    for region in bridge::heap().tables.mapped_regions() {
+        let _ = writeln!(Output, "pinfold: heap region {:?}..{:?}", region.start(), region.end());
+    }
 }
 
 #[unsafe(no_mangle)]

@@ -150,7 +150,7 @@ impl Allocator {
         // Only full collections are wanted, and the program would find the watch's descriptors.
         heap.pages.forgo();
         collector.world().serves_malloc.store(true, std::sync::atomic::Ordering::Relaxed);
-        let reclaimer: &Reclaimer = meta::leak(Reclaimer::new(collector));
+        let reclaimer: &Reclaimer = meta::leak(Reclaimer::new());
         collector.runtime.hooks.add(reclaimer);
         Allocator {
             tables: heap.tables,

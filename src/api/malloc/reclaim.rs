@@ -13,13 +13,12 @@ use crate::heap::find::Found;
 use crate::heap::kinds::{KindId, Marker};
 use crate::heap::{BLOCK, Heap};
 use crate::mutator::thread::Me;
-use crate::os::memory::Region;
 use crate::os::print::say;
 use crate::os::sync::{AtomicUsize, Counter, Mutex, Relaxed};
 use crate::os::unaligned::Sieve;
 use crate::os::written_mappings::{self, Buffers, MainStack, Piece};
-use crate::os::{Addr, WORD, Words, meta};
-use crate::policy::{Collector, Turn};
+use crate::os::{Addr, WORD, Words, meta, space};
+use crate::policy::Turn;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
@@ -48,24 +47,17 @@ pub struct Reclaimer {
     /// Under `PINFOLD_STRESS`: the bytes allocated since the last one.
     traffic: AtomicUsize,
     buffers: Mutex<&'static mut Buffers>,
-    /// The collector's own memory, in order.
-    own: [std::ops::Range<usize>; 3],
     bytes_of_roots: AtomicUsize,
     complained: AtomicBool,
 }
 
 impl Reclaimer {
-    pub fn new(collector: &Collector) -> Reclaimer {
-        let shadow = collector.runtime.checker.as_ref().map_or(Region::default(), |it| it.region());
-        let own = [collector.heap().pool.reservation, meta::region(), shadow];
-        let mut own = own.map(|region| region.start().0..region.end().0);
-        own.sort_unstable_by_key(|range| range.start);
+    pub fn new() -> Reclaimer {
         Reclaimer {
             threshold: ROOM.into(),
             traffic: 0.into(),
             // SAFETY: the buffers are arrays of integers.
             buffers: Mutex::new(unsafe { meta::leak_zeroed() }),
-            own,
             bytes_of_roots: 0.into(),
             complained: false.into(),
         }
@@ -181,8 +173,12 @@ impl Hooks for Reclaimer {
                 }
             });
         };
-        let outcome =
-            written_mappings::for_each(&self.own, main_stack, &mut self.buffers.lock(), &mut visit);
+        let outcome = written_mappings::for_each(
+            &space::own_ranges(),
+            main_stack,
+            &mut self.buffers.lock(),
+            &mut visit,
+        );
         self.bytes_of_roots.set(bytes);
         if let Err(error) = outcome {
             allocator.each_block(|cell| marker.mark(cell.words.start().0));

@@ -4,7 +4,6 @@ use super::fill_sized;
 use crate::api::{enter, fail};
 use crate::collect::record::Kind;
 use crate::os::local::{self, Local};
-use crate::os::meta;
 use crate::os::sync::{Counter, Relaxed};
 use crate::policy::{Collector, Turn};
 use std::ffi::{c_char, c_int};
@@ -40,7 +39,7 @@ pub struct gc_stats {
     pub live_bytes: u64,
     /// In blocks that are not free.
     pub used_bytes: u64,
-    /// The heap and the collector's tables.
+    /// The heap and the collector's tables, as the kernel counts them.
     pub resident_bytes: u64,
     pub peak_resident_bytes: u64,
     /// Holes between old tagged objects.
@@ -146,7 +145,7 @@ pub extern "C" fn gc_idle(microseconds: u64) -> c_int {
 
 pub(crate) fn statistics(collector: &Collector) -> gc_stats {
     let (counters, heap, world) = (&collector.counters, collector.heap(), collector.world());
-    let (resident, peak) = heap.pool.footprint();
+    let (resident, peak) = heap.resident_bytes();
     gc_stats {
         struct_size: size_of::<gc_stats>(),
         collections: counters.pauses.get(),
@@ -166,8 +165,8 @@ pub(crate) fn statistics(collector: &Collector) -> gc_stats {
         pinned_objects: counters.pins.get(),
         live_bytes: counters.live.get() + world.fibers.bytes() as u64,
         used_bytes: heap.pool.used() as u64,
-        resident_bytes: (resident + meta::bytes_in_use()) as u64,
-        peak_resident_bytes: (peak + meta::bytes_in_use()) as u64,
+        resident_bytes: resident as u64,
+        peak_resident_bytes: peak as u64,
         fragmented_bytes: heap.fragmented_bytes() as u64,
         nursery_bytes: counters.nursery.get(),
         limit_bytes: heap.pool.limit() as u64,

@@ -5,7 +5,6 @@ use crate::api::existing;
 use crate::collect::hooks::Hooks;
 use crate::collect::record::{Kind, Record};
 use crate::os::file::{File, Path};
-use crate::os::meta;
 use crate::os::print::{Text, say};
 use crate::os::sync::{Counter, Relaxed};
 use crate::policy::Collector;
@@ -92,7 +91,7 @@ impl Summary {
         if changed {
             self.count_process();
             ledger.longest_pause_ns.fetch_max(counters.longest_pause_ns.get(), Ordering::Relaxed);
-            let peak = heap.pool.footprint().1 + meta::bytes_in_use();
+            let peak = heap.resident_bytes().1;
             ledger.peak_resident_bytes.fetch_max(peak as u64, Ordering::Relaxed);
         }
     }

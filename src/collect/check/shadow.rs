@@ -26,19 +26,12 @@ pub struct Checker {
 
 impl Checker {
     pub fn new(heap: &'static Heap) -> Checker {
-        let copy = Region::reserve(heap.tables.memory.size()).filter(|region| region.commit());
-        let copy = copy
-            .unwrap_or_else(|| fatal!("PINFOLD_CHECK needs address space for a copy of the heap"));
+        let copy = heap.pool.mirror.unwrap_or_else(|| fatal!("the heap has no copy to check"));
         Checker { heap, copy, watched: Mutex::default(), frozen: Mutex::default() }
     }
 
-    /// The collector's own, and so no root.
-    pub fn region(&self) -> Region {
-        self.copy
-    }
-
     fn mirror(&self, words: Words) -> Words {
-        // SAFETY: the copy is as large as the heap, in which `words` lie.
+        // SAFETY: the copy is mapped wherever the heap is, in which `words` lie.
         unsafe {
             Words::new(
                 self.copy.start() + (words.start() - self.heap.tables.memory.start()),

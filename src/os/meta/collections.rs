@@ -64,7 +64,11 @@ impl<T> List<T> {
         #[cold]
         #[inline(never)]
         fn grow<T>(list: &mut Vec<T>) {
-            list.reserve(1);
+            // A long one usually grows in place, and near a limit has no room to double.
+            match list.len() * size_of::<T>() < 1 << 20 {
+                true => list.reserve(1),
+                false => list.reserve_exact(list.len() / 2),
+            }
         }
         let len = self.0.len();
         if len == self.0.capacity() {
@@ -107,17 +111,18 @@ impl Hasher for Mix {
     }
 }
 
-const CHUNK: usize = 2048;
+const CHUNKS: usize = 2048;
 
 /// A table that only grows, whose entries never move, and that is read without a lock.
-pub struct Stable<T: 'static> {
+/// It grows by `CHUNK` entries at a time.
+pub struct Stable<T: 'static, const CHUNK: usize = 2048> {
     /// Apart from the rest, since the first call may come on a small stack.
-    chunks: &'static [AtomicPtr<T>; CHUNK],
+    chunks: &'static [AtomicPtr<T>; CHUNKS],
     len: AtomicUsize,
     growing: Mutex<()>,
 }
 
-impl<T> Default for Stable<T> {
+impl<T, const CHUNK: usize> Default for Stable<T, CHUNK> {
     fn default() -> Self {
         // SAFETY: null pointers are all zeroes.
         let chunks = unsafe { super::leak_zeroed() };
@@ -125,7 +130,7 @@ impl<T> Default for Stable<T> {
     }
 }
 
-impl<T> Stable<T> {
+impl<T, const CHUNK: usize> Stable<T, CHUNK> {
     pub fn len(&self) -> usize {
         self.len.load(Ordering::Acquire)
     }
@@ -148,7 +153,7 @@ impl<T> Stable<T> {
     #[inline(always)]
     pub fn get(&self, index: usize) -> Option<&'static T> {
         (index < self.len()).then(|| {
-            let chunk = self.chunks[index / CHUNK % CHUNK].load(Ordering::Relaxed);
+            let chunk = self.chunks[index / CHUNK % CHUNKS].load(Ordering::Relaxed);
             // SAFETY: entries below `len` are initialised, and never freed.
             unsafe { &*chunk.add(index % CHUNK) }
         })

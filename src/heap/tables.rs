@@ -1,0 +1,269 @@
+//! Where the blocks and their side tables lie, and the arithmetic that leads from one to the other.
+//!
+//! Each table has room in a plot for the largest heap, and is mapped as far as the heap has grown.
+//! So nothing ever moves, and only the heap's *reach* changes: the offset below which any address
+//! can be looked up in the states.
+
+use super::BLOCK;
+use super::bitmap::{Bitmap, Table};
+use super::block::{BLOCK_FOOTPRINT, BLOCK_WORDS, Block, BlockId, Shape, ShapeEntry, State};
+use crate::os::memory::{HUGE_PAGE, Region};
+use crate::os::space::{self, Refusal};
+use crate::os::{Addr, Slot, WORD, Words, cpu};
+use std::ops::Range;
+use std::sync::atomic::{AtomicU8, AtomicU64, AtomicUsize, Ordering};
+
+/// The pool's bitmaps have a bit for each block, and their words for 64 blocks share a cache line.
+const LINE: usize = 8;
+pub type BlockBits = Bitmap<LINE>;
+
+/// The states and the pool's bitmaps are read for any block below the frontier, so they cannot
+/// step over another mapping. They are mapped for this many blocks at once.
+const AHEAD: usize = (2 << 30) / BLOCK;
+/// The table of the states begins with the reach, in a cache line of its own.
+const BEFORE_STATES: usize = 64;
+/// The heap's plot has at least this much room, so that it can step over a large mapping.
+const LEAST_PLOT: usize = 1 << 40;
+
+/// It never changes, so hot loops keep a copy.
+#[derive(Clone, Copy)]
+pub struct Tables {
+    /// The heap's plot, in which other mappings may lie too.
+    pub memory: Region,
+    states: Table<AtomicU8>,
+    shapes: Table<ShapeEntry>,
+    blocks: Table<Block>,
+    pub starts: Bitmap,
+    pub white: Bitmap,
+    lines: Table<AtomicU64>,
+}
+
+impl Tables {
+    /// Finds room for a heap of `most` bytes, or for as much as there is room for.
+    pub(super) fn new(most: usize) -> Option<Tables> {
+        let memory = space::plot(most.max(LEAST_PLOT), most)?;
+        let count = memory.size() / HUGE_PAGE * (HUGE_PAGE / BLOCK);
+        // Each table is rounded up to a huge page, and two begin with a little more.
+        let size = count * (BLOCK_FOOTPRINT - BLOCK) + 8 * HUGE_PAGE;
+        let mut rest = space::plot(size, size).filter(|plot| plot.size() >= size)?;
+        let tables = Tables {
+            states: Table::carve(&mut rest, BEFORE_STATES + count),
+            lines: Table::carve(&mut rest, (count / 64 + 1) * LINE),
+            shapes: Table::carve(&mut rest, count),
+            blocks: Table::carve(&mut rest, count),
+            starts: Bitmap(Table::carve(&mut rest, count * BLOCK_WORDS)),
+            white: Bitmap(Table::carve(&mut rest, count * BLOCK_WORDS)),
+            memory: memory.part(0, count * BLOCK),
+        };
+        space::map(tables.states.region(0..BEFORE_STATES)).ok().map(|()| tables)
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.memory.size() / BLOCK
+    }
+
+    /// It lies beside the states, so that one register leads to both.
+    #[inline(always)]
+    fn reach_word<'a>(&self) -> &'a AtomicUsize {
+        // SAFETY: `new` has mapped the word, and it is aligned.
+        unsafe { Slot::new(self.states.start()) }.atomic()
+    }
+
+    /// The part of the plot that the heap has grown over.
+    #[inline]
+    pub fn reach(&self) -> Region {
+        self.memory.part(0, self.reach_word().load(Ordering::Acquire))
+    }
+
+    /// The same in blocks.
+    pub(super) fn frontier(&self) -> usize {
+        self.reach().size() / BLOCK
+    }
+
+    pub(super) fn set_frontier(&self, blocks: usize) {
+        self.reach_word().store(blocks * BLOCK, Ordering::Release);
+    }
+
+    fn block_bits(&self, index: usize) -> BlockBits {
+        Bitmap(self.lines.skip(index))
+    }
+
+    /// The bits and the links of a set of runs.
+    pub(super) fn free(&self) -> [BlockBits; 2] {
+        [0, 1].map(|index| self.block_bits(index))
+    }
+
+    pub(super) fn limbo(&self) -> [BlockBits; 2] {
+        [2, 3].map(|index| self.block_bits(index))
+    }
+
+    pub(super) fn resident(&self) -> BlockBits {
+        self.block_bits(4)
+    }
+
+    pub(super) fn dirty(&self) -> BlockBits {
+        self.block_bits(5)
+    }
+
+    /// The blocks below the frontier that are part of the heap. A word is all or nothing.
+    pub(super) fn mapped(&self) -> BlockBits {
+        self.block_bits(6)
+    }
+
+    /// The runs of such blocks among `blocks`.
+    pub fn mapped_runs(&self, blocks: Range<usize>) -> impl Iterator<Item = Range<usize>> + use<> {
+        let (mapped, mut end) = (self.mapped(), blocks.start);
+        std::iter::from_fn(move || {
+            let start = mapped.first_set(end..blocks.end);
+            end = mapped.first_clear(start..blocks.end);
+            (start < end).then_some(start..end)
+        })
+    }
+
+    /// All the memory of the heap.
+    pub fn mapped_regions(&self) -> impl Iterator<Item = Region> + use<> {
+        let tables = *self;
+        self.mapped_runs(0..self.frontier()).map(move |run| tables.regions(run)[0])
+    }
+
+    /// The memory of `blocks`, and their parts of the two object bitmaps.
+    pub(super) fn regions(&self, blocks: Range<usize>) -> [Region; 3] {
+        let words = blocks.start * BLOCK_WORDS..blocks.end * BLOCK_WORDS;
+        let memory = self.memory.part(blocks.start * BLOCK, blocks.len() * BLOCK);
+        [memory, self.starts.0.region(words.clone()), self.white.0.region(words)]
+    }
+
+    /// The huge pages of the object bitmaps that begin with the bits of `block`, where they can be
+    /// mapped. Only one thread at a time maps the heap.
+    pub(super) fn huge_bitmap_pages(&self, block: usize) -> impl Iterator<Item = Region> + use<> {
+        let words = block * BLOCK_WORDS..block * BLOCK_WORDS + HUGE_PAGE / WORD;
+        let pages = [self.starts, self.white].map(|bitmap| bitmap.0.region(words.clone()));
+        pages.into_iter().filter(|&page| space::map(page).is_ok())
+    }
+
+    /// Maps `blocks` with all that describes them, and their part of a `mirror` of the heap.
+    pub(super) fn map(&self, blocks: Range<usize>, mirror: Option<Region>) -> Result<(), Refusal> {
+        let map_dense = |end: usize| {
+            space::map(self.states.region(0..BEFORE_STATES + end))?;
+            space::map(self.lines.region(0..end / 64 * LINE))
+        };
+        map_dense(blocks.end.next_multiple_of(AHEAD).min(self.capacity()))
+            .or_else(|_| map_dense(blocks.end))
+            .map_err(|_| Refusal::NoMemory)?;
+        let [memory, starts, white] = self.regions(blocks.clone());
+        let mirror = mirror.map(|mirror| mirror.part(blocks.start * BLOCK, memory.size()));
+        let tables =
+            [self.shapes.region(blocks.clone()), self.blocks.region(blocks), starts, white];
+        // The memory comes last, so that no more of it is mapped than becomes part of the heap.
+        tables.into_iter().chain(mirror).chain([memory]).try_for_each(space::map)
+    }
+
+    /// Whether `addr` is in one of the heap's blocks, free or not.
+    #[inline]
+    pub fn contains(&self, addr: Addr) -> bool {
+        let offset = addr - self.memory.start();
+        offset < self.reach_word().load(Ordering::Acquire) && self.mapped().get(offset / BLOCK)
+    }
+
+    /// `addr` is inside the heap.
+    #[inline(always)]
+    pub fn block_of(&self, addr: Addr) -> BlockId {
+        debug_assert!(self.contains(addr));
+        BlockId(((addr - self.memory.start()) / BLOCK) as u32)
+    }
+
+    #[inline(always)]
+    pub fn start(&self, block: BlockId) -> Addr {
+        self.memory.start() + block.index() * BLOCK
+    }
+
+    /// The bit of the word at `addr`, in a bump block.
+    #[inline(always)]
+    pub fn bit_of(&self, addr: Addr) -> usize {
+        (addr - self.memory.start()) / WORD
+    }
+
+    #[inline(always)]
+    pub fn addr_of(&self, bit: usize) -> Addr {
+        self.memory.start() + bit * WORD
+    }
+
+    /// The state of whatever `addr` points into; free if that is not the heap.
+    #[inline(always)]
+    pub fn state_at(&self, addr: Addr) -> State {
+        self.state_within(addr).unwrap_or(State::FREE)
+    }
+
+    /// The same, but `None` for most addresses outside the heap.
+    #[inline(always)]
+    pub fn state_within(&self, addr: Addr) -> Option<State> {
+        let offset = addr - self.memory.start();
+        cpu::is_below(offset, self.reach_word())
+            .then(|| State(self.states.at(BEFORE_STATES + offset / BLOCK).load(Ordering::Acquire)))
+    }
+
+    #[inline(always)]
+    pub fn state(&self, block: BlockId) -> State {
+        State(self.states.at(BEFORE_STATES + block.index()).load(Ordering::Acquire))
+    }
+
+    #[inline(always)]
+    pub fn set_state(&self, block: BlockId, state: State) {
+        self.states.at(BEFORE_STATES + block.index()).store(state.0, Ordering::Release);
+    }
+
+    /// For a block whose state other threads may change too.
+    pub fn clear_state(&self, block: BlockId, flags: State) {
+        self.states.at(BEFORE_STATES + block.index()).fetch_and(!flags.0, Ordering::AcqRel);
+    }
+
+    /// The blocks in `range`, which starts at a multiple of 8, that have any of `flags`.
+    pub fn blocks_with(
+        &self,
+        range: Range<usize>,
+        flags: State,
+    ) -> impl DoubleEndedIterator<Item = BlockId> + use<> {
+        let (tables, wide) = (*self, u64::from_ne_bytes([flags.0; 8]));
+        (range.start / 8..range.end.div_ceil(8))
+            .filter(move |eighth| {
+                // SAFETY: the table is aligned, and its length is a multiple of 8.
+                let states =
+                    unsafe { Slot::new(Addr::of(tables.states.at(BEFORE_STATES + eighth * 8))) };
+                states.load() as u64 & wide != 0
+            })
+            .flat_map(|eighth| (eighth * 8..eighth * 8 + 8).map(|index| BlockId(index as u32)))
+            .filter(move |&block| tables.state(block).any(flags))
+    }
+
+    #[inline(always)]
+    pub fn block<'a>(&self, block: BlockId) -> &'a Block {
+        self.blocks.at(block.index())
+    }
+
+    /// `block` is part of a span.
+    #[inline(always)]
+    pub fn shape(&self, block: BlockId) -> Shape {
+        self.shapes.at(block.index()).get()
+    }
+
+    pub(super) fn set_shape(&self, block: BlockId, shape: Shape) {
+        self.shapes.at(block.index()).set(shape);
+    }
+
+    /// Memory inside blocks that have been handed out. Those stay mapped for good, so no use of
+    /// it can fault.
+    #[inline(always)]
+    pub fn words(&self, start: Addr, bytes: usize) -> Words {
+        debug_assert!(self.contains(start));
+        // SAFETY: as said.
+        unsafe { Words::new(start, bytes) }
+    }
+
+    /// As [`Tables::words`], for one word.
+    #[inline(always)]
+    pub fn slot(&self, addr: Addr) -> Slot {
+        debug_assert!(self.contains(addr));
+        // SAFETY: as said.
+        unsafe { Slot::new(addr) }
+    }
+}
