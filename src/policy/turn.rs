@@ -139,8 +139,9 @@ impl Turn {
         }
         match self.control.generations.minor_will_do(self.collector, &self.control.sizing, size) {
             true => self.minor(),
-            false => self.major(Effort::Routine),
+            false => return self.major(Effort::Routine),
         }
+        self.heap().release_surplus(self.control.sizing.worth_keeping());
     }
 
     /// Each round has the blocks that the one before it won, so a few win much.
