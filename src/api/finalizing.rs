@@ -7,10 +7,10 @@ use super::enter;
 use crate::collect::finalizers::Queue;
 use crate::collect::hooks::Hooks;
 use crate::mutator::thread::Me;
-use crate::os::cpu;
 use crate::os::crew::{self, Task};
 use crate::os::print::say;
 use crate::os::sync::{self, Bell, Relaxed};
+use crate::os::{cpu, stale};
 use crate::policy::Collector;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering};
 
@@ -35,7 +35,7 @@ pub static FINALIZING: Finalizing = Finalizing {
 /// Runs what is due in `queue`, unless the thread is in a finalizer already. Returns how many ran.
 #[inline(never)]
 pub(crate) fn run_due(collector: &Collector, me: Me, queue: Queue) -> usize {
-    run_while(collector, me, queue, || true)
+    stale::tidily(move || run_while(collector, me, queue, || true))
 }
 
 fn run_while(collector: &Collector, me: Me, queue: Queue, wanted: fn() -> bool) -> usize {
@@ -123,8 +123,10 @@ impl Task for Finalizing {
         while !dismissed {
             let rings = self.bell.rings();
             self.working.store(1, Ordering::SeqCst);
-            run_while(collector, me, Queue::Thread, || !crew::is_dismissed());
-            cpu::clear_dead_frames();
+            stale::in_own_frame(|| {
+                run_while(collector, me, Queue::Thread, || !crew::is_dismissed())
+            });
+            me.wipe_deep();
             cpu::with_registers_spilled(|sp| {
                 me.set_blocked(Some(sp));
                 self.working.store(0, Ordering::SeqCst);

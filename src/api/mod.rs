@@ -12,7 +12,7 @@ mod wrappers;
 
 use crate::mutator::thread::Me;
 use crate::os::print::{Escaped, fatal, say};
-use crate::os::{self, loader};
+use crate::os::{self, loader, stale};
 use crate::policy::Collector;
 use crate::settings::Settings;
 use std::sync::OnceLock;
@@ -38,6 +38,16 @@ pub(crate) fn enter() -> (&'static Collector, Me) {
 #[inline]
 pub(crate) fn collector() -> &'static Collector {
     existing().unwrap_or_else(|| enter().0)
+}
+
+/// Runs `work`, which is all that an entry does, and may well collect (TIDY).
+#[inline(always)]
+pub(crate) fn collecting<T>(work: impl FnOnce(&'static Collector, Me) -> T) -> T {
+    stale::tidily(move || {
+        let (collector, me) = enter();
+        stale::wipe_shallow();
+        stale::in_own_frame(move || work(collector, me))
+    })
 }
 
 /// The calling thread, if it is known. That ends a blocking region in which it is dormant.
@@ -69,6 +79,7 @@ fn arrive(may_allocate: bool) -> (&'static Collector, Me) {
             if collector.settings.stop_all {
                 threads::scan_every_thread();
             }
+            stale::choose_instructions();
             wrappers::handle_forks();
             observe::start(collector);
         }

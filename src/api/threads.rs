@@ -10,7 +10,7 @@ use crate::os::local::{Launches, Local};
 use crate::os::print::fatal;
 use crate::os::sync::Relaxed;
 use crate::os::thread::{ExitHook, is_detached};
-use crate::os::{self, Addr, loader, tsan};
+use crate::os::{self, Addr, loader, stale, tsan};
 use crate::settings::parse_switch;
 use std::ffi::c_void;
 use std::sync::OnceLock;
@@ -95,11 +95,13 @@ pub(super) extern "C" fn take_launch(ticket: usize) -> Launch {
 
 /// The first thing that a new thread does.
 pub(super) extern "C" fn arrive(ticket: usize) -> Launch {
-    match ticket & LEFT_ALONE {
-        0 => _ = super::arrive(!tsan::is_present()),
-        _ => _ = Local::current().set_launches(Launches::LeftAlone),
-    }
-    take_launch(ticket)
+    stale::tidily(move || {
+        match ticket & LEFT_ALONE {
+            0 => _ = super::arrive(!tsan::is_present()),
+            _ => _ = Local::current().set_launches(Launches::LeftAlone),
+        }
+        take_launch(ticket)
+    })
 }
 
 /// Holds a thread's result until the thread is joined or detached.

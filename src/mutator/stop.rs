@@ -13,7 +13,7 @@ use crate::os::local::Local;
 use crate::os::print::say;
 use crate::os::signal::{self, Delivery, Masked};
 use crate::os::sync::{self, Guard, Relaxed};
-use crate::os::{self, Addr, Words, cpu, memory};
+use crate::os::{self, Addr, Words, cpu, memory, stale};
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
@@ -30,6 +30,10 @@ const COMPLAIN_AFTER_NS: u64 = 2_000_000_000;
 extern "C" fn on_signal(_: i32, info: *mut libc::siginfo_t, context: *mut libc::c_void) {
     // SAFETY: these are this handler's own arguments.
     let delivery = unsafe { Delivery::new(info, context) };
+    stale::on_wiped_stack(move || answer(delivery));
+}
+
+fn answer(delivery: Delivery) {
     let ours = os::keeping_errno(|| {
         let ours = delivery.is_ours(Me::get().is_some_and(|me| me.asked.swap(false, SeqCst)));
         // The program's own signal may have taken the place of ours.
@@ -65,6 +69,7 @@ impl Me {
         if stop.is_multiple_of(2) || self.parked.get() == stop {
             return;
         }
+        delivery.inspect(|delivery| delivery.wipe_gaps());
         cpu::with_registers_spilled(|sp| {
             let halt = delivery.map_or_else(|| Halt::here(sp), |it| Halt::in_handler(sp, it));
             // SAFETY: no one reads it until `parked` is set.

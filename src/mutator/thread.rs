@@ -16,7 +16,7 @@ use crate::os::pulse::Pulse;
 use crate::os::signal::{self, Delivery};
 use crate::os::sync::{Mutex, Relaxed};
 use crate::os::thread::Stack;
-use crate::os::{Addr, Words};
+use crate::os::{Addr, Words, stale};
 use std::cell::UnsafeCell;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering, compiler_fence};
 
@@ -216,6 +216,31 @@ impl Me {
             }
         }
         self.pass_gate()
+    }
+
+    /// Runs `attempt` in a critical section, and keeps what it handles out of the caller's frame.
+    /// Taking blocks from the pool goes deeper than an entry wipes (TIDY).
+    #[inline(never)]
+    pub fn try_allocating<T>(self, attempt: impl FnOnce(&mut Critical) -> T) -> T {
+        let pool = &self.world.heap.pool;
+        let (used, result) = (pool.used(), attempt(&mut self.enter()));
+        if pool.used() != used {
+            stale::wipe_shallow();
+        }
+        result
+    }
+
+    /// Wipes what a collection or a finalizer has left below the caller (TIDY).
+    #[inline(never)]
+    pub fn wipe_deep(self) {
+        let critical = self.enter();
+        // A fiber's stack, or an alternate one, may be a small part of the thread's.
+        let is_at_home = critical.own.running.home_sp.is_null()
+            && self.stack_top.get() == 0
+            && signal::alternate_stack_top().is_none();
+        let room = critical.own.stack.room_below(Addr::of(&critical));
+        drop(critical);
+        stale::wipe_deep(is_at_home && room >= 2 * stale::DEEPEST_FRAMES);
     }
 
     pub fn set_error(self, reason: std::fmt::Arguments) {

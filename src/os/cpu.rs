@@ -130,13 +130,6 @@ unsafe extern "C" fn spill(state: *mut u8, call: extern "C" fn(*mut u8, Addr)) {
     )
 }
 
-/// Zeroes the stack just below the caller, where the collector's frames have left addresses that
-/// the program's later frames would otherwise keep alive.
-#[inline(never)]
-pub fn clear_dead_frames() {
-    std::hint::black_box(&mut [0usize; 256]);
-}
-
 /// Exports `$name` as a jump to the C function `$target`. A Rust library exports only what Rust
 /// defines, and a jump leaves the arguments, variadic or not, and the unwinding to the C.
 macro_rules! export_c {

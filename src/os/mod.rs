@@ -22,6 +22,7 @@ pub mod resident;
 pub mod sanitizer;
 pub mod signal;
 pub mod space;
+pub mod stale;
 pub mod stream;
 pub mod suspend;
 pub mod symbols;

@@ -87,6 +87,11 @@ impl Stack {
         }
     }
 
+    /// The bytes that are known to lie below `sp`.
+    pub fn room_below(self, sp: Addr) -> usize {
+        if !self.low.is_null() && (self.low..self.top).contains(&sp) { sp - self.low } else { 0 }
+    }
+
     pub fn is_first(self) -> bool {
         self.grows
     }

@@ -164,7 +164,7 @@ impl Collector {
         });
         let (result, collected) = result?;
         if collected {
-            cpu::clear_dead_frames();
+            me.wipe_deep();
             os::keeping_errno(|| self.runtime.hooks.iter().for_each(|hooks| hooks.released()));
         }
         Some(result)
@@ -181,14 +181,13 @@ impl Collector {
     ) -> Option<T> {
         let (mut spend, mut tries) = (Spend::WithinBudget, 0);
         loop {
-            let outcome = attempt(&mut me.enter(), spend);
-            match outcome {
+            let need = match me.try_allocating(|critical| attempt(critical, spend)) {
                 Ok(allocated) => return Some(allocated),
-                Err(need) if self.make_room(me, need, size, &mut tries) => {
-                    spend = Spend::Regardless
-                }
-                Err(_) => return None,
-            }
+                Err(need) => need,
+            };
+            os::stale::wipe_shallow();
+            self.make_room(me, need, size, &mut tries).then_some(())?;
+            spend = Spend::Regardless;
         }
     }
 

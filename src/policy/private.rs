@@ -87,6 +87,7 @@ impl Collector {
                 }
             })
         });
+        os::stale::wipe_deep(false);
         self.poll(me, 0);
     }
 

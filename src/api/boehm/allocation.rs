@@ -19,6 +19,7 @@ use crate::heap::kinds::KindId;
 use crate::mutator::thread::Me;
 use crate::mutator::untyped::{FreeError, take_cached};
 use crate::os::Addr;
+use crate::os::stale::tidily;
 
 callback! { #[unsafe(no_mangle)]
 GC_oom_fn: extern "C" fn(usize) -> usize = Some(give_null), GC_get_oom_fn, GC_set_oom_fn }
@@ -56,12 +57,21 @@ pub fn with_retries(kind: KindId, size: usize, alignment: usize) -> Option<usize
     }
 }
 
+/// The fast path for any kind, which makes no call. Returns the object and its whole size.
 #[inline(always)]
-fn take_from_cache(kind: KindId, size: usize) -> Option<usize> {
-    take_cached(kind, Class::of(size)?).map(|object| object.0)
+pub fn take_exactly(kind: c_int, size: usize) -> Option<(usize, usize)> {
+    let (kind, class) = (kinds::usable(kind)?, Class::of(size)?);
+    Some((take_cached(kind, class)?.0, class.size()))
 }
 
-/// Allocates with no padding, and lets `initialise` write to the object if there is one.
+/// The same with padding.
+#[inline(always)]
+pub fn take_padded(kind: c_int, size: usize) -> Option<usize> {
+    Some(take_exactly(kind, size.saturating_add(PADDING.load(Acquire)))?.0)
+}
+
+/// Allocates with no padding, and lets `initialise` write to the object if there is one. The caller
+/// runs `tidily`.
 #[inline]
 pub fn allocate_exactly(kind: c_int, size: usize, initialise: impl FnOnce(usize)) -> usize {
     try_exactly(kind, size, initialise).unwrap_or_else(|| out_of_memory(size))
@@ -76,23 +86,15 @@ pub fn allocate_padded(kind: c_int, size: usize, initialise: impl FnOnce(usize))
 #[inline]
 fn try_exactly(kind: c_int, size: usize, initialise: impl FnOnce(usize)) -> Option<usize> {
     start::ensure();
-    let heap_kind = kinds::heap_kind(kind);
-    let cached = take_from_cache(heap_kind, size);
-    let object = cached.or_else(|| with_retries(heap_kind, size, GRANULE))?;
+    let object = with_retries(kinds::heap_kind(kind), size, GRANULE)?;
     initialise(object);
     disclaim::adopt(kind, object);
     Some(object)
 }
 
 #[inline(never)]
-extern "C" fn allocate_slowly(size: usize, kind: c_int) -> usize {
-    allocate_padded(kind, size, |_| {})
-}
-
-#[inline(never)]
 extern "C" fn allocate_by_class(size: usize, kind: c_int) -> usize {
-    let padded = size.saturating_add(PADDING.load(Acquire));
-    take_from_cache(kinds::heap_kind(kind), padded).unwrap_or_else(|| allocate_slowly(size, kind))
+    take_padded(kind, size).unwrap_or_else(|| tidily(move || allocate_padded(kind, size, |_| {})))
 }
 
 #[inline(always)]
@@ -103,9 +105,15 @@ fn allocate(size: usize, kind: c_int) -> usize {
 
 /// No pointer keeps an uncollectable object alive, so it needs no padding.
 fn allocate_uncollectable(size: usize, kind: c_int) -> usize {
-    allocate_exactly(kind, size, |object| {
-        count_uncollectable(Class::of(size).map_or_else(|| GC_size(object), Class::size));
-    })
+    match take_exactly(kind, size) {
+        Some((object, bytes)) => {
+            count_uncollectable(bytes);
+            object
+        }
+        None => tidily(move || {
+            allocate_exactly(kind, size, |object| count_uncollectable(GC_size(object)))
+        }),
+    }
 }
 
 /// Only statistics read the count, so a race that loses a step is cheaper than a locked addition.
@@ -139,7 +147,7 @@ pub extern "C" fn GC_generic_malloc(size: usize, kind: c_int) -> usize {
         ATOMIC => GC_malloc_atomic(size),
         NORMAL => GC_malloc(size),
         UNCOLLECTABLE | ATOMIC_UNCOLLECTABLE => allocate_uncollectable(size, kind),
-        _ => allocate_slowly(size, kind),
+        _ => allocate_by_class(size, kind),
     }
 }
 
@@ -148,10 +156,18 @@ extern "C" fn GC_memalign(alignment: usize, size: usize) -> usize {
     if alignment <= GRANULE {
         return GC_malloc(size);
     }
-    let room = padded(size);
-    (alignment.checked_next_power_of_two())
-        .and_then(|alignment| with_retries(kinds::heap_kind(NORMAL), room, alignment))
-        .unwrap_or_else(|| out_of_memory(size))
+    let cached = kinds::usable(NORMAL).filter(|_| alignment.is_power_of_two()).and_then(|kind| {
+        take_cached(kind, Class::aligned(size.saturating_add(PADDING.load(Acquire)), alignment)?)
+    });
+    if let Some(object) = cached {
+        return object.0;
+    }
+    tidily(move || {
+        let room = padded(size);
+        (alignment.checked_next_power_of_two())
+            .and_then(|alignment| with_retries(kinds::heap_kind(NORMAL), room, alignment))
+            .unwrap_or_else(|| out_of_memory(size))
+    })
 }
 
 #[unsafe(no_mangle)]
@@ -165,17 +181,22 @@ extern "C" fn GC_posix_memalign(result: &mut usize, alignment: usize, size: usiz
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn GC_strndup(text: *const c_char, most: usize) -> usize {
-    // SAFETY: the text ends within `most` bytes or is that long, and the copy has room for it.
-    unsafe {
-        let length = libc::strnlen(text, most);
-        let copy = GC_malloc_atomic(length + 1) as *mut c_char;
-        if copy.is_null() {
-            *libc::__errno_location() = libc::ENOMEM;
-        } else {
-            ptr::copy_nonoverlapping(text, copy, length);
-            *copy.add(length) = 0;
+    // SAFETY: the text ends within `most` bytes or is that long.
+    let length = unsafe { libc::strnlen(text, most) };
+    let fill = move |copy: usize| {
+        match copy {
+            0 => crate::os::set_errno(libc::ENOMEM),
+            // SAFETY: the copy has room for the text and its end.
+            _ => unsafe {
+                ptr::copy_nonoverlapping(text, copy as *mut c_char, length);
+                *(copy as *mut c_char).add(length) = 0;
+            },
         }
-        copy as usize
+        copy
+    };
+    match take_padded(ATOMIC, length + 1) {
+        Some(copy) => fill(copy),
+        None => tidily(move || fill(allocate_padded(ATOMIC, length + 1, |_| {}))),
     }
 }
 
@@ -250,12 +271,14 @@ pub unsafe extern "C" fn GC_realloc(object: usize, size: usize) -> usize {
             }
             return object;
         }
-        let new = GC_generic_malloc(size, kind);
-        if new != 0 {
-            ptr::copy(object as *const u8, new as *mut u8, size.min(old_size));
-            GC_free(object);
-        }
-        new
+        tidily(move || {
+            let new = GC_generic_malloc(size, kind);
+            if new != 0 {
+                ptr::copy(object as *const u8, new as *mut u8, size.min(old_size));
+                GC_free(object);
+            }
+            new
+        })
     }
 }
 

@@ -7,6 +7,8 @@ use super::callback::callback;
 use super::environment::NO_INCREMENTAL;
 use super::settings::{self, FORCE_UNMAP, GC_dont_gc, INCREMENTAL, NO_AUTOMATIC_COLLECTION, is_on};
 use super::{bridge, finalizers, start};
+use crate::api::collecting;
+use crate::os::stale::tidily;
 
 /// What "a little" is.
 const SLICE: std::time::Duration = std::time::Duration::from_micros(500);
@@ -38,42 +40,46 @@ pub fn may_collect() -> bool {
     }
 }
 
-fn collect(stop: Option<Stop>, release_memory: bool) -> bool {
+/// Returns 1 if it has collected.
+#[inline(always)]
+fn collect(stop: Option<Stop>, release_memory: bool) -> c_int {
     start::ensure();
-    let (collector, me) = crate::api::enter();
-    let collected = collector.take_turn(me, None, |turn| allows(stop).then(|| turn.full()));
-    if release_memory {
-        bridge::critically(|| collector.heap().pool.release_down_to(0));
-    }
-    collected.flatten().is_some()
+    collecting(move |collector, me| {
+        let collected = collector.take_turn(me, None, |turn| allows(stop).then(|| turn.full()));
+        if release_memory {
+            bridge::critically(|| collector.heap().pool.release_down_to(0));
+        }
+        collected.flatten().is_some().into()
+    })
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn GC_gcollect() {
-    collect(STOP.get(), is_on(&FORCE_UNMAP));
+    tidily(|| _ = collect(STOP.get(), is_on(&FORCE_UNMAP)));
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn GC_gcollect_and_unmap() {
-    collect(None, true);
+    tidily(|| _ = collect(None, true));
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn GC_try_to_collect(stop: Option<Stop>) -> c_int {
-    collect(stop, is_on(&FORCE_UNMAP)).into()
+    tidily(move || collect(stop, is_on(&FORCE_UNMAP)))
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn GC_collect_a_little() -> c_int {
     start::ensure();
-    let (collector, me) = crate::api::enter();
-    let is_marking = || collector.heap().marking.load(Relaxed);
-    match is_marking() && allows(None) {
-        true => _ = collector.take_turn(me, None, |turn| turn.idle(SLICE)),
-        false => collector.poll(me, 0),
-    }
-    finalizers::run_or_notify();
-    (is_marking() && allows(None)).into()
+    collecting(|collector, me| {
+        let is_marking = || collector.heap().marking.load(Relaxed);
+        match is_marking() && allows(None) {
+            true => _ = collector.take_turn(me, None, |turn| turn.idle(SLICE)),
+            false => collector.poll(me, 0),
+        }
+        finalizers::run_or_notify();
+        (is_marking() && allows(None)).into()
+    })
 }
 
 /// Takes the lock, so that no collection is under way once this returns.
@@ -114,8 +120,7 @@ extern "C" fn GC_incremental_protection_needs() -> c_int {
 extern "C" fn GC_start_incremental_collection() {
     if is_on(&INCREMENTAL) && allows(None) {
         // A cycle starts if the heap has grown enough for one to be of use.
-        let (collector, me) = crate::api::enter();
-        collector.take_turn(me, None, |turn| turn.idle(SLICE));
+        collecting(|collector, me| _ = collector.take_turn(me, None, |turn| turn.idle(SLICE)));
     }
 }
 

@@ -99,11 +99,13 @@ extern "C" fn GC_init_finalized_malloc() {
 
 #[unsafe(no_mangle)]
 extern "C" fn GC_finalized_malloc(size: usize, closure: &Closure) -> usize {
-    let mut offset = 0;
-    let object = allocate_padded(*FINALIZED, size.saturating_add(WORD), |object| {
-        // SAFETY: every object has a first word.
-        unsafe { store(object, &raw const *closure as usize) };
-        offset = WORD;
-    });
-    object + offset
+    crate::os::stale::tidily(move || {
+        let mut offset = 0;
+        let object = allocate_padded(*FINALIZED, size.saturating_add(WORD), |object| {
+            // SAFETY: every object has a first word.
+            unsafe { store(object, &raw const *closure as usize) };
+            offset = WORD;
+        });
+        object + offset
+    })
 }

@@ -11,7 +11,7 @@ use super::settings::{GC_finalize_on_demand, is_on};
 use super::statistics::GC_get_gc_no;
 use super::{disclaim, give, start};
 use crate::collect::finalizers::{self as table, FinalizerFn, Finalizers, Order, Queue};
-use crate::os::{Addr, cpu};
+use crate::os::{Addr, cpu, stale};
 
 pub type Finalizer = FinalizerFn;
 
@@ -86,7 +86,16 @@ fn next_due(queue: Queue) -> Option<(Addr, table::Finalizer)> {
     if ON_ENQUEUE.get().is_some() { bridge::with_lock(take) } else { take() }
 }
 
+/// Wipes what the finalizers leave on the stack, for an object that one of them saw may live on.
 fn drain(queue: Queue) -> c_int {
+    let count = stale::on_wiped_stack(move || run_due(queue));
+    if count > 0 {
+        stale::wipe_shallow();
+    }
+    count
+}
+
+fn run_due(queue: Queue) -> c_int {
     let mut count = 0;
     let outer = RUNNING_AT.replace(&raw const count as usize);
     while let Some((object, finalizer)) = next_due(queue) {

@@ -12,6 +12,7 @@ use super::messages::Stream;
 use super::{GRANULE, disclaim, kinds, load, start, store};
 use crate::heap::classes::Class;
 use crate::mutator::thread::Critical;
+use crate::os::stale::tidily;
 
 /// A list for each size up to 2 KiB, indexed by granules.
 pub type Lists = [AtomicUsize; 129];
@@ -60,6 +61,10 @@ extern "C" fn GC_new_free_list_inner() -> &'static Lists {
 /// Leaves null in `list` when memory is out: the client calls the handler.
 #[unsafe(no_mangle)]
 extern "C" fn GC_generic_malloc_many(size: usize, kind: c_int, list: &AtomicUsize) {
+    tidily(move || fill_list(size, kind, list));
+}
+
+fn fill_list(size: usize, kind: c_int, list: &AtomicUsize) {
     start::ensure();
     let heap_kind = kinds::heap_kind(kind);
     let (collector, me) = crate::api::enter();
@@ -81,9 +86,11 @@ extern "C" fn GC_generic_malloc_many(size: usize, kind: c_int, list: &AtomicUsiz
 
 #[unsafe(no_mangle)]
 extern "C" fn GC_malloc_many(size: usize) -> usize {
-    let list = AtomicUsize::new(0);
-    GC_generic_malloc_many(padded(size), kinds::NORMAL, &list);
-    list.into_inner()
+    tidily(move || {
+        let list = AtomicUsize::new(0);
+        fill_list(padded(size), kinds::NORMAL, &list);
+        list.into_inner()
+    })
 }
 
 #[unsafe(no_mangle)]

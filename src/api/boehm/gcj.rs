@@ -4,10 +4,11 @@ use std::ffi::c_int;
 use std::sync::Once;
 use std::sync::atomic::{AtomicI32, Ordering::Relaxed};
 
-use super::allocation::allocate_padded;
+use super::allocation::{allocate_padded, take_padded};
 use super::descriptors::{self, Descriptor, MarkProcedure};
 use super::environment::IGNORE_GCJ_DESCRIPTORS;
 use super::{WORD, kinds, messages, start, store};
+use crate::os::stale::tidily;
 
 #[unsafe(no_mangle)]
 static GC_gcj_kind: AtomicI32 = AtomicI32::new(0);
@@ -33,12 +34,18 @@ extern "C" fn GC_init_gcj_malloc(index: c_int, procedure: Option<MarkProcedure>)
 
 #[unsafe(no_mangle)]
 pub extern "C" fn GC_gcj_malloc(size: usize, vtable: usize) -> usize {
-    let kind = GC_gcj_kind.load(Relaxed);
-    if kind == 0 {
-        messages::fail(format_args!("GC_gcj_malloc was called before GC_init_gcj_malloc"));
-    }
     // SAFETY: every object has a first word.
-    allocate_padded(kind, size, |object| unsafe { store(object, vtable) })
+    let set_vtable = move |object| unsafe { store(object, vtable) };
+    let kind = GC_gcj_kind.load(Relaxed);
+    let cached = (kind != 0).then(|| take_padded(kind, size)).flatten();
+    cached.inspect(|&object| set_vtable(object)).unwrap_or_else(|| {
+        tidily(move || {
+            if kind == 0 {
+                messages::fail(format_args!("GC_gcj_malloc was called before GC_init_gcj_malloc"));
+            }
+            allocate_padded(kind, size, set_vtable)
+        })
+    })
 }
 
 #[unsafe(no_mangle)]

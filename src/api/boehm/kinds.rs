@@ -55,6 +55,15 @@ pub fn free_lists() -> impl Iterator<Item = &'static Lists> {
     DEFINED.iter().filter_map(|kind| kind.get()?.free_lists.get().copied())
 }
 
+/// `None` before `GC_init`, and for a number that the fast path must not serve.
+#[inline(always)]
+pub fn usable(number: c_int) -> Option<KindId> {
+    match BUILT_IN.get(number as usize) {
+        Some(id) => start::has_begun().then(|| KindId(id.get())),
+        None => defined(number)?.disclaim.get().is_none().then_some(KindId(number as u8)),
+    }
+}
+
 #[inline(always)]
 pub fn heap_kind(number: c_int) -> KindId {
     match BUILT_IN.get(number as usize) {

@@ -178,15 +178,17 @@ extern "C" fn GC_set_stackbottom(thread: Option<&'static Thread>, base: &Addr) {
 
 #[unsafe(no_mangle)]
 extern "C" fn GC_do_blocking(work: Work, argument: usize) -> usize {
-    let result = cpu::with_registers_spilled(|sp| {
-        let before = block_at(Some(sp));
-        let result = work(argument);
-        block_at(before);
+    crate::os::stale::on_wiped_stack(move || {
+        let result = cpu::with_registers_spilled(|sp| {
+            let before = block_at(Some(sp));
+            let result = work(argument);
+            block_at(before);
+            result
+        });
+        // The frames of `work` are not scanned, so this one holds its argument.
+        cpu::materialize(Addr(argument));
         result
-    });
-    // The frames of `work` are not scanned, so this one holds its argument.
-    cpu::materialize(Addr(argument));
-    result
+    })
 }
 
 #[unsafe(no_mangle)]

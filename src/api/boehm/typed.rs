@@ -1,17 +1,14 @@
 //! `gc_typed.h`: objects and arrays that carry their descriptor in their last word.
 
 use std::ffi::c_int;
-use std::sync::LazyLock;
+use std::sync::OnceLock;
 
-use super::allocation::{GC_malloc, GC_size, allocate_exactly};
+use super::allocation::{GC_malloc, GC_size, allocate_exactly, take_exactly};
 use super::descriptors::Descriptor;
 use super::{WORD, bridge, kinds, load, store};
 use crate::heap::kinds::{KindId, Marker};
 use crate::os::Words;
-
-static OBJECT: LazyLock<c_int> = LazyLock::new(|| kinds::define_scanned_by(scan_object));
-/// Before its descriptor, an array holds the size of an element.
-static ARRAY: LazyLock<c_int> = LazyLock::new(|| kinds::define_scanned_by(scan_array));
+use crate::os::stale::tidily;
 
 fn scan_object(_: KindId, object: Words, marker: &mut dyn Marker) {
     let (object, payload) = (object.start().0, object.bytes() - WORD);
@@ -19,6 +16,7 @@ fn scan_object(_: KindId, object: Words, marker: &mut dyn Marker) {
     unsafe { Descriptor(load(object + payload)).scan(object, payload, marker) }
 }
 
+/// Before its descriptor, an array holds the size of an element.
 fn scan_array(_: KindId, array: Words, marker: &mut dyn Marker) {
     let (array, payload) = (array.start().0, array.bytes() - 2 * WORD);
     // SAFETY: the last two words are zero or describe the elements, and spare room is zero.
@@ -32,14 +30,25 @@ fn scan_array(_: KindId, array: Words, marker: &mut dyn Marker) {
 
 /// Allocates `size` bytes and, at the very end of the object, `trailer`. The trailer also stands
 /// for the extra byte.
-fn allocate_with<const N: usize>(kind: c_int, size: usize, trailer: [usize; N]) -> usize {
-    allocate_exactly(kind, size.saturating_add(N * WORD), |object| {
-        let first = object + GC_size(object) - N * WORD;
+#[inline(always)]
+fn allocate_with<const N: usize>(size: usize, trailer: [usize; N]) -> usize {
+    static KINDS: [OnceLock<c_int>; 2] = [const { OnceLock::new() }; 2];
+    let size = size.saturating_add(N * WORD);
+    let end_with_trailer = move |object: usize, bytes: usize| {
         for (index, word) in trailer.into_iter().enumerate() {
             // SAFETY: the object was made long enough for the trailer.
-            unsafe { store(first + index * WORD, word) }
+            unsafe { store(object + bytes - (N - index) * WORD, word) }
         }
-    })
+        object
+    };
+    match KINDS[N - 1].get().and_then(|&kind| take_exactly(kind, size)) {
+        Some((object, bytes)) => end_with_trailer(object, bytes),
+        None => tidily(move || {
+            let define = || kinds::define_scanned_by([scan_object, scan_array][N - 1]);
+            let kind = *KINDS[N - 1].get_or_init(define);
+            allocate_exactly(kind, size, |object| _ = end_with_trailer(object, GC_size(object)))
+        }),
+    }
 }
 
 #[unsafe(no_mangle)]
@@ -52,7 +61,7 @@ unsafe extern "C" fn GC_make_descriptor(bitmap: *const usize, words: usize) -> D
 
 #[unsafe(no_mangle)]
 extern "C" fn GC_malloc_explicitly_typed(size: usize, descriptor: Descriptor) -> usize {
-    allocate_with(*OBJECT, size, [descriptor.0])
+    allocate_with(size, [descriptor.0])
 }
 
 #[unsafe(no_mangle)]
@@ -63,9 +72,5 @@ extern "C" fn GC_malloc_explicitly_typed_ignore_off_page(size: usize, of: Descri
 #[unsafe(no_mangle)]
 extern "C" fn GC_calloc_explicitly_typed(count: usize, stride: usize, of: Descriptor) -> usize {
     let size = count.saturating_mul(stride);
-    if stride.is_multiple_of(WORD) {
-        allocate_with(*ARRAY, size, [stride, of.0])
-    } else {
-        GC_malloc(size)
-    }
+    if stride.is_multiple_of(WORD) { allocate_with(size, [stride, of.0]) } else { GC_malloc(size) }
 }

@@ -118,7 +118,7 @@ impl Audit {
         let written = collector.take_turn(me, Some(PATIENCE), |turn| {
             self.is_due(allocator).then(|| turn.inspect(look))
         });
-        os::cpu::clear_dead_frames();
+        os::stale::wipe_shallow();
         written.iter().flatten().flat_map(|all| all.iter()).for_each(|&it| self.report(me, it));
     }
 

@@ -111,6 +111,7 @@ impl Reclaimer {
         }
         // What a free block still points at would be kept.
         allocator.depot.shrink_to(&me.enter(), 0);
+        crate::os::stale::wipe_shallow();
         collector.take_turn(me, Some(PATIENCE), |turn: &mut Turn| {
             if still_due() {
                 let before = usage.total();

@@ -181,7 +181,7 @@ static AT_EXIT: extern "C" fn() = {
             && let Some(tracker) = allocator.tracker
         {
             // What the program's finished calls left there would show through the frames to come.
-            os::cpu::clear_dead_frames();
+            os::stale::wipe_shallow();
             report(allocator, tracker);
         }
     }

@@ -1,7 +1,7 @@
 //! Collecting, pacing, and asking the collector about itself.
 
 use super::fill_sized;
-use crate::api::{enter, fail};
+use crate::api::{collecting, enter, fail};
 use crate::collect::record::Kind;
 use crate::os::local::{self, Local};
 use crate::os::sync::{Counter, Relaxed};
@@ -85,15 +85,13 @@ pub extern "C" fn gc_version() -> *const c_char {
 /// A full collection, which also compacts and gives memory back. Returns when it is complete.
 #[unsafe(no_mangle)]
 pub extern "C" fn gc_collect() {
-    let (collector, me) = enter();
-    collector.collect(me);
+    collecting(|collector, me| collector.collect(me));
 }
 
 /// A collection of the young objects alone.
 #[unsafe(no_mangle)]
 pub extern "C" fn gc_collect_minor() {
-    let (collector, me) = enter();
-    collector.take_turn(me, None, Turn::minor);
+    collecting(|collector, me| _ = collector.take_turn(me, None, Turn::minor));
 }
 
 /// Counts memory that objects hold outside the heap towards the next collection. Give a negative
@@ -101,12 +99,14 @@ pub extern "C" fn gc_collect_minor() {
 #[unsafe(no_mangle)]
 pub extern "C" fn gc_charge(bytes: isize) {
     const MOST: isize = 1 << 56;
-    let (collector, me) = enter();
+    let collector = enter().0;
     let charge = |before: isize| Some(before.saturating_add(bytes).clamp(0, MOST));
     let _ =
         collector.heap().usage.external.fetch_update(Ordering::Relaxed, Ordering::Relaxed, charge);
     if bytes > 0 {
-        collector.poll(me, 0);
+        if collector.world().is_over_budget(0) {
+            collecting(|collector, me| collector.poll(me, 0));
+        }
     } else {
         collector.note_released();
     }
@@ -136,11 +136,11 @@ pub extern "C" fn gc_enable() -> c_int {
 /// is more such work, and 0 if not.
 #[unsafe(no_mangle)]
 pub extern "C" fn gc_idle(microseconds: u64) -> c_int {
-    let ((collector, me), time) = (enter(), Duration::from_micros(microseconds));
-    collector
-        .take_turn(me, Some(time.min(Duration::from_secs(60))), |turn| turn.idle(time))
-        .unwrap_or(true)
-        .into()
+    collecting(move |collector, me| {
+        let time = Duration::from_micros(microseconds);
+        let patience = Some(time.min(Duration::from_secs(60)));
+        collector.take_turn(me, patience, |turn| turn.idle(time)).unwrap_or(true).into()
+    })
 }
 
 pub(crate) fn statistics(collector: &Collector) -> gc_stats {

@@ -3,7 +3,7 @@
 use super::{object_at, range};
 use crate::api::{enter, fail};
 use crate::mutator::fibers::{FiberId, SwitchError};
-use crate::os::{Addr, cpu};
+use crate::os::{Addr, cpu, stale};
 use std::ffi::{c_int, c_void};
 
 /// A registered stack. Zero stands for the calling thread's own.
@@ -34,6 +34,18 @@ pub unsafe extern "C" fn gc_fiber_new(
 pub unsafe extern "C" fn gc_fiber_switch(
     to: gc_fiber,
     jump: Option<unsafe extern "C" fn(data: *mut c_void)>,
+    data: *mut c_void,
+) -> c_int {
+    // SAFETY: the program's promise.
+    stale::on_wiped_stack(move || unsafe { switch(to, jump, data) })
+}
+
+/// # Safety
+/// As for [`gc_fiber_switch`].
+#[inline(always)]
+unsafe fn switch(
+    to: gc_fiber,
+    jump: Option<unsafe extern "C" fn(*mut c_void)>,
     data: *mut c_void,
 ) -> c_int {
     let Some(jump) = jump else { fail!("gc_fiber_switch: the jump function is null") };

@@ -1,10 +1,11 @@
 //! Stores and loads that the collector takes part in.
 
-use crate::api::{enter, fail};
+use crate::api::{collecting, enter, fail};
 use crate::heap::find::Found;
 use crate::heap::object::Header;
 use crate::mutator::barrier;
 use crate::os::{Addr, Slot, WORD};
+use crate::policy::Collector;
 use std::ffi::{c_int, c_void};
 
 /// Stores `value` into `slot`, a pointer field of `object`, with the barrier. The value is null,
@@ -26,21 +27,48 @@ pub unsafe extern "C" fn gc_write_value(object: *mut c_void, slot: *mut c_void, 
 
 #[inline(never)]
 fn write_with_barrier(holder: Addr, slot: Slot, word: usize) {
+    if write_and_remember(holder, slot, word) {
+        collecting(Collector::forget_remembered);
+    }
+}
+
+/// True if the thread remembers too much. Its frame is gone before a collection can see it (TIDY).
+#[inline(never)]
+fn write_and_remember(holder: Addr, slot: Slot, word: usize) -> bool {
     let (collector, me) = enter();
     let mut critical = me.enter();
     critical.write(holder, slot, word);
     if let Some(checker) = &collector.runtime.checker {
         checker.note_write(&critical, holder, slot.words());
     }
-    if critical.remembers_too_much() {
-        drop(critical);
-        collector.forget_remembered(me);
-    }
+    critical.remembers_too_much()
 }
 
 /// `memmove` into `object`, with the barrier for every field that it covers.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn gc_write_range(
+    object: *mut c_void,
+    destination: *mut c_void,
+    source: *const c_void,
+    size: usize,
+) -> c_int {
+    // SAFETY: the program's promise.
+    match unsafe { write_range(object, destination, source, size) } {
+        REMEMBERS_TOO_MUCH => collecting(|collector, me| {
+            collector.forget_remembered(me);
+            0
+        }),
+        status => status,
+    }
+}
+
+/// A success, after which a collection is due.
+const REMEMBERS_TOO_MUCH: c_int = 1;
+
+/// # Safety
+/// `source` has `size` bytes.
+#[inline(never)]
+unsafe fn write_range(
     object: *mut c_void,
     destination: *mut c_void,
     source: *const c_void,
@@ -103,11 +131,7 @@ pub unsafe extern "C" fn gc_write_range(
     if let Some(checker) = &collector.runtime.checker {
         checker.note_write(&critical, found.addr(), written);
     }
-    if critical.remembers_too_much() {
-        drop(critical);
-        collector.forget_remembered(me);
-    }
-    0
+    if critical.remembers_too_much() { REMEMBERS_TOO_MUCH } else { 0 }
 }
 
 /// Loads the pointer or value in `slot` of `object`, and has the open scope hold it. A host that
@@ -127,8 +151,7 @@ pub unsafe extern "C" fn gc_read(object: *mut c_void, slot: *const c_void) -> *m
 /// own stack, thread-locals, precise roots or a new struct, call `gc_share`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn gc_private_nursery(enable: c_int) -> c_int {
-    let (collector, me) = enter();
-    collector.set_private_nursery(me, enable != 0);
+    collecting(move |collector, me| collector.set_private_nursery(me, enable != 0));
     0
 }
 

@@ -9,6 +9,7 @@ use crate::heap::object::{Header, Object};
 use crate::heap::types::Type;
 use crate::mutator::tagged::take_buffered;
 use crate::os::meta::mix;
+use crate::os::stale::tidily;
 use crate::os::{Addr, WORD, cpu};
 use std::ffi::c_void;
 
@@ -38,10 +39,9 @@ pub(super) fn new_object(of: &Type, length: usize) -> *mut c_void {
 /// stored anywhere, its fields also take plain stores.
 #[unsafe(no_mangle)]
 pub extern "C" fn gc_new(type_: gc_type) -> *mut c_void {
-    new_quickly(type_, false, 0).unwrap_or_else(|| new_struct(type_))
+    new_quickly(type_, false, 0).unwrap_or_else(|| tidily(move || new_struct(type_)))
 }
 
-#[inline(never)]
 fn new_struct(type_: gc_type) -> *mut c_void {
     match enter().0.heap().types.lookup(type_) {
         Some(of) if of.is_array() => fail!("gc_new: \"{of}\" is an array type; use gc_new_array"),
@@ -53,10 +53,9 @@ fn new_struct(type_: gc_type) -> *mut c_void {
 /// Allocates a tagged array. Its pointers are always stored with `gc_write`.
 #[unsafe(no_mangle)]
 pub extern "C" fn gc_new_array(type_: gc_type, length: usize) -> *mut c_void {
-    new_quickly(type_, true, length).unwrap_or_else(|| new_array(type_, length))
+    new_quickly(type_, true, length).unwrap_or_else(|| tidily(move || new_array(type_, length)))
 }
 
-#[inline(never)]
 fn new_array(type_: gc_type, length: usize) -> *mut c_void {
     match enter().0.heap().types.lookup(type_) {
         Some(of) if of.is_array() => new_object(of, length),
@@ -84,6 +83,10 @@ pub unsafe extern "C" fn gc_array_length(array: *const c_void) -> usize {
 /// Returns a new array of the same type, with the fixed part and as many of the elements as fit.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn gc_resize_array(array: *mut c_void, length: usize) -> *mut c_void {
+    tidily(move || resize(array, length))
+}
+
+fn resize(array: *mut c_void, length: usize) -> *mut c_void {
     let (collector, me) = enter();
     let found = object_at(&me.enter(), "gc_resize_array", array).and_then(Found::tagged);
     let Some(old) = found.filter(|old| old.header().has(Header::ARRAY)) else {

@@ -2,7 +2,7 @@
 
 use crate::api::{enter, fail};
 use crate::os::local::{Launches, Local};
-use crate::os::{Addr, cpu};
+use crate::os::{Addr, cpu, stale};
 use std::ffi::{c_int, c_void};
 
 /// While this is on, the threads that the calling thread starts, itself or through a library, are
@@ -22,10 +22,12 @@ pub unsafe extern "C" fn gc_blocking(
     work: Option<unsafe extern "C" fn(argument: *mut c_void) -> *mut c_void>,
     argument: *mut c_void,
 ) -> *mut c_void {
-    let Some(work) = work else { fail!("gc_blocking: the function is null") };
-    // SAFETY: the program's promise.
-    let result = enter().1.dormant(|| unsafe { work(argument) });
-    // The frames of `work` are not scanned, so this one holds its argument.
-    cpu::materialize(Addr::of(argument));
-    result
+    stale::on_wiped_stack(move || {
+        let Some(work) = work else { fail!("gc_blocking: the function is null") };
+        // SAFETY: the program's promise.
+        let result = enter().1.dormant(|| unsafe { work(argument) });
+        // The frames of `work` are not scanned, so this one holds its argument.
+        cpu::materialize(Addr::of(argument));
+        result
+    })
 }

@@ -7,6 +7,7 @@ use crate::heap::classes::{Class, GRANULE};
 use crate::heap::find::Found;
 use crate::heap::kinds::KindId;
 use crate::mutator::untyped::take_cached;
+use crate::os::stale::tidily;
 use crate::os::{Addr, cpu};
 use std::ffi::c_void;
 
@@ -21,6 +22,15 @@ pub(crate) fn allocate(kind: KindId, size: usize) -> *mut c_void {
 
 #[inline(never)]
 pub(crate) fn allocate_aligned(kind: KindId, size: usize, alignment: usize) -> *mut c_void {
+    let class = (alignment > GRANULE && alignment.is_power_of_two())
+        .then(|| Class::aligned(size, alignment));
+    match class.flatten().and_then(|class| take_cached(kind, class)) {
+        Some(addr) => addr.ptr(),
+        None => tidily(move || allocate_slowly(kind, size, alignment)),
+    }
+}
+
+fn allocate_slowly(kind: KindId, size: usize, alignment: usize) -> *mut c_void {
     let (collector, me) = enter();
     threads::scan_every_thread();
     if !alignment.is_power_of_two() {
@@ -67,6 +77,10 @@ pub extern "C" fn gc_alloc_atomic_aligned(alignment: usize, size: usize) -> *mut
 /// `object` makes it `gc_alloc`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn gc_realloc(object: *mut c_void, size: usize) -> *mut c_void {
+    tidily(move || reallocate(object, size))
+}
+
+fn reallocate(object: *mut c_void, size: usize) -> *mut c_void {
     if object.is_null() {
         return gc_alloc(size);
     }

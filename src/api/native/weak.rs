@@ -8,6 +8,7 @@ use crate::collect::finalizers::{Finalizer, Order, Queue};
 use crate::heap::find::Found;
 use crate::heap::object::Object;
 use crate::heap::types::Weakness;
+use crate::os::stale::tidily;
 use crate::os::sync::Relaxed;
 use crate::os::{Addr, WORD};
 use std::ffi::{c_int, c_void};
@@ -69,13 +70,13 @@ fn read_weak(function: &str, weak: *mut c_void, ephemeron: bool, offset: usize) 
 /// before any finalizer runs.
 #[unsafe(no_mangle)]
 pub extern "C" fn gc_weak_new(target: *mut c_void) -> *mut c_void {
-    new_weak("gc_weak_new", Weakness::Short, &[target])
+    tidily(move || new_weak("gc_weak_new", Weakness::Short, &[target]))
 }
 
 /// Makes a weak reference that is cleared only when no finalizer can revive `target` any more.
 #[unsafe(no_mangle)]
 pub extern "C" fn gc_weak_new_long(target: *mut c_void) -> *mut c_void {
-    new_weak("gc_weak_new_long", Weakness::Long, &[target])
+    tidily(move || new_weak("gc_weak_new_long", Weakness::Long, &[target]))
 }
 
 /// The target of a weak reference; null once it has been cleared.
@@ -87,7 +88,7 @@ pub extern "C" fn gc_weak_get(weak: *mut c_void) -> *mut c_void {
 /// Makes an ephemeron, a tagged object that holds `value` only while something else holds `key`.
 #[unsafe(no_mangle)]
 pub extern "C" fn gc_ephemeron_new(key: *mut c_void, value: *mut c_void) -> *mut c_void {
-    new_weak("gc_ephemeron_new", Weakness::Ephemeron, &[key, value])
+    tidily(move || new_weak("gc_ephemeron_new", Weakness::Ephemeron, &[key, value]))
 }
 
 /// The key of an ephemeron; null once it has died.

@@ -5,7 +5,7 @@ use crate::os::sync::Relaxed;
 use crate::os::{Addr, WORD, Words, memory};
 
 /// A function may use this much below its stack pointer.
-const RED_ZONE: usize = 128;
+pub(super) const RED_ZONE: usize = 128;
 
 /// The arguments of a handler that is running.
 #[derive(Clone, Copy)]

@@ -4,6 +4,7 @@
 //! all others on.
 
 mod delivery;
+mod gaps;
 pub mod sharing;
 
 pub use delivery::Delivery;
