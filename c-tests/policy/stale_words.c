@@ -201,7 +201,9 @@ static void check_waiting_thread(const char *name, struct call call) {
     call.hidden_paint = victim;
     pthread_t thread = start_thread(call_painted, &call);
     await_stage(&stage, 1);
-    gc_collect();
+    struct call collect = CALL(gc_collect, 0);
+    collect.hidden_paint = victim;
+    call_over_paint(&collect);
     if (gc_weak_get(fate))
         FAIL("a stale word in the frames of %s keeps an object", name);
     advance(&stage);

@@ -64,7 +64,10 @@ impl Delivery {
         let area = Addr::of(unsafe { (*self.context).uc_mcontext.fpregs });
         let (context, info) = (Addr::of(self.context), Addr::of(self.info));
         let info_end = info + size_of::<libc::siginfo_t>();
-        if info != context + INFO || area - info_end >= ALIGNMENT || area.0 % ALIGNMENT != 0 {
+        if info != context + INFO
+            || area - info_end >= ALIGNMENT
+            || !area.0.is_multiple_of(ALIGNMENT)
+        {
             return;
         }
         // SAFETY: every such area has its first 512 bytes.

@@ -35,6 +35,15 @@ fn with_programs<T>(work: impl FnOnce(&mut libc::sigaction) -> T) -> T {
     work(&mut PROGRAMS.lock())
 }
 
+/// Copies only what the kernel would keep. The rest of the mask is often a piece of some stack, and
+/// the library's globals are roots (TIDY).
+fn keep(kept: &mut libc::sigaction, action: &libc::sigaction) {
+    (kept.sa_sigaction, kept.sa_flags) = (action.sa_sigaction, action.sa_flags);
+    kept.sa_restorer = action.sa_restorer;
+    // SAFETY: a set begins with a word that has a bit for each of the kernel's signals.
+    unsafe { *(&raw mut kept.sa_mask).cast::<u64>() = *(&raw const action.sa_mask).cast() };
+}
+
 /// Installs `handler` unless it is there still; not every way of replacing it is wrapped.
 pub fn claim(handler: Handler) {
     // SAFETY: the structs are plain data, and `handler` has the form that SA_SIGINFO asks for.
@@ -50,7 +59,7 @@ pub fn claim(handler: Handler) {
                 let mut displaced = zeroed();
                 __sigaction(stop_signal(), &action, &mut displaced);
                 if displaced.sa_sigaction != handler as usize {
-                    *programs = displaced;
+                    keep(programs, &displaced);
                 }
                 CLAIMED_IN.set(std::process::id());
             });
@@ -85,7 +94,11 @@ pub unsafe extern "C" fn exchange_action(
     // SAFETY: the caller's promise. The two may be one struct.
     unsafe {
         let new = new.as_ref().copied();
-        let before = with_programs(|kept| std::mem::replace(kept, new.unwrap_or(*kept)));
+        let before = with_programs(|kept| {
+            let before = *kept;
+            new.inspect(|new| keep(kept, new));
+            before
+        });
         old.as_mut().into_iter().for_each(|old| *old = before);
     }
     true
