@@ -14,6 +14,15 @@ test-random: build
 test-scaling: build
 	c-tests/scaling.py
 
+# The rest take minutes or fetch packages, so only CI runs them unasked.
+.PHONY: test-programs test-systems
+test-programs: build
+	python3 -B c-tests/programs/programs_test.py
+
+test-systems: build
+	c-tests/systems/run.sh debian
+	c-tests/systems/run.sh boehm
+
 soak: build
 	c-tests/soak.py $(MINUTES)
 

@@ -1,7 +1,7 @@
 // Uses the libraries that come with Boehm's and call into it: libgccpp, whose `new` takes collected
-// memory, and with -DCORD the ropes of libcord.
+// memory, and with -DWITH_ROPES the ropes of libcord.
 #include <gc/gc_cpp.h>
-#ifdef CORD
+#ifdef WITH_ROPES
 extern "C" {
 #include <gc/cord.h>
 }
@@ -31,7 +31,7 @@ int main() {
         if (leaves[i]->number != 9900 + i) return 2;
     if (destroyed < 9000) return 3;
     delete[] leaves;
-#ifdef CORD
+#ifdef WITH_ROPES
     CORD rope = CORD_EMPTY;
     for (int i = 0; i < 100000; i++) rope = CORD_cat_char(rope, char('a' + i % 26));
     GC_gcollect();
