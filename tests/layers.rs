@@ -71,3 +71,24 @@ fn an_import_that_points_up_is_found() {
         assert_eq!(upward_paths(file.as_ref(), line).len(), count, "{file}: {line}");
     }
 }
+
+/// Outside its driver the policy names no clock, no shared state and nothing that holds the heap.
+#[test]
+fn the_policy_is_pure() {
+    const IMPURE: [&str; 9] =
+        ["Heap", "Collector", "World", "Runtime", "os::now", "Instant", "Atomic", "unsafe", "say!"];
+    let policy = Path::new(env!("CARGO_MANIFEST_DIR")).join("src/policy");
+    let impurities = |file: &PathBuf| {
+        let source = fs::read_to_string(file).unwrap();
+        let code: Vec<_> = source.lines().filter_map(|line| line.split("//").next()).collect();
+        IMPURE.into_iter().filter(|word| code.iter().any(|line| line.contains(word))).count()
+    };
+    let (driver, pure): (Vec<_>, Vec<_>) = rust_files(policy.clone())
+        .into_iter()
+        .filter(|file| *file != policy.join("mod.rs"))
+        .partition(|file| file.starts_with(policy.join("driver")));
+    assert!(driver.iter().map(impurities).sum::<usize>() > 0, "the search finds nothing");
+    assert!(pure.len() > 10, "the sources were not found");
+    let found: Vec<_> = pure.iter().filter(|file| impurities(file) > 0).collect();
+    assert!(found.is_empty(), "these reach beyond their facts: {found:?}");
+}

@@ -12,40 +12,42 @@ use super::Runtime;
 use super::cycle::Pause;
 use super::gate::{Gate, Inside};
 use super::order::Order;
-use super::record::{Kind, Phase};
+use super::phase::CycleState;
+use super::plan::PauseKind;
+use super::record::Phase;
 use super::roots::Snapshot;
 use super::tracer::{Alone, Harvest, Mode, Rules, Together, Tracer};
 use super::weak::Dependent;
-use crate::heap::block::State;
+use crate::heap::block::{BlockId, State};
 use crate::heap::pages::{Look, Reader};
 use crate::mutator::log::shed_repeats;
 use crate::os::meta::List;
 use crate::os::sync::{Counter, Mutex, Relaxed};
 use crate::os::{self, Addr};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::time::Duration;
 
 /// Items that a marker takes at once. It hands back what it has beyond four times as many.
 const PACKET: usize = 256;
-/// Blocks that a sweeper takes at once.
-const STRIDE: usize = 64;
+/// A marking is exhausted when a round of precleaning finds no more items than this, or after so
+/// many rounds.
+const FEW_ITEMS: usize = 64;
+const ROUNDS: usize = 2;
 
 #[derive(Default)]
 pub struct Marking {
     /// Open while there is concurrent work and no pause.
     pub gate: Gate,
+    pub cycle: CycleState,
     grey: Mutex<List<usize>>,
     /// What the markers have left for the pause that ends the marking.
     found: Mutex<Harvest>,
     /// By compaction step, the places that point into its blocks.
     places: Mutex<List<List<Addr>>>,
-    /// Words scanned in this marking.
-    pub work: AtomicUsize,
     /// Markers that hold grey objects.
     busy: AtomicUsize,
     /// The pages have not been protected since the marking began.
     unwatched: AtomicBool,
-    /// Blocks below this are still to be taken by a sweeper.
-    unswept: AtomicUsize,
 }
 
 impl Marking {
@@ -62,16 +64,12 @@ impl Marking {
         }
     }
 
-    pub fn take_places(&self, step: u16) -> List<Addr> {
+    pub(super) fn take_places(&self, step: u16) -> List<Addr> {
         self.places.lock().get_mut(usize::from(step)).map(std::mem::take).unwrap_or_default()
     }
 
-    pub fn forget_places(&self) {
+    fn forget_places(&self) {
         *self.places.lock() = List::default();
-    }
-
-    pub fn is_sweeping(&self) -> bool {
-        self.unswept.get() > 0
     }
 
     /// Whether some marker may yet produce more grey objects.
@@ -104,9 +102,22 @@ impl Runtime {
         !shaded.is_empty()
     }
 
-    /// Marks until `deadline`, or until a pause needs the heap. True if it ran out of work instead.
-    pub fn mark_slice(&self, inside: &Inside, deadline: u64) -> bool {
-        let (marking, mut tracer) = (&self.marking, self.marker(true));
+    /// Marks until `deadline`, or until a pause needs the heap. Returns the words that it scanned.
+    pub fn mark_until(&self, inside: &Inside, deadline: u64) -> usize {
+        let (ran_out, words) = self.mark_slice(inside, deadline);
+        let cycle = &self.marking.cycle;
+        if ran_out
+            && !self.marking.is_busy()
+            && (cycle.begin_round() >= ROUNDS || self.preclean(inside) <= FEW_ITEMS)
+        {
+            cycle.exhaust();
+        }
+        words
+    }
+
+    /// Also says whether it ran out of work.
+    fn mark_slice(&self, inside: &Inside, deadline: u64) -> (bool, usize) {
+        let (marking, mut tracer, mut words) = (&self.marking, self.marker(true), 0);
         marking.busy.add(1);
         if marking.unwatched.swap(false, Ordering::Relaxed) {
             self.push_rewritten(&mut tracer);
@@ -124,7 +135,8 @@ impl Runtime {
                 break true;
             }
             tracer.run::<Together>();
-            marking.work.add(std::mem::take(&mut tracer.work));
+            words += tracer.work;
+            marking.cycle.add_work(std::mem::take(&mut tracer.work));
             // Some is always left where a thread that must assist can find it.
             let surplus = tracer.stack.len().saturating_sub(4 * PACKET);
             let mut grey = marking.grey.lock();
@@ -134,7 +146,7 @@ impl Runtime {
         marking.grey.lock().append(&mut tracer.stack);
         marking.keep(tracer.finish());
         marking.busy.sub(1);
-        exhausted
+        (exhausted, words)
     }
 
     fn push_rewritten(&self, tracer: &mut Tracer) {
@@ -148,7 +160,7 @@ impl Runtime {
     /// Greys what the end of marking would otherwise have to trace in its pause: the objects on
     /// written pages, and the values of ephemerons whose keys are marked by now. Returns how many
     /// items that made.
-    pub fn preclean(&self, _inside: &Inside) -> usize {
+    fn preclean(&self, _inside: &Inside) -> usize {
         let mut tracer = self.marker(true);
         self.push_rewritten(&mut tracer);
         tracer.out.dependents = std::mem::take(&mut self.marking.found.lock().dependents);
@@ -161,26 +173,42 @@ impl Runtime {
 
     /// Sweeps a few blocks. False if there were none left to take.
     pub fn sweep_slice(&self) -> bool {
-        let take = |end: usize| end.checked_sub(STRIDE);
-        let taken = self.marking.unswept.fetch_update(Ordering::Relaxed, Ordering::Relaxed, take);
-        taken.map(|end| self.heap().sweep(end - STRIDE..end)).is_ok()
+        self.marking.cycle.take_unswept().map(|blocks| self.heap().sweep(blocks)).is_some()
+    }
+
+    /// Follows the sweep, and each step.
+    pub fn go_on_compacting(&self) {
+        if !self.marking.cycle.go_on_compacting() {
+            self.marking.forget_places();
+        }
+    }
+
+    /// Gives up the steps that are left. Their blocks stay flagged until the next cycle begins.
+    pub fn skip_steps(&self) {
+        self.marking.cycle.end();
     }
 }
 
 impl Pause<'_, '_> {
-    pub(super) fn start_marking(&mut self) {
+    pub(super) fn start_marking(&mut self, candidates: &[(BlockId, u16)]) {
         let (marking, mut tracer) = (&self.runtime.marking, self.runtime.marker(false));
         tracer.push_uncollectable();
         *marking.grey.lock() = std::mem::take(&mut tracer.stack);
-        marking.work.set(0);
         marking.unwatched.set(true);
+        marking.cycle.begin_marking(candidates.last().map_or(0, |&(_, step)| u32::from(step) + 1));
     }
 
     /// Follows a minor collection, which has shaded all that the roots and young objects point at.
-    pub(super) fn try_to_end_marking(&mut self, snapshot: &Snapshot, look: &Look, deadline: u64) {
+    pub(super) fn try_to_end_marking(
+        &mut self,
+        snapshot: &Snapshot,
+        look: &Look,
+        patience: Duration,
+    ) {
         let (runtime, heap) = (self.runtime, self.heap());
         let (marking, mut tracer) = (&runtime.marking, runtime.marker(false));
         let expected = self.check_before(snapshot, Some(Reader::Marker));
+        let deadline = os::now().saturating_add(patience.as_nanos() as u64);
         tracer.out = std::mem::take(&mut *marking.found.lock());
         tracer.stack = std::mem::take(&mut *marking.grey.lock());
         tracer.stack.append(&mut tracer.out.deferred);
@@ -192,16 +220,14 @@ impl Pause<'_, '_> {
         runtime.mark_shaded::<Alone>(&mut tracer, usize::MAX);
         // With no watch on the pages every attempt would begin afresh.
         let restartable = heap.pages.is_tracking() || heap.ambiguous_blocks().next().is_none();
-        let deadline =
-            Some(deadline + self.record.phases[Phase::Check as usize]).filter(|_| restartable);
-        tracer.drain_with(&runtime.gang, deadline, &mut self.record.work);
+        tracer.drain_with(&runtime.gang, restartable.then_some(deadline), &mut self.record.work);
         self.record.end_phase(Phase::Trace);
         if !tracer.out.deferred.is_empty() {
             // The markers put back what only a pause can scan.
             *marking.grey.lock() = std::mem::take(&mut tracer.out.deferred);
             marking.keep(self.finish_tracing(tracer));
-            self.record.kind = Kind::Minor;
-            return;
+            self.record.kind = PauseKind::Minor;
+            return marking.cycle.resume_marking();
         }
         let owned = |&index: &u32| !runtime.world.fibers.at(index).lock().owner.is_null();
         tracer
@@ -221,11 +247,11 @@ impl Pause<'_, '_> {
         self.forget_dead_in_check();
         self.prepare_for_sweep(State::SPAN);
         heap.finish_marking(true);
-        marking.unswept.set(heap.pool.extent().end);
+        marking.cycle.begin_sweeping(heap.pool.extent().end);
     }
 
     /// Ends whatever concurrent cycle there is, so that another kind of collection can run.
-    pub fn abandon_cycle(&mut self) {
+    pub(super) fn abandon_cycle(&mut self) {
         let (runtime, heap) = (self.runtime, self.heap());
         while runtime.sweep_slice() {}
         if heap.marking.get() {
@@ -240,5 +266,6 @@ impl Pause<'_, '_> {
             .blocks_with(State::CANDIDATE)
             .for_each(|block| heap.tables.clear_state(block, State::CANDIDATE));
         runtime.marking.forget_places();
+        runtime.marking.cycle.end();
     }
 }

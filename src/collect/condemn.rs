@@ -1,7 +1,7 @@
 //! Turning a plan into a condemned set, and the logs into the old places that may point at it.
 
-use super::cycle::{Pause, Plan};
-use super::record::Kind;
+use super::cycle::Pause;
+use super::plan::{Old, Scope};
 use crate::heap::Heap;
 use crate::heap::block::{BlockId, State};
 use crate::heap::find::Found;
@@ -13,35 +13,43 @@ use crate::os::sync::Relaxed;
 use crate::os::{Addr, WORD, cpu};
 
 impl Pause<'_, '_> {
-    /// Flags what the plan condemns, and leaves in `log` the old places that must be scanned.
-    /// Returns the moving blocks, in order.
-    pub(super) fn condemn(&mut self, plan: &Plan, log: &mut Log) -> List<BlockId> {
-        let heap = self.heap();
+    /// Flags what is condemned, and leaves in `log` the old places that must be scanned. Returns the
+    /// moving blocks, in order.
+    pub(super) fn condemn(&mut self, scope: &Scope, log: &mut Log) -> List<BlockId> {
+        let (heap, marking) = (self.heap(), &self.runtime.marking);
         self.record.young = heap.usage.young.get();
         heap.usage.young.set(0);
         heap.set_young_blocks(List::default());
-        match plan.kind {
-            Kind::Major => heap.whiten_fresh_spans(|_| {}),
-            Kind::MarkStart => heap.whiten_fresh_spans(|object| log.objects.push(object)),
-            Kind::Partition => heap.spare_partitions(plan.partitions),
-            _ => {}
+        for &(block, step) in scope.candidates {
+            heap.tables.block(block).step.set(step);
+            heap.tables.set_state(block, State::BUMP | State::CANDIDATE);
         }
-        if plan.kind == Kind::MarkStart {
-            heap.marking.set(true);
+        match scope.old {
+            Old::Condemned => heap.whiten_fresh_spans(|_| {}),
+            Old::Partitions(condemned) => heap.spare_partitions(condemned),
+            Old::Shaded { begins: true } => {
+                heap.whiten_fresh_spans(|object| log.objects.push(object));
+                heap.marking.set(true);
+            }
+            Old::Shaded { begins: false } | Old::Spared => {}
         }
         let held = std::mem::take(&mut log.held);
-        if plan.kind != Kind::Major {
-            // Any other kind must also see what they hold of the old generation.
-            let only_young = plan.kind == Kind::Minor && !heap.marking.get();
+        if scope.old != Old::Condemned {
             for (index, &word) in held.iter().enumerate() {
                 held.get(index + 8).inspect(|&&coming| cpu::prefetch(coming - WORD));
-                add_held(heap, word, only_young, log);
+                add_held(heap, word, scope.is_only_young(), log);
             }
         }
-        plan.recorded.iter().for_each(|&place| add_recorded(heap, place, log));
-        for &block in plan.evacuate.iter() {
-            match plan.kind {
-                Kind::Major => heap.demote(block),
+        let mut of_step = List::default();
+        if scope.takes_step {
+            let step = marking.cycle.take_step();
+            marking.take_places(step).iter().for_each(|&place| add_recorded(heap, place, log));
+            let is_due = |&block: &BlockId| heap.tables.block(block).step.get() == step;
+            of_step.extend(heap.pool.blocks_with(State::CANDIDATE).filter(is_due));
+        }
+        for &block in scope.evacuate.iter().chain(of_step.iter()) {
+            match scope.old {
+                Old::Condemned => heap.demote(block),
                 _ => heap.tables.set_state(block, State::BUMP | State::MOVING | State::AGED),
             }
         }
@@ -50,19 +58,19 @@ impl Pause<'_, '_> {
             heap.tables.set_state(block, heap.tables.state(block) | State::MOVING);
         }
         // A condemned object is scanned if it is reached, and not otherwise.
-        let spared = |addr: Addr| match plan.kind {
-            Kind::Major => false,
+        let spared = |addr: Addr| match scope.old {
+            Old::Condemned => false,
             _ if heap.tables.state_at(addr).any(State::MOVING) => false,
-            Kind::Partition => heap.find(addr).is_some_and(|found| !heap.is_white(found)),
+            Old::Partitions(_) => heap.find(addr).is_some_and(|found| !heap.is_white(found)),
             _ => true,
         };
-        if !matches!(plan.kind, Kind::Minor | Kind::MarkEnd) {
+        if scope.reads_all() {
             log.slots.retain(|entry| spared(entry.addr()));
         }
         log.objects.retain(|object| spared(object.addr()) && !object.header().has(Header::LEAF));
         log.objects.sort_unstable();
         log.objects.dedup();
-        if matches!(plan.kind, Kind::Major | Kind::Partition) {
+        if scope.marks_old() {
             heap.marking.set(true);
         }
         moving

@@ -4,45 +4,22 @@ use super::Runtime;
 use super::hooks::Event;
 use super::item::Sort;
 use super::links::Length;
-use super::order::Order;
-use super::record::{Kind, Phase, Record};
+use super::phase::Cycle;
+use super::plan::{Manner, Old, PageWatch, Plan, Scope};
+use super::record::{Phase, Record};
 use super::roots::{Breadth, Snapshot, Source};
 use super::tracer::{Alone, Harvest, Rules, Tracer};
 use super::weak::Dependent;
 use crate::heap::Heap;
-use crate::heap::block::{BlockId, State};
-use crate::heap::pages::Look;
+use crate::heap::block::State;
+use crate::heap::pages::{Look, Reader};
 use crate::mutator::log::Log;
 use crate::mutator::stop::Stopped;
 use crate::mutator::thread::Me;
 use crate::os::loader::Loader;
-use crate::os::meta::List;
 use crate::os::signal::Masked;
 use crate::os::sync::Relaxed;
 use crate::os::{self, Addr};
-
-#[derive(Default)]
-pub struct Plan {
-    pub kind: Kind,
-    /// Old blocks to empty as well.
-    pub evacuate: List<BlockId>,
-    /// For a step: the places that were recorded as pointing into them.
-    pub recorded: List<Addr>,
-    /// For a partition collection: the partitions that are condemned, a bit each.
-    pub partitions: u64,
-    /// Old objects are kept apart by partition.
-    pub partitioned: bool,
-    /// Every survivor is promoted, because ageing would only copy it twice.
-    pub tenure: bool,
-    /// The order of the copies matters more than the time that they take.
-    pub for_locality: bool,
-    /// The bytes of holes that promoting sparse pinned blocks may add to the old generation.
-    pub hole_allowance: usize,
-    /// For the end of marking: how long to try before the program runs again.
-    pub patience_ns: u64,
-    /// Pages are protected afterwards, so that the next collection can skip the unwritten ones.
-    pub watch_pages: bool,
-}
 
 /// The world, stopped, with the loader locked and no concurrent marker at work.
 pub struct Pause<'p, 'w> {
@@ -96,58 +73,49 @@ impl Pause<'_, '_> {
         snapshot
     }
 
-    /// Carries out `plan`. Before any kind but a minor or the end of marking, no concurrent marking
-    /// is under way and all is swept. The record's kind says whether a marking did end.
-    pub fn collect(&mut self, plan: &Plan) {
+    /// Carries out `plan`. Old objects are kept apart by their types if they are `partitioned`. The
+    /// record's kind says whether a marking did end.
+    pub fn collect(&mut self, plan: &Plan, manner: &Manner, partitioned: bool) {
         let (runtime, heap) = (self.runtime, self.heap());
-        let mut log = self.gather_logs();
-        (self.record.kind, self.record.before) = (plan.kind, heap.usage.total());
-        let (whole, concurrent) = match plan.kind {
-            Kind::Major | Kind::Partition => (true, false),
-            kind => (false, kind == Kind::MarkStart || heap.marking.get()),
-        };
-        let breadth = match plan.kind {
-            Kind::Minor | Kind::MarkEnd => Breadth::Recent,
-            Kind::MarkStart => Breadth::Unowned,
-            Kind::Major | Kind::Partition | Kind::Step => Breadth::All,
-        };
-        let (all, everything) = (breadth != Breadth::Recent, State::BUMP | State::SPAN);
-        let narrow = plan.kind == Kind::Minor && !concurrent && runtime.checker.is_none();
-        let interest = if narrow { State::YOUNG | State::FRESH } else { everything };
-        let mut snapshot = Snapshot::new(heap, interest, runtime.checker.is_some());
-        snapshot.read(runtime, self.stopped, self.loader, breadth, &log);
-        self.record.roots = snapshot.scanned;
-        let look = heap.look_at_pages();
-        self.record.end_phase(Phase::Roots);
-        let expected =
-            self.check_before(&snapshot, (!whole).then_some(crate::heap::pages::Reader::Minor));
-
-        let moving = self.condemn(plan, &mut log);
-        let mut tracer = Tracer::new(
-            runtime.world,
-            Rules {
-                moves: State::MOVING,
-                promotes: if plan.tenure { State::MOVING } else { State::AGED },
-                marks: if whole || concurrent { everything } else { State::FRESH },
-                only_shades: concurrent,
-                remembers: State::YOUNG | State::CANDIDATE,
-                partitioned: plan.partitioned,
-                order: match plan.for_locality {
-                    true => Order::Layers,
-                    false if whole || moving.is_empty() => Order::Lookahead,
-                    false => Order::Clusters,
-                },
-                ..Rules::default()
-            },
-        );
-        self.pin(&mut tracer, &snapshot, all, !moving.is_empty());
-        if !(concurrent && moving.is_empty()) {
-            tracer.pass_over_untyped(&look, whole, plan.kind == Kind::Major, !moving.is_empty());
+        let scope = plan.scope(matches!(runtime.marking.cycle.get(), Cycle::Marking { .. }));
+        if scope.ends_cycle {
+            self.abandon_cycle();
         }
+        self.set_watch(manner.pages);
+        let mut log = self.gather_logs();
+        (self.record.kind, self.record.before) = (plan.kind(), heap.usage.total());
         self.record.end_phase(Phase::Roots);
+        let checks = runtime.checker.as_ref().is_some_and(|checker| checker.is_due(&scope));
+        let interest = match scope.is_only_young() && !checks {
+            true => State::YOUNG | State::FRESH,
+            false => State::BUMP | State::SPAN,
+        };
+        let mut snapshot = Snapshot::new(heap, interest, checks);
+        snapshot.read(runtime, self.stopped, self.loader, scope.roots, &log);
+        (self.record.roots, self.record.entries) = (snapshot.scanned, snapshot.entries);
+        self.record.fixed.roots_ns = self.record.end_phase(Phase::Roots);
+        let look = heap.look_at_pages();
+        self.record.fixed.untyped_ns = self.record.end_phase(Phase::Roots);
+        let skips = (!scope.marks_old()).then_some(Reader::Minor);
+        let expected = checks.then(|| self.check_before(&snapshot, skips)).flatten();
+
+        let moving = self.condemn(&scope, &mut log);
+        let (all, anything_moves) = (scope.reads_all(), !moving.is_empty());
+        let rules = Rules { partitioned, ..scope.rules(manner, anything_moves) };
+        let mut tracer = Tracer::new(runtime.world, rules);
+        self.record.end_phase(Phase::Roots);
+        self.pin(&mut tracer, &snapshot, all, anything_moves);
+        self.record.fixed.roots_ns += self.record.end_phase(Phase::Roots);
+        let condemned = scope.old == Old::Condemned;
+        if anything_moves || !scope.shades() {
+            tracer.pass_over_untyped(&look, scope.marks_old(), condemned, anything_moves);
+        }
+        let passing = self.record.end_phase(Phase::Roots);
+        self.record.fixed.untyped_ns += if heap.pages.is_tracking() { 0 } else { passing };
 
         self.trace_precise_roots(&mut tracer, all);
-        if plan.kind == Kind::Major {
+        self.record.fixed.roots_ns += self.record.end_phase(Phase::Trace);
+        if condemned {
             tracer.push_uncollectable();
         }
         log.objects.iter().for_each(|object| tracer.push(Sort::Old, object.addr(), 0));
@@ -156,40 +124,54 @@ impl Pause<'_, '_> {
         tracer.drain_with(&runtime.gang, None, &mut self.record.work);
         self.record.end_phase(Phase::Trace);
 
-        self.process_weak(&mut tracer, all && !concurrent);
+        self.process_weak(&mut tracer, all && !scope.shades());
         let verified = self.check_after(&tracer, expected);
+        if !checks {
+            self.pass_unchecked(&scope, &log);
+        }
         let mut harvest = self.finish_tracing(tracer);
-        harvest.log.fibers = match plan.kind == Kind::Major && !plan.evacuate.is_empty() {
+        harvest.log.fibers = match condemned && !scope.evacuate.is_empty() {
             // Any of them may hold an object that has become young again.
             true => (0..runtime.world.fibers.len()).collect(),
             false => std::mem::take(&mut log.fibers),
         };
         harvest.log.shaded.append(&mut log.shaded);
-        self.settle(&moving, plan, &mut harvest);
-        if !concurrent {
-            self.sweep(plan.kind);
-        }
+        self.settle(&moving, manner.hole_allowance, &mut harvest);
+        self.sweep(scope.old);
         self.age_fibers(&snapshot, &mut harvest.log);
         self.carry_over(harvest);
         self.record.end_phase(Phase::Sweep);
         self.check_settled(verified);
-        match plan.kind {
-            Kind::MarkStart => self.start_marking(),
-            Kind::MarkEnd => {
-                self.try_to_end_marking(&snapshot, &look, os::now() + plan.patience_ns)
-            }
-            _ => {}
-        }
+        self.advance_cycle(&scope, &snapshot, &look);
         runtime.hooks.announce(Event::Traced);
-        self.watch_pages(&look, plan);
+        if manner.pages == PageWatch::ForMinors {
+            look.protect();
+        }
+        runtime.world.added.clear();
+        self.record.end_phase(Phase::Sweep);
         self.record.after = heap.usage.total();
     }
 
-    fn watch_pages(&mut self, look: &Look, plan: &Plan) {
-        if plan.watch_pages {
-            look.protect();
+    fn advance_cycle(&mut self, scope: &Scope, snapshot: &Snapshot, look: &Look) {
+        if scope.old == (Old::Shaded { begins: true }) {
+            self.start_marking(scope.candidates);
+        } else if let Some(patience) = scope.ends_marking {
+            self.try_to_end_marking(snapshot, look, patience);
+        } else if scope.takes_step {
+            self.runtime.go_on_compacting();
         }
-        self.record.end_phase(Phase::Sweep);
+    }
+
+    fn set_watch(&self, wanted: PageWatch) {
+        let heap = self.heap();
+        match wanted {
+            PageWatch::ForMinors => _ = heap.pages.enable(heap),
+            PageWatch::ForMarking if heap.ambiguous_blocks().next().is_some() => {
+                heap.pages.enable(heap);
+            }
+            PageWatch::Off if heap.pages.is_open() => heap.pages.disable(),
+            _ => {}
+        }
     }
 
     /// Takes from the threads all that they have logged, and all that they can spare.
@@ -296,6 +278,7 @@ impl Pause<'_, '_> {
         self.record.copied += harvest.copied;
         self.record.promoted += harvest.promoted;
         self.record.pins += harvest.pins;
+        self.record.fixed.whole_words += harvest.whole_words;
         harvest
     }
 
@@ -307,15 +290,19 @@ impl Pause<'_, '_> {
         }
     }
 
-    fn sweep(&mut self, kind: Kind) {
+    fn sweep(&mut self, old: Old) {
         let heap = self.heap();
-        if matches!(kind, Kind::Major | Kind::Partition) {
-            self.prepare_for_sweep(State::SPAN);
-            heap.finish_marking(kind == Kind::Major);
-            heap.sweep(heap.pool.extent());
-        } else {
-            self.prepare_for_sweep(State::FRESH);
-            heap.sweep_fresh_spans();
+        match old {
+            Old::Spared => {
+                self.prepare_for_sweep(State::FRESH);
+                heap.sweep_fresh_spans();
+            }
+            Old::Shaded { .. } => {}
+            Old::Partitions(_) | Old::Condemned => {
+                self.prepare_for_sweep(State::SPAN);
+                heap.finish_marking(old == Old::Condemned);
+                heap.sweep(heap.pool.extent());
+            }
         }
     }
 

@@ -66,6 +66,8 @@ pub struct Finalizers {
     due: [Due; 4],
     /// What the last collection found in cycles of ordered finalizers, to be reported.
     pub cycles: List<(Addr, Queue)>,
+    /// How many have been taken up to be run, ever.
+    pub begun: u64,
 }
 
 /// There is no room for the entry.
@@ -87,9 +89,23 @@ impl Finalizers {
         Ok(before)
     }
 
-    pub fn has_due(&self, queue: Queue) -> bool {
+    /// Those that are not due.
+    pub fn count(&self) -> usize {
+        self.recent.len() + self.settled.len()
+    }
+
+    pub fn count_due(&self, queue: Queue) -> usize {
         let due = &self.due[queue as usize];
-        due.next < due.entries.len()
+        due.entries.len() - due.next
+    }
+
+    /// Those that the last collection queued.
+    pub fn count_newly_due(&self) -> usize {
+        self.due.iter().map(|due| due.added).sum()
+    }
+
+    pub fn has_due(&self, queue: Queue) -> bool {
+        self.count_due(queue) > 0
     }
 
     /// The caller's stack must hold the object and the data from here on.
@@ -97,6 +113,7 @@ impl Finalizers {
         let due = &mut self.due[queue as usize];
         let entry = due.entries.get(due.next).copied()?;
         due.next += 1;
+        self.begun += 1;
         if due.next * 2 >= due.entries.len() {
             due.entries.drain(..std::mem::take(&mut due.next));
         }

@@ -24,6 +24,11 @@ pub trait Hooks: Sync {
         true
     }
 
+    /// Whether not even one that the program asks for may.
+    fn forbids_collection(&self) -> bool {
+        false
+    }
+
     fn event(&self, _event: Event) {}
 
     /// Called once in each pause, on the collecting thread, before the stacks are read.

@@ -1,38 +1,11 @@
 //! What one pause did.
 
+use super::plan::PauseKind;
 use crate::os;
 use std::fmt;
 
 /// The work of any further workers is added to that of these.
 pub const WORKERS_SHOWN: usize = 64;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Kind {
-    #[default]
-    Minor,
-    Major,
-    /// A minor collection together with some partitions of the old generation.
-    Partition,
-    /// A minor collection that also empties a few sparse old blocks.
-    Step,
-    /// A minor collection that begins a concurrent marking.
-    MarkStart,
-    /// One that ends it.
-    MarkEnd,
-}
-
-impl Kind {
-    pub fn name(self) -> &'static str {
-        match self {
-            Kind::Minor => "minor",
-            Kind::Major => "major",
-            Kind::Partition => "partition",
-            Kind::Step => "step",
-            Kind::MarkStart => "mark-start",
-            Kind::MarkEnd => "mark-end",
-        }
-    }
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Phase {
@@ -53,12 +26,22 @@ impl Phase {
     }
 }
 
+/// What a pause would have spent with a nursery of any size, apart from stopping the threads.
+#[derive(Clone, Copy, Default)]
+pub struct Fixed {
+    pub roots_ns: u64,
+    /// On finding which untyped memory was written, or on reading all of it.
+    pub untyped_ns: u64,
+    /// Scanned in large objects with a trace callback.
+    pub whole_words: usize,
+}
+
 /// Times are nanoseconds on the monotonic clock, and sizes are bytes.
 #[derive(Clone, Copy)]
 pub struct Record {
     /// From 1.
     pub number: u64,
-    pub kind: Kind,
+    pub kind: PauseKind,
     pub start: u64,
     pub pause: u64,
     /// By [`Phase`].
@@ -79,17 +62,21 @@ pub struct Record {
     pub stranded: usize,
     /// Holes around pins that the nursery will fill.
     pub young_holes: usize,
-    /// Ambiguous roots read.
+    /// Blocks that stay in the nursery because a thread allocates there.
+    pub buffers: usize,
+    /// Ambiguous roots read, and the entries of tables besides.
     pub roots: usize,
+    pub entries: usize,
     /// Words scanned, by worker.
     pub work: [usize; WORKERS_SHOWN],
+    pub fixed: Fixed,
 }
 
 impl Record {
     pub fn begin() -> Record {
         Record {
             number: 0,
-            kind: Kind::Minor,
+            kind: PauseKind::Minor,
             start: os::now(),
             pause: 0,
             phases: [0; 6],
@@ -103,15 +90,20 @@ impl Record {
             pins: 0,
             stranded: 0,
             young_holes: 0,
+            buffers: 0,
             roots: 0,
+            entries: 0,
             work: [0; WORKERS_SHOWN],
+            fixed: Fixed::default(),
         }
     }
 
-    /// Puts the time since the last call down to `phase`.
-    pub fn end_phase(&mut self, phase: Phase) {
+    /// Puts the time since the last call down to `phase`, and returns it.
+    pub fn end_phase(&mut self, phase: Phase) -> u64 {
         let elapsed = os::now() - self.start;
-        self.phases[phase as usize] += elapsed - std::mem::replace(&mut self.pause, elapsed);
+        let taken = elapsed - std::mem::replace(&mut self.pause, elapsed);
+        self.phases[phase as usize] += taken;
+        taken
     }
 
     /// The threads that took part.

@@ -99,6 +99,8 @@ pub struct Snapshot {
     pub owned: List<Dependent>,
     /// Bytes read, with an allowance for each range.
     pub scanned: usize,
+    /// Those of the table of pins, all of which every collection reads.
+    pub entries: usize,
 }
 
 impl Marker for Snapshot {
@@ -128,6 +130,7 @@ impl Snapshot {
             fibers,
             owned,
             scanned: 0,
+            entries: 0,
         }
     }
 
@@ -249,6 +252,7 @@ impl Snapshot {
             self.scanned += RANGE_COST;
             roots.unexcluded(words, |words| self.add(Source::Range, words));
         }
+        self.entries += roots.pins.lock().len();
         roots.pins.lock().keys().for_each(|&addr| self.add_word(Source::Pin, addr));
         roots
             .launches

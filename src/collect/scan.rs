@@ -136,6 +136,7 @@ impl Tracer {
             _ => self.out.deferred.push(Item::new(Sort::Old, object.addr(), 0).0),
         }
         self.whole = None;
+        self.out.whole_words += if fields > PIECE / WORD { fields } else { 0 };
         fields
     }
 

@@ -5,7 +5,7 @@
 //! thousands of passing pins cost neither a block each nor a major collection. A major collection
 //! makes a sparse old block young again, in case pins are all that is in it.
 
-use super::cycle::{Pause, Plan};
+use super::cycle::Pause;
 use super::tracer::Harvest;
 use crate::heap::block::{BlockId, State};
 use crate::heap::object::{Header, Object};
@@ -24,16 +24,22 @@ pub fn take_those_in<'o>(heap: &Heap, block: BlockId, objects: &mut &'o [Object]
 }
 
 impl Pause<'_, '_> {
-    pub(super) fn settle(&mut self, moving: &[BlockId], plan: &Plan, harvest: &mut Harvest) {
+    /// Promoting sparse blocks may add `allowance` bytes of holes to the old generation.
+    pub(super) fn settle(
+        &mut self,
+        moving: &[BlockId],
+        mut allowance: usize,
+        harvest: &mut Harvest,
+    ) {
         let heap = self.heap();
         let mut buffers = Map::<BlockId, Words>::default();
         for parked in self.stopped.threads() {
             let unused = parked.own.unused_buffer(heap, parked.local);
             buffers.extend(unused.map(|words| (parked.own.buffer.block, words)));
         }
+        self.record.buffers = buffers.len();
         harvest.kept.sort_unstable();
-        let (mut kept, mut allowance, mut holey) =
-            (&harvest.kept[..], plan.hole_allowance, List::default());
+        let (mut kept, mut holey) = (&harvest.kept[..], List::default());
         for &id in moving {
             let (survivors, state) = (take_those_in(heap, id, &mut kept), heap.tables.state(id));
             let buffer = buffers.get(&id).copied();

@@ -79,6 +79,8 @@ pub struct Harvest {
     pub copied: usize,
     pub promoted: usize,
     pub pins: usize,
+    /// Fields of large objects with a trace callback.
+    pub whole_words: usize,
 }
 
 impl Harvest {
@@ -92,6 +94,7 @@ impl Harvest {
         self.copied += other.copied;
         self.promoted += other.promoted;
         self.pins += other.pins;
+        self.whole_words += other.whole_words;
     }
 }
 

@@ -30,6 +30,8 @@ pub struct Pages {
     watch: Mutex<Option<Watch>>,
     /// The watch covers the blocks below this one.
     watched: AtomicUsize,
+    /// There is a watch.
+    open: AtomicBool,
     /// The last look succeeded.
     tracking: AtomicBool,
     /// The kernel has said no.
@@ -39,6 +41,10 @@ pub struct Pages {
 }
 
 impl Pages {
+    pub fn is_open(&self) -> bool {
+        self.open.get()
+    }
+
     pub fn is_tracking(&self) -> bool {
         self.tracking.get()
     }
@@ -64,11 +70,13 @@ impl Pages {
             self.watched.set(0);
             self.refused.set(watch.is_none());
         }
+        self.open.set(watch.is_some());
         watch.is_some()
     }
 
     /// Stops watching. A forked child must, because its descriptors speak of the parent's pages.
     pub fn disable(&self) {
+        self.open.set(false);
         self.tracking.set(false);
         os::keeping_errno(|| *self.watch.lock() = None);
     }
@@ -107,6 +115,7 @@ impl Heap {
         };
         let tracking = os::keeping_errno(|| seen().is_some());
         self.pages.tracking.set(tracking);
+        self.pages.open.set(tracking);
         if !tracking {
             os::keeping_errno(|| *watch = None);
         }

@@ -28,7 +28,7 @@ pub mod thread;
 pub mod untyped;
 
 use crate::heap::Heap;
-use crate::os::sync::{Mutex, Relaxed};
+use crate::os::sync::{Counter, Mutex, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
 
 /// When an allocating thread must turn to the collection policy, which sets these.
@@ -38,12 +38,43 @@ pub struct Budget {
     pub young: AtomicUsize,
     /// For all bytes in use, external ones included.
     pub total: AtomicUsize,
+    /// For [`Added::finalizers`].
+    pub finalizers: AtomicUsize,
+    /// While more finalizers than this are due, a thread that sets another waits.
+    pub due_finalizers: AtomicUsize,
     /// For the entries in one thread's remembered set.
     pub remembered: AtomicUsize,
     /// The most blocks that a thread takes at once.
     pub batch: AtomicUsize,
     /// From this size on, a tagged object with pointers is born old.
     pub born_old: AtomicUsize,
+}
+
+/// What the program has put, since the last collection, into tables that a collection weeds.
+#[derive(Default)]
+pub struct Added {
+    /// In bytes.
+    pub entries: AtomicUsize,
+    pub finalizers: AtomicUsize,
+}
+
+impl Added {
+    /// About what an entry takes, with its share of the table's spare room.
+    const ENTRY: usize = 64;
+
+    pub fn entry(&self) {
+        self.entries.add(Added::ENTRY);
+    }
+
+    pub fn finalizer(&self) {
+        self.entry();
+        self.finalizers.add(1);
+    }
+
+    pub fn clear(&self) {
+        self.entries.set(0);
+        self.finalizers.set(0);
+    }
 }
 
 /// Why an allocation did not happen.
@@ -70,6 +101,7 @@ pub enum Spend {
 pub struct World {
     pub heap: Heap,
     pub budget: Budget,
+    pub added: Added,
     pub roots: roots::Roots,
     pub handles: Mutex<handles::Handles>,
     pub fibers: fibers::Fibers,
@@ -96,6 +128,7 @@ impl World {
         World {
             heap,
             budget: Budget::default(),
+            added: Added::default(),
             roots: roots::Roots::default(),
             handles: Mutex::default(),
             fibers: fibers::Fibers::default(),
@@ -113,13 +146,14 @@ impl World {
 
     /// Bytes in use, as the budget counts them.
     pub fn pressure(&self) -> usize {
-        self.heap.usage.total() + self.heap.usage.external()
+        self.heap.usage.total() + self.heap.usage.external() + self.added.entries.get()
     }
 
     /// Whether `more` bytes would overdraw the budget.
     pub fn is_over_budget(&self, more: usize) -> bool {
         self.heap.usage.young.get() >= self.budget.young.get()
             || self.pressure().saturating_add(more) >= self.budget.total.get()
+            || self.added.finalizers.get() >= self.budget.finalizers.get()
     }
 
     fn afford(&self, bytes: usize, spend: Spend) -> Result<(), Need> {

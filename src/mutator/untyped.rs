@@ -131,6 +131,8 @@ pub struct Claims {
     active: [u64; KINDS],
     /// Bytes claimed and not yet added to the shared count.
     debt: usize,
+    /// The next refill looks at the budget, however small the debt.
+    pub must_ask: bool,
     /// It has freed something, so a span that it leaves may have room again.
     frees: bool,
 }
@@ -178,6 +180,7 @@ impl Claims {
 
     fn pay(&mut self, heap: &Heap) {
         let debt = std::mem::take(&mut self.debt);
+        self.must_ask = false;
         heap.usage.fresh.add(debt as isize);
         heap.usage.allocated.add(debt);
     }
@@ -267,7 +270,7 @@ impl Critical {
 
     fn refill_cache(&mut self, kind: KindId, class: Class, spend: Spend) -> Result<(), Need> {
         let (heap, cache) = (self.heap(), self.thread.caches.of(kind, class));
-        if self.own.claims.debt >= BLOCK {
+        if self.own.claims.debt >= BLOCK || self.own.claims.must_ask {
             self.own.claims.pay(heap);
             self.world.afford(0, spend)?;
         }

@@ -116,6 +116,8 @@ pub fn configure() {
     let growth = 100 * settings::DEFAULT_DIVISOR / GC_free_space_divisor.get().clamp(1, 30);
     let growth = growth.min((growth + 100) / 2);
     set(&tuning.growth, if is_on(&GC_dont_expand) { growth.min(25) } else { growth });
+    let ignores = settings::BYTES_PER_FINALIZER.get() == 0;
+    changed |= tuning.ignores_finalizers.swap(ignores, Ordering::Relaxed) != ignores;
     if let (None, Some(goal)) = (collector.settings.pause, settings::pause_goal_nanoseconds()) {
         changed |= tuning.pause_ns.swap(goal, Ordering::Relaxed) != goal;
     }

@@ -26,7 +26,7 @@ extern "C" fn never_stop() -> c_int {
 #[unsafe(no_mangle)]
 pub static GC_parallel: AtomicI32 = AtomicI32::new(0);
 
-fn allows(stop: Option<Stop>) -> bool {
+pub fn allows(stop: Option<Stop>) -> bool {
     !is_on(&GC_dont_gc) && stop.is_none_or(|stop| stop() == 0)
 }
 

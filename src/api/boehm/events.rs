@@ -88,6 +88,10 @@ impl Hooks for Boehm {
         collection::may_collect()
     }
 
+    fn forbids_collection(&self) -> bool {
+        !collection::allows(None)
+    }
+
     fn event(&self, event: Event) {
         match event {
             Event::Start => {

@@ -40,6 +40,11 @@ pub fn replace(
         table::Finalizer { run, data: Addr(data), order, queue, offset }
     });
     let old = collector().runtime.finalizers.lock().set(object, new);
+    if new.is_some() && queue == Queue::Boehm && matches!(old, Ok(None)) {
+        critical.world.added.finalizer();
+        // As on Boehm, it is an allocation that collects.
+        critical.own.claims.must_ask = true;
+    }
     drop(critical);
     old.inspect_err(|_| messages::warn(Warning::OutOfMemory { bytes: 0 })).ok()?
 }

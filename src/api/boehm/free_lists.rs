@@ -11,7 +11,7 @@ use super::allocation::{padded, with_retries};
 use super::messages::Stream;
 use super::{GRANULE, disclaim, kinds, load, start, store};
 use crate::heap::classes::Class;
-use crate::mutator::thread::Critical;
+use crate::mutator::Need;
 use crate::os::stale::tidily;
 
 /// A list for each size up to 2 KiB, indexed by granules.
@@ -68,11 +68,17 @@ fn fill_list(size: usize, kind: c_int, list: &AtomicUsize) {
     start::ensure();
     let heap_kind = kinds::heap_kind(kind);
     let (collector, me) = crate::api::enter();
-    if let Some(class) = Class::of(size) {
-        let fill =
-            |critical: &mut Critical, spend| critical.allocate_list(heap_kind, class, spend, list);
-        collector.allocate(me, size, fill).unwrap_or_else(|| list.store(0, Relaxed));
-    } else {
+    // A list that was made in a full heap would have to outlive further collections, and one of
+    // objects that are not scanned cannot. There one object must do.
+    let fill = |class| {
+        collector.allocate(me, size, |critical, spend| {
+            match critical.allocate_list(heap_kind, class, spend, list) {
+                Err(Need::Memory) => Ok(false),
+                other => other.map(|()| true),
+            }
+        })
+    };
+    if Class::of(size).and_then(fill) != Some(true) {
         let object = with_retries(heap_kind, size, GRANULE);
         // SAFETY: every object has a first word.
         list.store(object.inspect(|&object| unsafe { store(object, 0) }).unwrap_or(0), Relaxed);

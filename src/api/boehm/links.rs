@@ -29,6 +29,7 @@ unsafe fn register(length: Length, link: usize, target: usize) -> c_int {
     [link, target].into_iter().for_each(|addr| critical.publish_registered(addr));
     // SAFETY: the program keeps a link writable while it is registered.
     let before = unsafe { collector().runtime.links.lock().insert(length, link, target) };
+    bridge::world().added.entry();
     if before.is_some() { DUPLICATE } else { SUCCESS }
 }
 

@@ -57,6 +57,8 @@ word! { #[unsafe(no_mangle)] GC_max_retries = 0, GC_get_max_retries, GC_set_max_
 word! { #[unsafe(no_mangle)] GC_non_gc_bytes = 0, GC_get_non_gc_bytes, GC_set_non_gc_bytes }
 word! { #[unsafe(no_mangle)] GC_time_limit = TIME_UNLIMITED, GC_get_time_limit, GC_set_time_limit }
 word! { MIN_BYTES_ALLOCATED = 1, GC_get_min_bytes_allocd, GC_set_min_bytes_allocd }
+word! { BYTES_PER_FINALIZER = 10_000,
+GC_get_allocd_bytes_per_finalizer, GC_set_allocd_bytes_per_finalizer }
 
 // These steer machinery that pinfold does not have. They only read back.
 int! { #[unsafe(no_mangle)] GC_dont_precollect = 0, GC_get_dont_precollect, GC_set_dont_precollect }
@@ -66,8 +68,6 @@ GC_java_finalization = 1, GC_get_java_finalization, GC_set_java_finalization }
 int! { MANUAL_DIRTY_BITS = 0, GC_get_manual_vdb_allowed, GC_set_manual_vdb_allowed }
 int! { MAX_PRIOR_ATTEMPTS = 1, GC_get_max_prior_attempts, GC_set_max_prior_attempts }
 int! { RATE = 10, GC_get_rate, GC_set_rate }
-word! { BYTES_PER_FINALIZER = 10_000,
-GC_get_allocd_bytes_per_finalizer, GC_set_allocd_bytes_per_finalizer }
 #[unsafe(no_mangle)]
 pub static GC_use_entire_heap: AtomicI32 = AtomicI32::new(0);
 

@@ -103,10 +103,7 @@ impl Reclaimer {
         still_due: impl Fn() -> bool,
     ) {
         let (collector, usage) = (allocator.collector, &allocator.collector.heap().usage);
-        if allocator.tracker.is_some()
-            || collector.tuning.disabled.get() > 0
-            || cache.nested.replace(true)
-        {
+        if allocator.tracker.is_some() || !collector.may_collect() || cache.nested.replace(true) {
             return;
         }
         // What a free block still points at would be kept.

@@ -2,7 +2,7 @@
 
 use super::fill_sized;
 use crate::api::{collecting, enter, fail};
-use crate::collect::record::Kind;
+use crate::collect::plan::PauseKind;
 use crate::os::local::{self, Local};
 use crate::os::sync::{Counter, Relaxed};
 use crate::policy::{Collector, Turn};
@@ -85,13 +85,13 @@ pub extern "C" fn gc_version() -> *const c_char {
 /// A full collection, which also compacts and gives memory back. Returns when it is complete.
 #[unsafe(no_mangle)]
 pub extern "C" fn gc_collect() {
-    collecting(|collector, me| collector.collect(me));
+    collecting(|collector, me| collector.collect(me, Turn::full));
 }
 
 /// A collection of the young objects alone.
 #[unsafe(no_mangle)]
 pub extern "C" fn gc_collect_minor() {
-    collecting(|collector, me| _ = collector.take_turn(me, None, Turn::minor));
+    collecting(|collector, me| collector.collect(me, Turn::minor));
 }
 
 /// Counts memory that objects hold outside the heap towards the next collection. Give a negative
@@ -139,7 +139,8 @@ pub extern "C" fn gc_idle(microseconds: u64) -> c_int {
     collecting(move |collector, me| {
         let time = Duration::from_micros(microseconds);
         let patience = Some(time.min(Duration::from_secs(60)));
-        collector.take_turn(me, patience, |turn| turn.idle(time)).unwrap_or(true).into()
+        let idle = |turn: &mut Turn| collector.may_collect() && turn.idle(time);
+        collector.take_turn(me, patience, idle).unwrap_or(true).into()
     })
 }
 
@@ -149,15 +150,20 @@ pub(crate) fn statistics(collector: &Collector) -> gc_stats {
     gc_stats {
         struct_size: size_of::<gc_stats>(),
         collections: counters.pauses.get(),
-        minor_collections: [Kind::Minor, Kind::Step, Kind::MarkStart, Kind::MarkEnd]
-            .map(|kind| counters.of(kind))
-            .iter()
-            .sum(),
-        major_collections: counters.of(Kind::Major),
+        minor_collections: [
+            PauseKind::Minor,
+            PauseKind::Step,
+            PauseKind::MarkStart,
+            PauseKind::MarkEnd,
+        ]
+        .map(|kind| counters.of(kind))
+        .iter()
+        .sum(),
+        major_collections: counters.of(PauseKind::Major),
         private_collections: counters.private.get(),
-        partition_collections: counters.of(Kind::Partition),
-        concurrent_cycles: counters.of(Kind::MarkEnd),
-        compaction_steps: counters.of(Kind::Step),
+        partition_collections: counters.of(PauseKind::Partition),
+        concurrent_cycles: counters.of(PauseKind::MarkEnd),
+        compaction_steps: counters.of(PauseKind::Step),
         allocated_bytes: heap.usage.allocated.get() as u64,
         copied_bytes: counters.copied.get(),
         promoted_bytes: counters.promoted.get(),

@@ -10,7 +10,7 @@ use crate::heap::object::Object;
 use crate::heap::types::Weakness;
 use crate::os::stale::tidily;
 use crate::os::sync::Relaxed;
-use crate::os::{Addr, WORD};
+use crate::os::{Addr, WORD, cpu};
 use std::ffi::{c_int, c_void};
 
 /// Runs once, with the world running, after `object` has become unreachable. It may revive it.
@@ -122,8 +122,15 @@ pub unsafe extern "C" fn gc_set_finalizer(
     let order = if flags & PINFOLD_ORDERED != 0 { Order::Before } else { Order::Any };
     let queue = if flags & PINFOLD_QUEUED != 0 { Queue::Program } else { Queue::Thread };
     let finalizer = finalizer.map(|run| Finalizer { run, data, order, queue, offset: 0 });
-    if collector.runtime.finalizers.lock().set(found.addr(), finalizer).is_err() {
+    let Ok(before) = collector.runtime.finalizers.lock().set(found.addr(), finalizer) else {
         fail!("out of memory: gc_set_finalizer has no room for its tables");
+    };
+    drop(critical);
+    if finalizer.is_some() && before.is_none() {
+        collector.world().added.finalizer();
+        collector.keep_pace_with_finalizers(me);
+        // A caller that has no other use for it may still count on its staying alive so far.
+        cpu::materialize(found.addr());
     }
     0
 }

@@ -3,7 +3,8 @@
 use super::ledger::{Ledger, MAGIC, Sums};
 use crate::api::existing;
 use crate::collect::hooks::Hooks;
-use crate::collect::record::{Kind, Record};
+use crate::collect::plan::PauseKind;
+use crate::collect::record::Record;
 use crate::os::file::{File, Path};
 use crate::os::print::{Text, say};
 use crate::os::sync::{Counter, Relaxed};
@@ -72,10 +73,10 @@ impl Summary {
         // Not `gc_get_stats`, which walks the old blocks.
         let (counters, heap, ledger) = (&collector.counters, collector.heap(), self.ledger());
         let (pauses, private) = (counters.pauses.get(), counters.private.get());
-        let major = counters.of(Kind::Major);
+        let major = counters.of(PauseKind::Major);
         let sums: Sums<u64> = [
             pauses + private,
-            pauses.saturating_sub(major + counters.of(Kind::Partition)),
+            pauses.saturating_sub(major + counters.of(PauseKind::Partition)),
             major,
             private,
             counters.pause_ns.get(),

@@ -9,7 +9,8 @@ use super::trace_file::TraceFile;
 use crate::api::enter;
 use crate::collect::hooks::Hooks;
 use crate::collect::inspect::census;
-use crate::collect::record::{Kind, Record};
+use crate::collect::plan::PauseKind;
+use crate::collect::record::Record;
 use crate::os::file::{Path, program_name};
 use crate::os::print::{Escaped, say};
 use crate::os::sync::Relaxed;
@@ -80,7 +81,7 @@ impl Hooks for Trace {
         let mut writer = self.writer.lock();
         writer.write(record.start, |events| events.collection(record));
         writer.in_use = record.after;
-        let affordable = record.kind == Kind::Major || record.after <= SMALL_HEAP;
+        let affordable = record.kind == PauseKind::Major || record.after <= SMALL_HEAP;
         self.census_wanted.set(affordable && writer.has_grown());
     }
 

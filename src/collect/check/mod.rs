@@ -1,4 +1,4 @@
-//! `PINFOLD_CHECK`: each collection is verified against a plain second tracer.
+//! `PINFOLD_CHECK`: collections are verified against a plain second tracer.
 //!
 //! Before a collection the plain tracer lists all that is reachable, and finds the program's own
 //! mistakes on the way. After tracing, all of that must have survived, with its fields up to date,
@@ -10,6 +10,7 @@ mod shadow;
 pub use shadow::Checker;
 
 use super::cycle::Pause;
+use super::plan::Scope;
 use super::record::Phase;
 use super::roots::{Snapshot, Source};
 use super::tracer::Tracer;
@@ -19,6 +20,7 @@ use crate::heap::find::Found;
 use crate::heap::kinds::KindId;
 use crate::heap::object::{Header, Object};
 use crate::heap::pages::Reader;
+use crate::mutator::log::Log;
 use crate::os::meta::{List, Map, Set};
 use crate::os::print::fatal;
 use crate::os::sync::Relaxed;
@@ -209,6 +211,14 @@ impl Pause<'_, '_> {
     pub(super) fn check_settled(&mut self, survivors: Survivors) {
         if let Some(checker) = &self.runtime.checker {
             survivors.into_iter().for_each(|(object, frozen)| checker.watch(object, frozen));
+            self.record.end_phase(Phase::Check);
+        }
+    }
+
+    /// In place of [`Pause::check_after`], for a collection that is not verified.
+    pub(super) fn pass_unchecked(&mut self, scope: &Scope, log: &Log) {
+        if let Some(checker) = &self.runtime.checker {
+            checker.follow(scope, log);
             self.record.end_phase(Phase::Check);
         }
     }

@@ -5,15 +5,19 @@
 //! stack held is exempt (HELD). An immutable object is copied when it is first stored, and frozen.
 
 use super::plain::Named;
+use crate::collect::plan::Scope;
 use crate::heap::Heap;
+use crate::heap::block::State;
 use crate::heap::find::Found;
 use crate::heap::object::{Header, Object};
+use crate::mutator::log::Log;
 use crate::mutator::thread::Critical;
 use crate::os::memory::Region;
 use crate::os::meta::{List, Set};
 use crate::os::print::fatal;
-use crate::os::sync::Mutex;
+use crate::os::sync::{Mutex, Relaxed};
 use crate::os::{Addr, Slot, WORD, Words};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 pub struct Checker {
     heap: &'static Heap,
@@ -22,12 +26,57 @@ pub struct Checker {
     watched: Mutex<List<Object>>,
     /// Objects all of which must.
     frozen: Mutex<Set<Object>>,
+    /// Those of `watched` that are young, which are kept apart, and those of `frozen`.
+    young: Mutex<List<(Object, bool)>>,
+    /// What had been allocated when a collection was last verified.
+    verified_at: AtomicUsize,
+    insists: AtomicBool,
 }
+
+/// Verifying takes a walk over the whole heap. So in a heap that is more than this many times what
+/// was allocated since the last walk, and a little, a routine minor collection goes unverified.
+const SPACING: usize = 4;
+const ALWAYS: usize = 256 << 10;
 
 impl Checker {
     pub fn new(heap: &'static Heap) -> Checker {
         let copy = heap.pool.mirror.unwrap_or_else(|| fatal!("the heap has no copy to check"));
-        Checker { heap, copy, watched: Mutex::default(), frozen: Mutex::default() }
+        let (watched, frozen, young, verified_at, insists) = Default::default();
+        Checker { heap, copy, watched, frozen, young, verified_at, insists }
+    }
+
+    /// The next collection is verified, whatever its kind.
+    pub fn insist(&self) {
+        self.insists.set(true);
+    }
+
+    /// Whether the collection that is beginning is to be verified.
+    pub(in crate::collect) fn is_due(&self, scope: &Scope) -> bool {
+        let usage = &self.heap.usage;
+        let since = usage.allocated.get() - self.verified_at.get();
+        let due = self.insists.swap(false, Ordering::Relaxed)
+            || scope.marks_old()
+            || scope.ends_marking.is_some()
+            || since * SPACING + ALWAYS >= usage.total();
+        if due {
+            self.verified_at.set(usage.allocated.get());
+        }
+        due
+    }
+
+    /// Follows the tracing of a collection that was not verified, which has scanned the places in
+    /// `log`. The old objects that it left in place are still watched.
+    pub(super) fn follow(&self, scope: &Scope, log: &Log) {
+        let tables = self.heap.tables;
+        let (young, mut frozen) = (std::mem::take(&mut *self.young.lock()), self.frozen.lock());
+        young.iter().for_each(|(object, _)| _ = frozen.remove(object));
+        drop(frozen);
+        if scope.takes_step {
+            self.retain(|object| !tables.state_at(object.addr()).any(State::MOVING));
+        }
+        let slots = log.slots.iter().map(|entry| tables.words(entry.addr(), WORD));
+        let objects = log.objects.iter().map(|&object| self.payload(object));
+        slots.chain(objects).for_each(|words| self.mirror(words).copy_from(words));
     }
 
     fn mirror(&self, words: Words) -> Words {
@@ -52,9 +101,13 @@ impl Checker {
 
     pub(super) fn watch(&self, object: Object, frozen: bool) {
         self.mirror(self.payload(object)).copy_from(self.payload(object));
-        match frozen {
-            true => _ = self.frozen.lock().insert(object),
-            false => self.watched.lock().push(object),
+        if self.heap.tables.state_at(object.addr()).any(State::YOUNG) {
+            self.young.lock().push((object, frozen));
+        } else if !frozen {
+            self.watched.lock().push(object);
+        }
+        if frozen {
+            self.frozen.lock().insert(object);
         }
     }
 
@@ -133,7 +186,9 @@ impl Checker {
                 );
             }
         }
-        for object in std::mem::take(&mut *self.watched.lock()) {
+        let young = std::mem::take(&mut *self.young.lock());
+        let young = young.into_iter().filter_map(|(object, frozen)| (!frozen).then_some(object));
+        for object in std::mem::take(&mut *self.watched.lock()).into_iter().chain(young) {
             let payload = self.payload(object);
             heap.types.of(object.header()).fields(object, &mut |slot, field| {
                 let target = format.decode(slot.load(), field);

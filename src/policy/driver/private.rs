@@ -1,29 +1,17 @@
-//! How large a private nursery is, and when a thread is better off without one.
-//!
-//! It grows while its collections find much to do. A thread that publishes much, or most of whose
-//! objects survive, would copy them once more for nothing; it allocates in the shared nursery for a
-//! while, and for twice as long each time that its own fails again.
+//! Running a thread's private collections, on the terms that the policy gives it.
 
 use super::Collector;
 use crate::collect::private::{Outcome, collect};
-use crate::collect::record::Bytes;
-use crate::heap::BLOCK;
+use crate::collect::record;
 use crate::mutator::private::Nursery;
 use crate::mutator::thread::{Critical, Halt, Me};
 use crate::os::print::say;
-use crate::os::sync::{Counter, Relaxed};
+use crate::os::sync::Counter;
 use crate::os::{self, cpu};
-
-/// In blocks.
-const LEAST: usize = (512 << 10) / BLOCK;
-const MOST: usize = (4 << 20) / BLOCK;
-const FIRST_EXILE: usize = (16 << 20) / BLOCK;
-const LONGEST_EXILE: usize = (1 << 30) / BLOCK;
-
-fn exile(nursery: &mut Nursery) {
-    nursery.last_exile = (nursery.last_exile * 2).clamp(FIRST_EXILE, LONGEST_EXILE);
-    nursery.exile = nursery.last_exile;
-}
+use crate::policy::facts::BLOCK;
+use crate::policy::model::private::{self, Collected, Terms};
+use crate::policy::stress;
+use crate::policy::units::Bytes;
 
 impl Collector {
     /// Turns the calling thread's private nursery on or off.
@@ -37,13 +25,19 @@ impl Collector {
         self.resume_private_nursery(me);
     }
 
-    /// In blocks. A tight heap is shared out among the threads, and a pause goal bounds it too.
-    fn most_private(&self) -> usize {
-        let by_limit = self.heap().pool.limit() / BLOCK / 8 / self.world().thread_count();
-        let by_goal = Some(self.tuning.pause_ns.get() as usize / 4 / BLOCK)
-            .filter(|_| self.tuning.pause_ns.get() > 0);
-        let most = if self.settings.stress { 2 } else { MOST };
-        most.min(by_limit).min(by_goal.unwrap_or(MOST)).max(1)
+    fn largest_private(&self) -> Bytes {
+        let (limit, threads) = (Bytes(self.heap().pool.limit()), self.world().thread_count());
+        let largest = private::largest(limit, threads, self.pause_goal());
+        if self.settings.stress { largest.min(stress::PRIVATE_NURSERY) } else { largest }
+    }
+
+    /// A nursery counts in blocks.
+    fn revise(&self, nursery: &mut Nursery, change: impl FnOnce(Terms) -> Terms) {
+        let (capacity, last_exile) = (BLOCK * nursery.capacity, BLOCK * nursery.last_exile);
+        let terms = change(Terms { capacity, exile: Bytes::ZERO, last_exile });
+        let terms = if self.settings.stress { stress::shorten_exile(terms) } else { terms };
+        [nursery.capacity, nursery.exile, nursery.last_exile] =
+            [terms.capacity, terms.exile, terms.last_exile].map(|bytes| bytes.0 / BLOCK.0);
     }
 
     pub(super) fn resume_private_nursery(&'static self, me: Me) {
@@ -52,17 +46,17 @@ impl Collector {
             if critical.own.nursery.active {
                 return;
             }
-            critical.own.nursery.capacity = LEAST.min(self.most_private());
+            self.revise(&mut critical.own.nursery, |terms| terms.resumed(self.largest_private()));
             match critical.world.frames(critical.thread, critical.own, sp) {
                 Some(frames) => critical.activate_nursery(frames),
-                None => exile(&mut critical.own.nursery),
+                None => self.revise(&mut critical.own.nursery, Terms::exiled),
             }
         });
         self.poll(me, 0);
     }
 
     pub(super) fn collect_privately(&'static self, me: Me) {
-        if self.tuning.disabled.get() > 0 {
+        if !self.may_collect() {
             return;
         }
         if self.settings.check {
@@ -77,13 +71,14 @@ impl Collector {
                 // On a stack whose bounds it does not know, the thread cannot find its own roots.
                 let known = halt.alternate_top.is_none()
                     && critical.world.frames(&me, critical.own, sp).is_some();
-                let outcome = known.then(|| collect(&mut critical, halt));
-                if !outcome.is_some_and(|outcome| self.adapt(&mut critical, outcome)) {
+                let did =
+                    known.then(|| collect(&mut critical, halt)).map(|it| self.count(&critical, it));
+                let largest = self.largest_private();
+                let next =
+                    |terms: Terms| did.map_or(terms.exiled(), |did| terms.after(did, largest));
+                self.revise(&mut critical.own.nursery, next);
+                if critical.own.nursery.exile > 0 {
                     critical.own.share_nursery(critical.world);
-                    exile(&mut critical.own.nursery);
-                    if self.settings.stress {
-                        critical.own.nursery.exile = 4;
-                    }
                 }
             })
         });
@@ -91,11 +86,10 @@ impl Collector {
         self.poll(me, 0);
     }
 
-    /// Says whether the nursery is worth keeping.
-    fn adapt(&self, critical: &mut Critical, outcome: Outcome) -> bool {
+    fn count(&self, critical: &Critical, outcome: Outcome) -> Collected {
         let Outcome { allocated, survived, copied, published, pins, roots } = outcome;
         if self.settings.log {
-            let [allocated, survived, copied] = [allocated, survived, copied].map(Bytes);
+            let [allocated, survived, copied] = [allocated, survived, copied].map(record::Bytes);
             let tid = critical.thread.tid();
             say!(
                 "private, thread {tid}: {allocated} -> {survived}, copied {copied}, pinned {pins}"
@@ -105,19 +99,9 @@ impl Collector {
         self.counters.copied.add(copied as u64);
         self.counters.pins.add(pins as u64);
         self.heap().usage.allocated.add(allocated);
-        let (nursery, cost, most) =
-            (&mut critical.own.nursery, survived + roots / 16, self.most_private());
-        // Publishing a byte costs ten times what allocating it does, in a nursery of any size.
-        let hopeless = published > allocated / 32
-            || survived > allocated / 2
-            || survived > allocated / 8 && nursery.capacity >= most;
-        if cost > allocated / 32 {
-            nursery.capacity *= 2;
-        } else if cost < allocated / 256 {
-            nursery.last_exile /= 2;
-        }
-        nursery.capacity = nursery.capacity.min(most);
-        !hopeless
+        let [allocated, survived, published, roots] =
+            [allocated, survived, published, roots].map(Bytes);
+        Collected { allocated, survived, published, roots }
     }
 
     /// Makes all objects of another thread's nursery shared, because a fiber that may hold some has
@@ -128,7 +112,7 @@ impl Collector {
             turn.inspect(|pause| {
                 for parked in pause.stopped.threads().filter(|parked| parked.thread.id() == owner) {
                     parked.own.share_nursery(self.world());
-                    exile(&mut parked.own.nursery);
+                    self.revise(&mut parked.own.nursery, Terms::exiled);
                 }
             })
         });

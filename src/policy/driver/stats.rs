@@ -1,12 +1,13 @@
 //! Running totals, which are read without a lock.
 
-use crate::collect::record::{Kind, Record};
+use crate::collect::plan::PauseKind;
+use crate::collect::record::Record;
 use crate::os::sync::{Counter, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 #[derive(Default)]
 pub struct Counters {
-    /// Pauses in all, and by [`Kind`].
+    /// Pauses in all, and by [`PauseKind`].
     pub pauses: AtomicU64,
     by_kind: [AtomicU64; 6],
     pub private: AtomicU64,
@@ -26,12 +27,12 @@ pub struct Counters {
 }
 
 impl Counters {
-    pub fn of(&self, kind: Kind) -> u64 {
+    pub fn of(&self, kind: PauseKind) -> u64 {
         self.by_kind[kind as usize].get()
     }
 
     /// Adds a pause, and gives it its number.
-    pub(super) fn count(&self, record: &mut Record, live: usize, nursery: usize) {
+    pub(super) fn count(&self, record: &mut Record) {
         record.number = self.pauses.fetch_add(1, Ordering::Relaxed) + 1;
         self.by_kind[record.kind as usize].add(1);
         self.copied.add(record.copied as u64);
@@ -39,10 +40,8 @@ impl Counters {
         self.pins.add(record.pins as u64);
         self.pause_ns.add(record.pause);
         self.longest_pause_ns.fetch_max(record.pause, Ordering::Relaxed);
-        if matches!(record.kind, Kind::Major | Kind::Partition) {
+        if matches!(record.kind, PauseKind::Major | PauseKind::Partition) {
             self.old_pause_ns.add(record.pause);
         }
-        self.live.set(live as u64);
-        self.nursery.set(nursery as u64);
     }
 }

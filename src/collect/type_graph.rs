@@ -1,53 +1,27 @@
-//! Early reclamation by type, after Harris.
+//! Partitions of the types, after Harris.
 //!
 //! Declared fields make a graph of the types, and its strongly connected components partition the
 //! old generation. A set of partitions that nothing outside it can reach is marked and swept by
 //! itself, without tracing the rest. Partition 0 has the types that can reach any other, so it is
 //! in every such set; edges between the others lead from higher numbers to lower ones.
-//!
-//! A partition is condemned when it has grown, unless its earlier growth proved to be alive.
 
-use super::sizing::{LEAST_HEADROOM, Sizing};
-use crate::collect::record::{Kind, Record};
-use crate::heap::bitmap::ones;
-use crate::heap::block::{Scan, State};
+use crate::heap::Heap;
 use crate::heap::bump::{MIXED, PARTITIONS};
-use crate::heap::{Heap, Load};
 use crate::os::meta::List;
 use crate::os::sync::Relaxed;
 
-/// Garbage in partitions that do not grow waits for a major collection, so one comes this often.
-const LONGEST_STREAK: usize = 16;
-
-pub struct Partitions {
+pub struct TypeGraph {
     /// The declarations and the count of types that the partitions were made from.
     made_from: (usize, usize),
-    /// For each partition, those with an edge to it.
-    predecessors: [u64; PARTITIONS],
-    /// The bytes in each when it was last collected.
-    live: [usize; PARTITIONS],
-    /// The partitions in which nearly all that had been added was then still alive.
-    stable: u64,
-    /// The bytes in each when the running collection was planned.
-    before: [usize; PARTITIONS],
-    untyped_live: usize,
-    condemned: u64,
-    streak: usize,
+    /// For each partition, those with an edge to it, a bit each.
+    pub predecessors: [u64; PARTITIONS],
+    /// Changes whenever a type changes its partition.
+    pub edition: usize,
 }
 
-impl Default for Partitions {
-    fn default() -> Partitions {
-        let (predecessors, live) = ([0; PARTITIONS], [0; PARTITIONS]);
-        Partitions {
-            made_from: (0, 0),
-            predecessors,
-            live,
-            stable: 0,
-            before: live,
-            untyped_live: 0,
-            condemned: 0,
-            streak: 0,
-        }
+impl Default for TypeGraph {
+    fn default() -> TypeGraph {
+        TypeGraph { made_from: (0, 0), predecessors: [0; PARTITIONS], edition: 0 }
     }
 }
 
@@ -82,30 +56,18 @@ fn components(edges: &[List<usize>]) -> List<usize> {
     component
 }
 
-/// The bytes of tagged objects in each partition, and those of untyped ones.
-fn sizes(heap: &Heap) -> ([usize; PARTITIONS], usize) {
-    let (mut sizes, mut untyped) = ([0; PARTITIONS], 0);
-    for block in heap.old_blocks().map(|id| heap.tables.block(id)) {
-        let partition = Some(block.partition.get()).filter(|&partition| partition != MIXED);
-        sizes[usize::from(partition.unwrap_or(0))] += block.used.get() as usize;
+impl TypeGraph {
+    /// Whether the old generation is kept apart by partition.
+    pub fn has_partitions(&self) -> bool {
+        self.made_from.0 > 0
     }
-    for head in heap.spans_with(State::SPAN) {
-        let partition = || heap.types.of(heap.large_object(head).header()).partition.get();
-        let tagged = heap.tables.shape(head).scan() == Scan::Tagged;
-        *(if tagged { &mut sizes[usize::from(partition())] } else { &mut untyped }) +=
-            heap.tables.block(head).used.get() as usize;
-    }
-    (sizes, untyped)
-}
 
-impl Partitions {
-    /// Brings the partitions up to date, and says whether there are any. The world is stopped.
-    pub fn refresh(&mut self, heap: &Heap) -> bool {
+    /// Brings the partitions up to date. The world is stopped.
+    pub fn refresh(&mut self, heap: &Heap) {
         let now = (heap.declarations.version(), heap.types.len());
         if now.0 > 0 && std::mem::replace(&mut self.made_from, now) != now {
             self.assign(heap);
         }
-        now.0 > 0
     }
 
     fn assign(&mut self, heap: &Heap) {
@@ -138,60 +100,8 @@ impl Partitions {
         }
         if changed {
             heap.old_blocks().for_each(|block| heap.tables.block(block).partition.set(MIXED));
-            (self.live, self.stable) = ([0; PARTITIONS], 0);
+            self.edition += 1;
         }
-    }
-
-    /// The partitions to condemn in place of everything, if that saves most of the work.
-    pub fn choose(&mut self, heap: &Heap, sizing: &Sizing) -> Option<u64> {
-        if self.made_from.0 == 0 {
-            return None;
-        }
-        let (sizes, untyped) = sizes(heap);
-        self.before = sizes;
-        let grown = |partition: usize| sizes[partition].saturating_sub(self.live[partition]);
-        let is_due = |partition: usize| {
-            let (live, stable) = (self.live[partition], self.stable & 1 << partition != 0);
-            // What has been added to a stable one is taken to be alive, up to the room it earns.
-            let allowed =
-                if stable { LEAST_HEADROOM + live + live / 4 } else { 0 } + sizing.headroom() / 32;
-            grown(partition) > allowed
-        };
-        let mut condemned = 1;
-        for partition in 1..PARTITIONS {
-            if condemned & 1 << partition != 0 || is_due(partition) {
-                condemned |= 1 << partition | self.predecessors[partition];
-            }
-        }
-        self.condemned = condemned;
-        let spared: usize = ones(!condemned).map(|partition| sizes[partition]).sum();
-        // Untyped objects are all roots then, and none that is old is freed.
-        let untyped_is_minor = untyped.saturating_sub(self.untyped_live) < sizing.headroom() / 4
-            && heap.usage.old(Load::Words) < spared;
-        let gains = ones(condemned).map(grown).sum::<usize>() > sizing.headroom() / 32;
-        (gains && spared > sizing.live / 2 && untyped_is_minor && self.streak < LONGEST_STREAK)
-            .then_some(condemned)
-    }
-
-    /// In the same pause as the collection.
-    pub fn observe(&mut self, heap: &Heap, record: &Record) {
-        if self.made_from.0 == 0 || !matches!(record.kind, Kind::Major | Kind::Partition) {
-            return;
-        }
-        let ((sizes, untyped), whole) = (sizes(heap), record.kind == Kind::Major);
-        let before = std::mem::replace(&mut self.before, [0; PARTITIONS]);
-        for partition in ones(if whole { u64::MAX } else { self.condemned }) {
-            let added = before[partition].saturating_sub(self.live[partition]);
-            let freed = before[partition].saturating_sub(sizes[partition]);
-            if freed > added / 8 {
-                self.stable &= !(1 << partition);
-            } else if added > 0 {
-                self.stable |= 1 << partition;
-            }
-            self.live[partition] = sizes[partition];
-        }
-        (self.untyped_live, self.streak) =
-            if whole { (untyped, 0) } else { (self.untyped_live, self.streak + 1) };
     }
 }
 

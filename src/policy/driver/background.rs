@@ -2,16 +2,13 @@
 
 use super::Collector;
 use crate::collect::gate::Inside;
+use crate::collect::phase::Cycle;
 use crate::os;
 use crate::os::crew::{self, Task};
 use crate::os::memory::Region;
 use crate::os::sync::{Bell, Counter, Relaxed};
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 
-/// Marking is done when a round of precleaning finds no more items than this, or after so many
-/// rounds.
-const FEW_ITEMS: usize = 64;
-const ROUNDS: usize = 2;
 /// A pause cuts a slice of marking short.
 const SLICE_NS: u64 = 2_000_000;
 /// Given back at once, so that a pause never waits long for the gate.
@@ -21,10 +18,7 @@ const RELEASE: usize = 2 << 20;
 pub struct Background {
     threads: AtomicUsize,
     refused: AtomicBool,
-
     bell: Bell,
-    done: AtomicBool,
-    rounds: AtomicUsize,
     /// If not zero, resident memory is to go down to this.
     keep: AtomicUsize,
 }
@@ -50,16 +44,6 @@ impl Background {
     pub fn forget(&self) {
         self.threads.set(0);
     }
-
-    pub fn begin_marking(&self) {
-        self.done.set(false);
-        self.rounds.set(0);
-    }
-
-    /// Whether it is time to try to end the marking in a pause.
-    pub fn marking_is_done(&self) -> bool {
-        self.done.get()
-    }
 }
 
 impl Collector {
@@ -71,32 +55,22 @@ impl Collector {
         }
     }
 
-    pub(super) fn mark_until(&self, inside: &Inside, deadline: u64) {
-        let background = &self.background;
-        if self.runtime.mark_slice(inside, deadline) && !self.runtime.marking.is_busy() {
-            let rounds = background.rounds.fetch_add(1, Ordering::Relaxed);
-            if rounds >= ROUNDS || self.runtime.preclean(inside) <= FEW_ITEMS {
-                background.done.set(true);
-            }
-        }
-    }
-
     pub(super) fn release_soon(&self, keep: usize) {
-        match self.background.is_running() {
-            true => self.background.keep.set(keep),
-            false => self.heap().pool.release_down_to(keep),
+        if !self.background.is_running() {
+            return self.heap().pool.release_down_to(keep);
         }
+        self.background.keep.set(keep);
+        self.background.bell.ring();
     }
 
     /// One short piece of work. False if there is none.
     fn work_in_background(&self, inside: &Inside) -> bool {
         let (background, pool) = (&self.background, &self.heap().pool);
-        if self.heap().marking.get() {
-            let more = !background.marking_is_done();
-            if more {
-                self.mark_until(inside, os::now() + SLICE_NS);
+        if let Cycle::Marking { exhausted, .. } = self.runtime.marking.cycle.get() {
+            if !exhausted {
+                self.runtime.mark_until(inside, os::now() + SLICE_NS);
             }
-            return more;
+            return !exhausted;
         }
         if self.runtime.sweep_slice() {
             return true;
@@ -131,7 +105,9 @@ impl Task for Collector {
                 // here, ahead of need, and outside the gate so that no pause waits for it.
                 // Sweeping comes first, since it frees memory that has been touched already.
                 let ahead = 2 * self.counters.nursery.get() as usize + RELEASE;
-                let wanted = !self.runtime.marking.is_sweeping() && !inside.must_leave();
+                let cycle = self.runtime.marking.cycle.get();
+                let wanted =
+                    !matches!(cycle, Cycle::Sweeping { left: 1.., .. }) && !inside.must_leave();
                 let untouched = wanted.then(|| self.heap().pool.next_untouched(ahead)).flatten();
                 drop(inside);
                 match untouched {

@@ -1,0 +1,334 @@
+//! The one part of the policy that touches the collector.
+//!
+//! An allocating thread that has spent the budget comes to [`Collector::allocate`], which takes the
+//! collector's lock, does what the policy decides, and sets the next budget.
+
+mod background;
+mod backlog;
+mod helpers;
+mod private;
+pub mod stats;
+mod survey;
+mod turn;
+
+use super::facts::{Obstacle, Trigger};
+use super::model::Model;
+use super::stress::Stress;
+use super::units::{Bytes, Nanos};
+use crate::collect::Runtime;
+use crate::collect::type_graph::TypeGraph;
+use crate::heap::Heap;
+use crate::heap::layout::MAX_SIZE;
+use crate::mutator::fork::{Forking, Outer};
+use crate::mutator::thread::{Critical, Me};
+use crate::mutator::{Need, Spend, World};
+use crate::os::sync::{Guard, Mutex, Relaxed};
+use crate::os::{self, Addr, cpu, limits, meta};
+use crate::settings::{MAX_THREADS, Settings};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::time::Duration;
+
+/// How long an allocation waits for the lock before it overdraws the budget instead. The lock's
+/// holder may need the loader's lock, which the allocating thread may have.
+const PATIENCE: Duration = Duration::from_millis(20);
+/// How often a refused allocation collects again because finalizers have run since.
+const FINALIZER_ROUNDS: usize = 3;
+
+/// What the interfaces may change while the program runs. [`Collector::retune`] applies it at once.
+#[derive(Default)]
+pub struct Tuning {
+    /// Automatic collections are held off while this is above zero.
+    pub disabled: AtomicUsize,
+    /// A bound on the collector's resident memory; zero for none.
+    pub max_heap: AtomicUsize,
+    /// No major collection is due until this much is in use.
+    pub min_heap: AtomicUsize,
+    /// Scales the room between major collections; in hundredths.
+    pub growth: AtomicUsize,
+    /// The goal for a pause; zero for none.
+    pub pause_ns: AtomicU64,
+    /// Zero for as many as there are processors.
+    pub workers: AtomicUsize,
+    /// Finalizable objects bring no collection closer.
+    pub ignores_finalizers: AtomicBool,
+}
+
+/// What the collector's lock guards.
+#[derive(Default)]
+pub struct Control {
+    model: Model,
+    stress: Option<Stress>,
+    graph: TypeGraph,
+    until_recruiting: usize,
+    /// How long the last pause was, and how much of that went on letting the threads go.
+    last_pause: Nanos,
+    resuming: Nanos,
+    /// Those that the log has named.
+    explained: [bool; Obstacle::ALL.len()],
+}
+
+pub struct Collector {
+    pub runtime: Runtime,
+    pub settings: Settings,
+    pub tuning: Tuning,
+    pub counters: stats::Counters,
+    background: background::Background,
+    backlog: backlog::Backlog,
+    control: Mutex<Control>,
+}
+
+/// The collector's lock, held by a thread that has saved its registers.
+pub struct Turn {
+    collector: &'static Collector,
+    control: Guard<'static, Control>,
+    me: Me,
+    sp: Addr,
+    collected: bool,
+}
+
+impl Collector {
+    /// `None` if there is no address space for a heap. Calls no `malloc`.
+    pub fn new(settings: Settings) -> Option<&'static Collector> {
+        if settings.check {
+            meta::keep_freed_pages();
+        }
+        let wanted =
+            (4 * limits::physical_memory()).max(2 * settings.max_heap.unwrap_or(0).min(1 << 43));
+        let heap = Heap::new(wanted.min(1 << 44), settings.stress, settings.check)?;
+        let collector: &Collector = meta::leak(Collector {
+            runtime: Runtime::new(meta::leak(World::new(heap, settings.check))),
+            settings,
+            tuning: Tuning::default(),
+            counters: Default::default(),
+            background: Default::default(),
+            backlog: Default::default(),
+            control: Mutex::default(),
+        });
+        collector.control.lock().stress = settings.stress.then(Stress::default);
+        // The rest of the process needs some of a control group's memory too.
+        let allowed = || {
+            limits::cgroup_memory()
+                .map(|limit| (limit / 5 * 4).saturating_sub(8 << 20).max(limit / 4))
+        };
+        let tuning = &collector.tuning;
+        tuning.max_heap.set(settings.max_heap.or_else(allowed).unwrap_or(0));
+        tuning.growth.set(100);
+        tuning.pause_ns.set(settings.pause.map_or(0, |goal| goal.as_nanos() as u64));
+        tuning.workers.set(settings.threads.unwrap_or(0));
+        collector.retune();
+        Some(collector)
+    }
+
+    #[inline(always)]
+    pub fn world(&self) -> &'static World {
+        self.runtime.world
+    }
+
+    #[inline(always)]
+    pub fn heap(&self) -> &'static Heap {
+        self.runtime.heap()
+    }
+
+    /// Applies the tuning and the charged memory now, or at the next collection if one is running.
+    pub fn retune(&self) {
+        if let Some(mut control) = self.control.try_lock() {
+            self.apply_limit();
+            let facts = self.facts();
+            control.model.retune(&facts);
+            control.set_budget(self, &facts);
+        }
+    }
+
+    /// Follows a fall in the memory that is held outside the heap.
+    pub fn note_released(&self) {
+        let charged = Bytes(self.heap().usage.external());
+        if self.control.try_lock().is_some_and(|control| control.model.charged() > charged) {
+            self.retune();
+        }
+    }
+
+    /// Leaves to the blocks what the tables have not taken of the limit.
+    fn apply_limit(&self) {
+        let most = Some(self.tuning.max_heap.get()).filter(|&most| most > 0).unwrap_or(usize::MAX);
+        self.heap()
+            .pool
+            .set_footprint_limit(most.saturating_sub(meta::bytes_in_use()).max(most / 2));
+    }
+
+    /// The collector's lock. No collection begins while it is held.
+    pub fn lock(&self) -> Guard<'_, Control> {
+        self.world().wait_for(&self.control)
+    }
+
+    /// Takes up again a lock whose guard was forgotten.
+    ///
+    /// # Safety
+    /// The caller holds the lock, and no guard for it exists.
+    pub unsafe fn assume_locked(&self) -> Guard<'_, Control> {
+        // SAFETY: the caller's promise.
+        unsafe { self.control.assume_locked() }
+    }
+
+    /// Runs `work` with the lock. With `patience`, gives up if that takes longer to get.
+    #[inline(always)]
+    pub fn take_turn<T>(
+        &'static self,
+        me: Me,
+        patience: Option<Duration>,
+        work: impl FnOnce(&mut Turn) -> T,
+    ) -> Option<T> {
+        let result = cpu::with_registers_spilled(|sp| {
+            os::keeping_errno(|| {
+                // Callbacks and reads of /proc pass cancellation points with the world stopped.
+                let _uncancellable = os::thread::Uncancellable::begin();
+                let control = patience
+                    .map_or_else(|| Some(self.lock()), |time| self.control.lock_within(time))?;
+                let mut turn = Turn { collector: self, control, me, sp, collected: false };
+                Some((work(&mut turn), turn.collected))
+            })
+        });
+        let (result, collected) = result?;
+        if collected {
+            me.wipe_deep();
+            os::keeping_errno(|| self.runtime.hooks.iter().for_each(|hooks| hooks.released()));
+        }
+        Some(result)
+    }
+
+    /// Tries `attempt`, an allocation of `size` bytes, and makes room until it succeeds or there is
+    /// no more to be made.
+    #[inline(always)]
+    pub fn allocate<T>(
+        &'static self,
+        me: Me,
+        size: usize,
+        attempt: impl Fn(&mut Critical, Spend) -> Result<T, Need>,
+    ) -> Option<T> {
+        let mut spend = Spend::WithinBudget;
+        loop {
+            let need = match me.try_allocating(|critical| attempt(critical, spend)) {
+                Ok(allocated) => return Some(allocated),
+                Err(need) => need,
+            };
+            os::stale::wipe_shallow();
+            if need == Need::Memory {
+                break;
+            }
+            self.make_room(me, need, size);
+            spend = Spend::Regardless;
+        }
+        let mut allocated = None;
+        self.relieve(me, &mut || {
+            allocated = attempt(&mut me.enter(), Spend::Regardless).ok();
+            allocated.is_some()
+        });
+        allocated
+    }
+
+    /// Whether an object of `size` bytes could exist at all.
+    #[inline]
+    pub fn could_hold(&self, size: usize) -> bool {
+        size <= MAX_SIZE && size <= self.heap().pool.allowance()
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn make_room(&'static self, me: Me, need: Need, size: usize) {
+        match need {
+            Need::Budget | Need::Memory => self.poll(me, size),
+            Need::PrivateCollection => self.collect_privately(me),
+            Need::PrivateNursery => self.resume_private_nursery(me),
+        }
+    }
+
+    /// Collects until `errand` succeeds, or there is no more room to be made.
+    #[cold]
+    #[inline(never)]
+    fn relieve(&'static self, me: Me, errand: turn::Errand) {
+        for _ in 0..=FINALIZER_ROUNDS {
+            let begun = self.finalizers_begun(me);
+            // Whoever had the lock may have made room, or held collections off.
+            let serve = |turn: &mut Turn| {
+                errand() || self.may_collect() && turn.act(Trigger::Refusal, errand)
+            };
+            if !self.may_collect() || self.take_turn(me, None, serve) == Some(true) {
+                return;
+            }
+            // What waits for its finalizer cannot be freed.
+            self.await_all_finalizers(me);
+            if self.finalizers_begun(me) == begun {
+                return;
+            }
+        }
+    }
+
+    /// Whether a collection that nobody asked for may begin.
+    pub fn may_collect(&self) -> bool {
+        self.tuning.disabled.get() == 0
+            && self.runtime.hooks.iter().all(|hooks| hooks.may_collect())
+    }
+
+    /// Does whatever is due before `size` more bytes are allocated.
+    #[inline(never)]
+    pub fn poll(&'static self, me: Me, size: usize) {
+        if self.world().is_over_budget(size) && self.may_collect() {
+            self.take_turn(me, Some(PATIENCE), |turn| {
+                // Collections may have been held off during the wait.
+                if self.world().is_over_budget(size) && self.may_collect() {
+                    turn.act(Trigger::Allocation(Bytes(size)), &mut || false);
+                }
+            });
+        }
+    }
+
+    /// For a thread whose remembered set has grown too long.
+    #[cold]
+    pub fn forget_remembered(&'static self, me: Me) {
+        if self.may_collect() {
+            self.take_turn(me, Some(Duration::ZERO), |it| it.act(Trigger::Minor, &mut || false));
+        }
+    }
+
+    /// A collection that the program has asked for, unless it has forbidden all of them.
+    #[inline(always)]
+    pub fn collect(&'static self, me: Me, collect: fn(&mut Turn)) {
+        let is_allowed = || !self.runtime.hooks.iter().any(|hooks| hooks.forbids_collection());
+        self.take_turn(me, None, |turn| is_allowed().then(|| collect(turn)));
+    }
+
+    /// Locks the collector, and keeps the other threads out of it, until the `fork` has ended.
+    pub fn begin_fork(&'static self) -> Forking {
+        self.world().begin_fork(self)
+    }
+
+    /// A forked child has none of the collector's threads.
+    pub fn forget_threads(&self) {
+        self.runtime.gang.forget_helpers();
+        self.background.forget();
+    }
+
+    fn workers(&self) -> usize {
+        if self.tuning.workers.get() == 0 {
+            self.tuning.workers.set(limits::processors().min(64));
+        }
+        self.tuning.workers.get().min(MAX_THREADS)
+    }
+}
+
+const _: () = assert!(MAX_THREADS <= crate::collect::gang::MOST_WORKERS);
+
+impl Outer for Collector {
+    fn hold(&self, patience: Duration) -> bool {
+        let held = self.control.lock_within(patience).map(std::mem::forget).is_some();
+        if held {
+            self.runtime.marking.gate.close();
+        }
+        held
+    }
+
+    fn release(&self) {
+        // SAFETY: `hold` left it locked.
+        let _control = unsafe { self.assume_locked() };
+        self.reopen_gate();
+    }
+}
