@@ -94,11 +94,14 @@ impl Place {
             (module.name().as_ptr(), module.offset_of(Addr(address)))
         })?;
         // SAFETY: the loader's name for the file lasts as long as the file is loaded.
-        let (path, source) = match unsafe { CStr::from_ptr(path) }.to_bytes() {
-            b"" => (program_name(), &b"/proc/thread-self/exe"[..]),
-            path => (path, path),
+        let (path, file) = match unsafe { CStr::from_ptr(path) }.to_bytes() {
+            // Valgrind answers only for the first, and that is gone once the main thread has ended.
+            b"" => (
+                program_name(),
+                File::open("/proc/self/exe").or_else(|_| File::open("/proc/thread-self/exe")),
+            ),
+            path => (path, File::open(OsStr::from_bytes(path))),
         };
-        let file = File::open(OsStr::from_bytes(source));
         Some(Self { path, offset, contents: file.ok().and_then(|file| Contents::map(&file)) })
     }
 
