@@ -66,7 +66,8 @@ impl Stress {
         let is_routine = matches!(request, Request::Major(Effort::Routine) | Request::Cycle);
         self.old_collections += usize::from(is_routine);
         // Every other one is of the partitions that a counter picks, if there are any.
-        let sizes = (is_routine && self.old_collections % 2 == 0).then(|| survey.partitions());
+        let sizes =
+            (is_routine && self.old_collections.is_multiple_of(2)).then(|| survey.partitions());
         if let Some(sizes) = sizes.flatten() {
             let picked = |one: usize| (self.old_collections / 2) >> (one % 4) & 1 != 0;
             let condemned = with_predecessors(&sizes, picked);

@@ -3,7 +3,7 @@
 use super::object_at;
 use super::tagged::new_object;
 use crate::api::finalizing::{FINALIZING, run_due};
-use crate::api::{enter, fail};
+use crate::api::{collecting, enter, fail};
 use crate::collect::finalizers::{Finalizer, Order, Queue};
 use crate::heap::find::Found;
 use crate::heap::object::Object;
@@ -122,15 +122,20 @@ pub unsafe extern "C" fn gc_set_finalizer(
     let order = if flags & PINFOLD_ORDERED != 0 { Order::Before } else { Order::Any };
     let queue = if flags & PINFOLD_QUEUED != 0 { Queue::Program } else { Queue::Thread };
     let finalizer = finalizer.map(|run| Finalizer { run, data, order, queue, offset: 0 });
-    let Ok(before) = collector.runtime.finalizers.lock().set(found.addr(), finalizer) else {
+    let (mut table, world, object) =
+        (collector.runtime.finalizers.lock(), critical.world, found.addr());
+    let (before, due) = (table.set(object, finalizer), table.count_due(Queue::Thread));
+    drop((table, critical));
+    let Ok(before) = before else {
         fail!("out of memory: gc_set_finalizer has no room for its tables");
     };
-    drop(critical);
     if finalizer.is_some() && before.is_none() {
-        collector.world().added.finalizer();
-        collector.keep_pace_with_finalizers(me);
-        // A caller that has no other use for it may still count on its staying alive so far.
-        cpu::materialize(found.addr());
+        world.added.finalizer();
+        if world.is_over_budget(0) || due > world.budget.due_finalizers.get() {
+            collecting(|collector, me| collector.keep_pace_with_finalizers(me));
+            // A caller with no other use for it may still count on its being alive so far.
+            cpu::materialize(object);
+        }
     }
     0
 }

@@ -83,6 +83,7 @@ impl Collector {
             })
         });
         os::stale::wipe_deep(false);
+        os::stale::wipe_deep(false);
         self.poll(me, 0);
     }
 
