@@ -7,7 +7,7 @@ BENCH_WORKLOADS := $(basename $(notdir $(wildcard bench/workloads/*.c)))
 BENCH_PROBES := $(basename $(notdir $(wildcard bench/probes/*.c)))
 BENCH_PROGRAMS := $(BENCH_OUT)/measure \
 	$(addprefix $(BENCH_OUT)/pinfold/,$(BENCH_WORKLOADS) $(BENCH_PROBES)) \
-	$(addprefix $(BENCH_OUT)/boehm/,$(BENCH_WORKLOADS) startup scaling server) \
+	$(addprefix $(BENCH_OUT)/boehm/,$(BENCH_WORKLOADS) startup scaling server byte_cache) \
 	$(addprefix $(BENCH_OUT)/bump/,$(BENCH_WORKLOADS))
 
 BENCH_FLAGS_pinfold := -Iinclude

@@ -18,6 +18,7 @@ FROM_WORKLOADS: dict[str, Callable[[throughput.Measured], str]] = {
 STANDALONE: dict[str, Callable[[Session], str]] = {
     "clients": programs.clients,
     "malloc": programs.malloc,
+    "byte-cache": probes.byte_cache,
     "pauses": probes.pauses,
     "fragmentation": probes.fragmentation,
     "nurseries": probes.nurseries,

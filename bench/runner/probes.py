@@ -139,6 +139,38 @@ def nurseries(session: Session) -> str:
     return table(["", "one thread", "two threads", "throughput"], rows) + "\n" + goals
 
 
+def byte_cache(session: Session) -> str:
+    ways = {"tagged": "pinfold", "untyped": "preloaded", "Boehm": "boehm"}
+    done = {
+        f"{size:,} bytes": session.interleave(
+            {name: session.program(way, "byte_cache", f"bytes={size}") for name, way in ways.items()}
+        )
+        for size in (200, 2000, 50000)
+    }
+    rows = [
+        [size]
+        + [
+            cell
+            for name in ways
+            for cell in (seconds(results[name]["seconds"]), megabytes(results[name]["resident"]))
+        ]
+        for size, results in done.items()
+    ]
+    goals = [
+        memory_target(
+            {
+                f"{name}, {size}": (results[name]["resident"], results["Boehm"]["resident"])
+                for size, results in done.items()
+            },
+            bound,
+            "Boehm's",
+        )
+        for name, bound in (("tagged", 1.5), ("untyped", 1.25))
+    ]
+    heading = ["mean value", *(cell for name in ways for cell in (name, "peak"))]
+    return table(heading, rows) + "\n" + targets(*goals)
+
+
 def pauses(session: Session) -> str:
     def serve(size: int) -> dict[str, Command]:
         option, goal = f"megabytes={size}", str(PAUSE_GOAL_MS)
@@ -174,6 +206,10 @@ def pauses(session: Session) -> str:
         for size, results in done.items()
         for name in ("tagged", "untyped")
     }
+
+    def share(name: str) -> float:
+        return done[many][name]["least_share"]
+
     shorter = f"longest stall at {many} MB, times shorter than Boehm's"
     growth = f"tagged, that stall against twice the one at {few} MB plus the goal"
     goals = targets(
@@ -182,6 +218,11 @@ def pauses(session: Session) -> str:
         at_most("tagged, time added by the goal, at the worse size", cost - 1, 0.2, percent),
         at_least("tagged, speed-up over Boehm, at the worse size", 1 / lead, 1),
         at_least(f"untyped, {shorter}", stall["Boehm"] / stall["untyped"], 5),
+        at_most("untyped, that stall", stall["untyped"], 6, milliseconds),
+        *(
+            at_least(f"{name}, least share at {many} MB", share(name), least, percent)
+            for name, least in (("tagged", 0.4), ("untyped", 0.25))
+        ),
         memory_target(peaks, 2, "Boehm's"),
     )
     heading = ["", "longest stall", "99.9th percentile", "least share of 10 ms", "time", "peak"]

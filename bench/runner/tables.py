@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable, Sequence
 
 MB = 1 << 20
 SLACK = 8 * MB
+# What a peak may exceed its share of the rival's by.
+ALLOWANCE = 4 * MB
 """What every target for memory allows on top of its ratio."""
 
 Row = Sequence[str]
@@ -106,6 +108,6 @@ def targets(*rows: Row) -> str:
 
 def memory_target(peaks: dict[str, tuple[float, float]], bound: float, rival: str) -> Row:
     """The worst of the peaks, each given as (pinfold's, the rival's)."""
-    ratios = {name: max(own - SLACK, 0) / other for name, (own, other) in peaks.items()}
+    ratios = {name: max(own - ALLOWANCE, 0) / other for name, (own, other) in peaks.items()}
     worst = max(ratios, key=lambda name: (math.isnan(ratios[name]), ratios[name]))
-    return at_most(f"peak memory less 8 MB against {rival}, worst ({worst})", ratios[worst], bound)
+    return at_most(f"peak memory less 4 MB against {rival}, worst ({worst})", ratios[worst], bound)

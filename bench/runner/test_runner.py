@@ -83,7 +83,7 @@ class Runner(unittest.TestCase):
         self.assertEqual(
             tables.at_most("", 0.05, 0.1, tables.percent), ["", "5.0%", "≤ 10%", "met"]
         )
-        row = tables.memory_target({"a": (28 * MB, 10 * MB), "b": (20 * MB, 10 * MB)}, 2, "x")
+        row = tables.memory_target({"a": (24 * MB, 10 * MB), "b": (20 * MB, 10 * MB)}, 2, "x")
         self.assertTrue(row[0].endswith("(a)") and row[3] == "met", row)
         row = tables.memory_target({"a": (MB, MB), "b": (math.nan, MB)}, 2, "x")
         self.assertTrue(row[0].endswith("(b)") and row[1] == "failed", row)

@@ -21,6 +21,8 @@ pub struct Background {
     bell: Bell,
     /// If not zero, resident memory is to go down to this.
     keep: AtomicUsize,
+    /// No more than this is made resident ahead of need.
+    pub ceiling: AtomicUsize,
 }
 
 impl Background {
@@ -106,8 +108,9 @@ impl Task for Collector {
                 // Sweeping comes first, since it frees memory that has been touched already.
                 let ahead = 2 * self.counters.nursery.get() as usize + RELEASE;
                 let cycle = self.runtime.marking.cycle.get();
-                let wanted =
-                    !matches!(cycle, Cycle::Sweeping { left: 1.., .. }) && !inside.must_leave();
+                let wanted = self.heap().pool.resident() + RELEASE <= self.background.ceiling.get()
+                    && !matches!(cycle, Cycle::Sweeping { left: 1.., .. })
+                    && !inside.must_leave();
                 let untouched = wanted.then(|| self.heap().pool.next_untouched(ahead)).flatten();
                 drop(inside);
                 match untouched {

@@ -8,6 +8,8 @@ use crate::policy::units::{Bytes, Share, kib, mib};
 
 /// The room of a program with nothing live. It fits a core's cache.
 pub const LEAST: Bytes = kib(1536);
+/// That allows for the globals of the usual libraries.
+const USUAL_ROOTS: Bytes = kib(768);
 /// A nursery takes half of the room, and this much more lets it be twice its usual size.
 const FOR_A_NURSERY: Bytes = kib(2560);
 /// Beyond that, a small heap is given up to this much, as half of what it has to trace. It would
@@ -113,7 +115,9 @@ impl Room {
 
     pub fn observe(&mut self, facts: &Facts, outcome: &Outcome) {
         self.stranded += outcome.stranded;
-        self.for_roots = outcome.roots + PER_THREAD * facts.threads + PER_BUFFER * outcome.buffers;
+        self.for_roots = (outcome.roots - USUAL_ROOTS)
+            + PER_THREAD * facts.threads
+            + PER_BUFFER * outcome.buffers;
         // Roots that have grown much make minor collections dear, which cannot wait for a major.
         if self.for_roots > self.for_roots_in_goal * Share(1.5) + kib(256)
             || std::mem::replace(&mut self.has_types, facts.has_types) != facts.has_types
