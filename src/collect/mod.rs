@@ -24,6 +24,7 @@ pub mod gate;
 pub mod hooks;
 pub mod inspect;
 pub mod item;
+mod link_table;
 pub mod links;
 mod mark;
 pub mod order;
