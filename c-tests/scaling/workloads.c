@@ -142,3 +142,48 @@ TEST(ephemerons) {
         CHECK(gc_ephemeron_value(ephemerons[i]));
     keep(first);
 }
+
+void GC_free(void *);
+int GC_general_register_disappearing_link(void **link, const void *object);
+
+// No hole is large enough, and the short one in between makes a search begin at the first again.
+TEST(holes_between_large_objects) {
+    size_t count = size();
+    void **buffers = gc_alloc(2 * count * sizeof *buffers);
+    gc_disable();
+    for (size_t i = 0; i < 2 * count; i++)
+        buffers[i] = gc_alloc_atomic(45 * KIB);
+    for (size_t i = 0; i < 2 * count; i += 2)
+        GC_free(buffers[i]);
+    for (size_t i = 0; i < 3 * count; i++) {
+        void *short_one = gc_alloc_atomic(45 * KIB), *long_one = gc_alloc_atomic(90 * KIB);
+        GC_free(short_one), GC_free(long_one);
+    }
+    collect_and_report();
+}
+
+TEST(appending) {
+    size_t count = size(), *numbers = NULL;
+    for (size_t i = 0; i < count; i++)
+        (numbers = gc_realloc(numbers, (i + 1) * sizeof *numbers))[i] = i;
+    collect_and_report();
+    for (size_t i = 0; i < count; i++)
+        CHECK_EQ(numbers[i], i);
+}
+
+TEST(links) {
+    size_t count = size(), cleared = 0;
+    void **links = gc_alloc_atomic(count * sizeof *links), **kept = gc_alloc(count * sizeof *kept);
+    for (size_t i = 0; i < count; i++) {
+        void *target = links[i] = gc_alloc(16);
+        kept[i] = i % 2 ? target : NULL;
+        CHECK_EQ(GC_general_register_disappearing_link(&links[i], target), 0);
+    }
+    collect_and_report();
+    for (size_t i = 0; i < count; i++)
+        if (kept[i])
+            CHECK(links[i] == kept[i]);
+        else
+            cleared += !links[i];
+    CHECK_GE(cleared + STRAGGLERS, count / 2);
+}

@@ -6,6 +6,7 @@ pub mod inspect;
 mod malloc;
 pub mod native;
 mod observe;
+mod resizing;
 pub mod rust;
 mod threads;
 mod wrappers;

@@ -48,11 +48,7 @@ impl Tracer {
     #[inline(always)]
     pub fn mark_cell<M: Mode>(&mut self, cell: Cell) {
         let tagged = M::WATCHES && cell.shape.scan() == Scan::Tagged;
-        let addr = if tagged {
-            self.heap.large_object(cell.shape.head()).addr()
-        } else {
-            cell.words.start()
-        };
+        let addr = if tagged { self.heap.large_object(cell).addr() } else { cell.words.start() };
         if self.blacken::<M>(cell.bit, addr) {
             self.push_cell(cell);
         }
@@ -63,9 +59,7 @@ impl Tracer {
         #[inline(never)]
         fn unusual(tracer: &mut Tracer, cell: Cell) {
             match cell.shape.scan() {
-                Scan::Tagged => {
-                    tracer.push(Sort::Old, tracer.heap.large_object(cell.shape.head()).addr(), 0)
-                }
+                Scan::Tagged => tracer.push(Sort::Old, tracer.heap.large_object(cell).addr(), 0),
                 _ => tracer.push(Sort::Custom, cell.words.start(), 0),
             }
         }

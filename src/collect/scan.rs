@@ -164,7 +164,7 @@ impl Tracer {
     }
 
     fn scan_piece<M: Mode>(&mut self, start: Addr) -> usize {
-        let object = self.heap.large_object(self.tables.cell_at(start).shape.head());
+        let object = self.heap.large_object(self.tables.cell_at(start));
         let (header, of) = (object.header(), self.heap.types.of(object.header()));
         let first = (start - object.addr() - of.fixed.size) / of.element.size;
         let elements = first..object.length(header).min(first + elements_per_piece(of));

@@ -107,7 +107,7 @@ pub mod status {
 pub struct Block {
     /// Bytes in objects, as of the last sweep or promotion.
     pub used: AtomicU64,
-    /// Bytes that the running marking has found in a bump block.
+    /// Bytes that the running marking has found in a bump block. For a large object, its room.
     pub marked: AtomicU32,
     pub epoch: AtomicU32,
     /// Links in a list of spans with free slots.
@@ -124,9 +124,10 @@ pub struct Block {
     pub hashed: AtomicBool,
     /// The thread whose private nursery it is in.
     pub owner: AtomicU32,
-    /// The offset at which the search for a hole resumes.
+    /// The offset at which the search for a hole resumes. In a span, the first slot from which all
+    /// are known to be zero.
     pub resume: AtomicU16,
-    /// The offset of a large tagged object in its span.
+    /// The offset of a large tagged object in its slot.
     pub inset: AtomicU16,
     /// The compaction step that a candidate belongs to.
     pub step: AtomicU16,
@@ -178,10 +179,15 @@ impl ShapeEntry {
 
 impl Shape {
     const BASE_ONLY: u64 = 4;
+    /// The reciprocal has this many bits after the point, which makes it exact in every span.
+    const PRECISION: u32 = 35;
+
+    /// That of a block in limbo (DANGLING). Its one slot is that of block 0, which is never used.
+    pub const LIMBO: Shape = Shape { place: 0, slots: 0 };
 
     /// A span of one slot is `large`.
     pub fn new(head: BlockId, size: usize, large: bool, kind: u8, scan: Scan) -> Shape {
-        let reciprocal = if large { 0 } else { (1u64 << 32).div_ceil(size as u64) };
+        let reciprocal = if large { 0 } else { (1u64 << Shape::PRECISION).div_ceil(size as u64) };
         let slots = (size as u64) << 16 | u64::from(kind) << 8 | scan as u64;
         Shape { place: reciprocal << 32 | u64::from(head.0), slots }
     }
@@ -235,6 +241,6 @@ impl Shape {
     /// The slot that the byte at `offset` in the span belongs to.
     #[inline(always)]
     pub fn slot_at(self, offset: usize) -> usize {
-        (offset * (self.place >> 32) as usize) >> 32
+        (offset * (self.place >> 32) as usize) >> Shape::PRECISION
     }
 }

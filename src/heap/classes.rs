@@ -1,26 +1,44 @@
-//! Size classes of untyped objects: every 16 bytes up to 256, then six to a doubling.
+//! Size classes: every 16 bytes up to 256, then eight to a doubling, so that no size is rounded up by
+//! more than an eighth. Beyond the last class, whole blocks do as well.
 
 use super::BLOCK;
 
 pub const GRANULE: usize = 16;
 /// Up to this size there is a class for each granule.
 pub const EVENLY_SPACED: usize = 16 * GRANULE;
+/// The largest size that the threads' caches serve.
 pub const LARGEST: usize = 32 << 10;
-/// More than there are. Class 0 stands for large objects.
-pub const CLASSES: usize = 64;
-const LONGEST_SPAN: usize = 8;
+const LARGEST_SHARED: usize = 8 * BLOCK;
+/// More than there are. Class 0 stands for spans of one large object.
+pub const CLASSES: usize = 128;
 
 const SIZES: [usize; CLASSES] = {
     let mut sizes = [0; CLASSES];
     let mut class = 1;
-    while class < CLASSES && sizes[class - 1] < LARGEST {
+    while sizes[class - 1] < LARGEST_SHARED {
         sizes[class] = match class {
             ..=16 => class * GRANULE,
-            _ => (32 << ((class - 17) / 6)) * [9, 10, 11, 12, 14, 16][(class - 17) % 6],
+            _ => (32 << ((class - 17) / 8)) * (9 + (class - 17) % 8),
         };
         class += 1;
     }
     sizes
+};
+
+/// The shortest span of each class whose unused end is at most a sixteenth, and of which the
+/// class's smallest objects still fill seven eighths.
+static SPANS: [u8; CLASSES] = {
+    let mut spans = [1; CLASSES];
+    let mut class = 1;
+    while SIZES[class] > 0 {
+        let (size, bytes) = (SIZES[class], spans[class] as usize * BLOCK);
+        let least = if size <= EVENLY_SPACED { size } else { SIZES[class - 1] + 1 };
+        match bytes % size * 16 <= bytes && bytes / size * least * 8 >= bytes * 7 {
+            true => class += 1,
+            false => spans[class] += 1,
+        }
+    }
+    spans
 };
 
 static BY_GRANULES: [u8; LARGEST / GRANULE + 1] = {
@@ -47,6 +65,13 @@ impl Class {
         (size <= LARGEST).then(|| Class(BY_GRANULES[(size + GRANULE - 1) / GRANULE]))
     }
 
+    /// The class of a large object, unless whole blocks fit it to within an eighth.
+    pub fn shared(size: usize) -> Option<Class> {
+        let loose = size.next_multiple_of(BLOCK) - size > size / 8;
+        let index = loose.then(|| SIZES.iter().position(|&class| class >= size))??;
+        Some(Class(index as u8))
+    }
+
     /// The first class of at least `size` whose slots all have `alignment`.
     pub fn aligned(size: usize, alignment: usize) -> Option<Class> {
         let classes = (Class::of(size)?.0..=Class::of(LARGEST)?.0).map(Class);
@@ -63,10 +88,9 @@ impl Class {
         SIZES[self.index()]
     }
 
-    /// The length of the shortest span that wastes at most a sixteenth.
+    /// The length of its spans.
     pub fn blocks(self) -> usize {
-        let tight = |blocks: &usize| blocks * BLOCK % self.size() * 16 <= blocks * BLOCK;
-        (1..LONGEST_SPAN).find(tight).unwrap_or(LONGEST_SPAN)
+        SPANS[self.index()].into()
     }
 }
 
@@ -85,8 +109,20 @@ mod tests {
     }
 
     #[test]
+    fn no_size_wastes_more_than_an_eighth() {
+        for size in EVENLY_SPACED / 2..2 * LARGEST_SHARED {
+            let (slot, span) = match Class::of(size).or_else(|| Class::shared(size)) {
+                Some(class) => (class.size(), class.blocks() * BLOCK),
+                None => (size.next_multiple_of(BLOCK), size.next_multiple_of(BLOCK)),
+            };
+            assert!(slot >= size && slot - size <= size / 8, "{size}");
+            assert!(span / slot * size * 8 >= span * 7, "{size}");
+        }
+    }
+
+    #[test]
     fn the_reciprocal_divides_exactly_throughout_a_span() {
-        for class in (1..=Class::of(LARGEST).unwrap().0).map(Class) {
+        for class in (1..CLASSES as u8).map(Class).filter(|class| class.size() > 0) {
             let shape = Shape::new(BlockId(1), class.size(), false, 0, Scan::Words);
             let exact = |offset| shape.slot_at(offset) == offset / class.size();
             assert!((0..class.blocks() * BLOCK).all(exact), "{class:?}");

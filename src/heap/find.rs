@@ -13,7 +13,7 @@ use std::sync::atomic::{Ordering, fence};
 pub enum Found {
     /// A tagged object in a bump block.
     Small(Object),
-    /// A tagged object in a span of its own.
+    /// A tagged object in a span.
     Large(Object, Cell),
     Untyped(Cell),
 }
@@ -56,7 +56,7 @@ impl Heap {
 
     pub fn in_cell(&self, cell: Cell) -> Found {
         match cell.shape.scan() {
-            Scan::Tagged => Found::Large(self.large_object(cell.shape.head()), cell),
+            Scan::Tagged => Found::Large(self.large_object(cell), cell),
             _ => Found::Untyped(cell),
         }
     }

@@ -63,9 +63,9 @@ impl Kind {
 pub struct KindId(pub u8);
 
 impl KindId {
-    /// `gc_alloc`, and the large tagged objects.
+    /// `gc_alloc`, and the large tagged objects that have fields.
     pub const WORDS: KindId = KindId(0);
-    /// `gc_alloc_atomic`.
+    /// `gc_alloc_atomic`, and those that have none.
     pub const ATOMIC: KindId = KindId(1);
 
     #[inline(always)]

@@ -1,29 +1,37 @@
-//! Large objects: each is a span of one slot, and is never copied.
+//! Large objects, which no thread's cache or buffer serves, and which are never copied.
+//!
+//! One has a span to itself if whole blocks fit it closely. Otherwise it is a slot of a span that
+//! it shares with a few others of its class.
 
 use super::block::{BlockId, Scan, Shape, State};
 use super::classes::{Class, GRANULE};
 use super::kinds::KindId;
 use super::object::{Header, Object};
 use super::pool::Fill;
-use super::{BLOCK, Heap};
+use super::spans::{Cell, Row};
+use super::{BLOCK, Heap, Load};
 use crate::os::sync::{Counter, Relaxed};
 use crate::os::{Addr, WORD};
 
+/// The words before a tagged object: its length and its header.
+const LEAST_INSET: usize = 2 * WORD;
+
 impl Heap {
-    /// The tagged object in a span of that sort.
+    /// The tagged object in a slot of that sort.
     #[inline]
-    pub fn large_object(&self, head: BlockId) -> Object {
-        Object::at(self.tables.start(head) + self.tables.block(head).inset.get().into())
+    pub fn large_object(&self, cell: Cell) -> Object {
+        Object::at(cell.words.start() + self.tables.block(cell.shape.head()).inset.get().into())
     }
 
-    /// Allocates a span for one object of `size` bytes. No collection sees it until it is opened.
-    fn new_large(
-        &self,
-        size: usize,
-        alignment: usize,
-        zeroed: bool,
-        shape: impl Fn(BlockId) -> Shape,
-    ) -> Option<BlockId> {
+    /// The tagged objects of a span, if it is of that sort, each with its slot.
+    pub fn large_objects(&self, head: BlockId) -> impl Iterator<Item = (Object, Cell)> {
+        let tagged = self.tables.shape(head).scan() == Scan::Tagged;
+        let cells = tagged.then(|| self.cells(head, |starts, _| starts)).into_iter().flatten();
+        cells.map(|cell| (self.large_object(cell), cell))
+    }
+
+    /// Claims blocks for one object of `size` bytes.
+    fn take_aligned(&self, size: usize, alignment: usize, zeroed: bool) -> Option<BlockId> {
         let (blocks, slack) = (size.div_ceil(BLOCK), (alignment / BLOCK).saturating_sub(1));
         let zeroed = if zeroed { size + slack * BLOCK } else { 0 };
         let group = self.pool.take_group(blocks + slack, zeroed, Fill::Unknown)?.first;
@@ -34,28 +42,84 @@ impl Heap {
                 self.pool.give(spare, count);
             }
         }
-        self.describe_span(shape(head), Class::LARGE, blocks);
-        self.usage.fresh.add((blocks * BLOCK) as isize);
-        self.usage.allocated.add(size);
         Some(head)
     }
 
-    /// Makes the object of a new large span visible to collections.
-    fn open_large(&self, head: BlockId, state: State, white: bool) {
-        self.tables.starts.set(head.first_bit());
-        if white {
-            self.tables.white.set(head.first_bit());
+    /// Makes a span of one slot of blocks that the caller has claimed. No collection sees its
+    /// object until that is opened.
+    fn lone_cell(&self, head: BlockId, size: usize, row: Row) -> Cell {
+        let (shape, blocks) = (self.shape_for(head, size, true, row), size.div_ceil(BLOCK));
+        self.describe_span(shape, Class::LARGE, blocks);
+        self.set_span_state(head, State::SPAN | State::FRESH);
+        self.usage.fresh.add((blocks * BLOCK) as isize);
+        self.tables.cell(shape, 0)
+    }
+
+    /// A free slot of a span that the caller owns until it opens the object.
+    fn shared_cell(&self, row: Row, class: Class, zeroed: bool) -> Option<Cell> {
+        let listed = self.take_listed_span(row, class);
+        let head = listed.or_else(|| self.new_span(row, class, || self.pool.take()))?;
+        let bits = head.first_bit()..head.first_bit() + self.slot_count(head);
+        let index = self.tables.starts.first_clear(bits.clone()) - bits.start;
+        assert!(index < bits.len(), "a listed span has a free slot");
+        let cell = self.tables.cell(self.tables.shape(head), index);
+        if !self.begin_use(head, index) && zeroed {
+            cell.words.fill(0);
         }
-        self.set_span_state(head, state);
+        self.usage.fresh.add(class.size() as isize);
+        Some(cell)
+    }
+
+    fn new_cell(&self, row: Row, size: usize, alignment: usize, zeroed: bool) -> Option<Cell> {
+        match Class::shared(size).filter(|_| alignment <= GRANULE) {
+            Some(class) => self.shared_cell(row, class, zeroed),
+            None => Some(self.lone_cell(self.take_aligned(size, alignment, zeroed)?, size, row)),
+        }
+    }
+
+    /// Makes a new object visible to collections, which may be marking.
+    fn open(&self, cell: Cell, white: bool) -> Addr {
+        self.usage.allocated.add(cell.words.bytes());
+        self.tables.starts.set(cell.bit);
+        if white {
+            self.tables.white.set(cell.bit);
+        }
+        if !cell.shape.is_large() {
+            self.return_span(cell.shape.head());
+        }
+        cell.words.start()
     }
 
     /// `size` is at most `MAX_SIZE`, and `alignment` a power of two no greater.
     pub fn allocate_large(&self, kind: KindId, size: usize, alignment: usize) -> Option<Addr> {
         let (size, described) = (size.max(1).next_multiple_of(GRANULE), self.kinds.get(kind));
-        let shape = |head| self.shape_for(head, size, true, kind);
-        let head = self.new_large(size, alignment, described.zeroed, shape)?;
-        self.open_large(head, State::SPAN | State::FRESH, !described.uncollectable);
-        Some(self.tables.start(head))
+        let cell = self.new_cell(Row::Untyped(kind), size, alignment, described.zeroed)?;
+        Some(self.open(cell, !described.uncollectable))
+    }
+
+    /// The same from the blocks in limbo, which the heap has been charged for already.
+    pub fn reuse_large(&self, kind: KindId, size: usize, alignment: usize) -> Option<Addr> {
+        // A concurrent marker may be reading their shapes.
+        let possible = self.types.in_use() && !self.marking.get() && alignment <= BLOCK;
+        possible.then_some(())?;
+        let (size, described) = (size.max(1).next_multiple_of(GRANULE), self.kinds.get(kind));
+        let (blocks, zeroed) = (size.div_ceil(BLOCK), if described.zeroed { size } else { 0 });
+        let head = self.pool.take_from_limbo(blocks, zeroed)?.first;
+        self.usage.add_old(Load::Leaf, -((blocks * BLOCK) as isize));
+        let cell = self.lone_cell(head, size, Row::Untyped(kind));
+        self.quarantine(head);
+        Some(self.open(cell, !described.uncollectable))
+    }
+
+    /// DANGLING: ends the span of a freed large object that fields may still point into.
+    pub(super) fn move_to_limbo(&self, head: BlockId, blocks: usize) {
+        for block in (0..blocks).map(|index| head.plus(index)) {
+            self.tables.set_shape(block, Shape::LIMBO);
+            self.tables.set_state(block, State::SPAN);
+        }
+        // They count towards the collection that will free them.
+        self.usage.add_old(Load::Leaf, (blocks * BLOCK) as isize);
+        self.pool.give_to_limbo(head, blocks);
     }
 
     /// An object that is `born_old` is never scanned whole by a minor collection.
@@ -66,27 +130,61 @@ impl Heap {
         payload: usize,
         born_old: bool,
     ) -> Option<Object> {
-        let inset = self.types.of(header).alignment.max(2 * WORD);
+        let inset = self.types.of(header).alignment.max(LEAST_INSET);
         let size = (inset + payload.max(1)).next_multiple_of(GRANULE);
-        let shape = |head| Shape::new(head, size, true, KindId::WORDS.0, Scan::Tagged);
-        let head = self.new_large(size, WORD, true, shape)?;
-        let block = self.tables.block(head);
-        block.inset.set(inset as u16);
-        let object = self.large_object(head);
+        let row = Row::Tagged { leaf: header.has(Header::LEAF) };
+        // Only those with the least inset share a span, so that is the same for all its objects.
+        let cell = self.new_cell(row, size, inset, true)?;
+        self.tables.block(cell.shape.head()).inset.set(inset as u16);
+        let object = self.large_object(cell);
         object.set_long_length(length);
         let extra = if header.has(Header::ARRAY) { Header::LONG } else { header.extra() };
         object.set_header(header.with_size(0).with_extra(extra));
-        if born_old {
-            let bytes = block.blocks.get() as usize * BLOCK;
-            block.used.set(bytes as u64);
-            self.usage.fresh.sub(bytes as isize);
-            self.usage.add_old(self.load(head), bytes as isize);
-        }
-        self.open_large(
-            head,
-            if born_old { State::SPAN } else { State::SPAN | State::FRESH },
-            true,
-        );
+        // WHITE: in a fresh span, what is old is black.
+        self.open(cell, !born_old || self.marking.get());
         Some(object)
+    }
+
+    /// Makes the untyped object of `cell` one of `size` bytes, which is more, if it has a span to
+    /// itself and the blocks after that are free.
+    pub fn extend_large(&self, cell: Cell, size: usize) -> Option<Cell> {
+        let (head, kind) = (cell.shape.head(), KindId(cell.shape.kind()));
+        // A concurrent marker may be reading its shape.
+        (cell.shape.is_large() && !self.marking.get()).then_some(())?;
+        let (block, size) = (self.tables.block(head), size.next_multiple_of(GRANULE));
+        let (had, blocks) = (block.blocks.get() as usize, size.div_ceil(BLOCK));
+        let (zeroed, added) = (self.kinds.get(kind).zeroed, (blocks - had) * BLOCK);
+        let to_zero = if zeroed { size.saturating_sub(had * BLOCK) } else { 0 };
+        (blocks == had || self.pool.take_at(head.plus(had), blocks - had, to_zero)).then_some(())?;
+        if zeroed {
+            self.tables.words(cell.words.end(), size.min(had * BLOCK) - cell.words.bytes()).fill(0);
+        }
+        let shape = self.shape_for(head, size, true, Row::Untyped(kind));
+        let _against_sweeping = self.lock_list_of(head);
+        (0..blocks).for_each(|index| self.tables.set_shape(head.plus(index), shape));
+        block.blocks.set(blocks as u32);
+        let state = self.tables.state(head);
+        self.set_span_state(head, state);
+        if state.any(State::FRESH) {
+            self.usage.fresh.add(added as isize);
+        } else {
+            block.used.set(block.used.get() + added as u64);
+            self.usage.add_old(self.load(head), added as isize);
+        }
+        self.usage.allocated.add(size - cell.words.bytes());
+        Some(self.tables.cell(shape, 0))
+    }
+
+    /// The bytes at the end of an object that it was given to grow into, and has not yet.
+    pub fn room(&self, cell: Cell) -> usize {
+        let room = &self.tables.block(cell.shape.head()).marked;
+        if cell.shape.is_large() { room.get() as usize } else { 0 }
+    }
+
+    /// Only an object with a span to itself remembers it.
+    pub fn set_room(&self, cell: Cell, bytes: usize) {
+        if cell.shape.is_large() {
+            self.tables.block(cell.shape.head()).marked.set(bytes.min(u32::MAX as usize) as u32);
+        }
     }
 }

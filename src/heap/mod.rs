@@ -1,7 +1,7 @@
 //! The heap: blocks, the side tables that describe them, and the objects in them.
 //!
 //! A block holds either small tagged objects, bump-allocated ([`bump`]), or belongs to a span of
-//! equal slots that never move ([`spans`]). A large object of any sort is a span of one slot.
+//! equal slots that never move ([`spans`]). A large object of any sort is in a span too.
 //! Two bitmaps run beside the blocks: `starts` says what is allocated, and `white` what has not
 //! been reached. Marking clears white bits, so one test tells a valid, unmarked object from all
 //! else.
@@ -14,8 +14,10 @@
 //! from any start bit the headers follow one another up to a zero word, and all those objects have
 //! valid fields. In an old or `AGED` block every object has one.
 //!
-//! Invariant DANGLING: an explicit free may leave a tagged field pointing at a free slot. The span
-//! stays a span until a full marking has nulled such fields.
+//! Invariant DANGLING: an explicit free may leave a tagged field pointing at a free slot. Until a
+//! full marking has nulled such fields, its memory holds untyped objects only, for which a stray
+//! pointer is harmless. So the span stays a span. The blocks of a large object go into *limbo*,
+//! where they look like a free slot to the tracer, and serve other large untyped objects.
 
 pub mod bitmap;
 pub mod block;
@@ -28,6 +30,7 @@ mod hashes;
 pub mod kinds;
 mod large;
 pub mod layout;
+mod lists;
 pub mod object;
 pub mod pages;
 pub mod pool;
@@ -109,7 +112,7 @@ pub struct Heap {
     pub kinds: kinds::Kinds,
     pub pages: pages::Pages,
     pub usage: Usage,
-    partial: spans::Partial,
+    partial: lists::Partial,
     holey: bump::Holey,
     /// A marking of the old generation is under way. It changes only while the world is stopped.
     pub marking: AtomicBool,

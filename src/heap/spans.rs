@@ -1,21 +1,21 @@
 //! Spans of equal slots: untyped objects, and large objects of any sort.
 //!
 //! A slot's bits are numbered by its index from the span's first bit. A thread owns a span while
-//! it claims slots from it, up to 64 at a time. Spans with room wait in a list for each kind and
-//! class, whose lock also covers explicit frees and sweeping.
+//! it claims slots from it, up to 64 at a time. Spans with room wait in [`super::lists`].
 
 use super::bitmap::{ones, runs};
 use super::block::{BLOCK_WORDS, BlockId, Scan, Shape, State, status};
-use super::classes::{CLASSES, Class};
-use super::kinds::{KINDS, KindId};
-use super::object::Header;
+use super::classes::Class;
+use super::kinds::KindId;
+use super::lists::Locked;
+pub use super::lists::Row;
 use super::pages::PAGE;
-use super::pool::Fill;
+use super::pool::{Fill, Group};
 use super::{BLOCK, Heap, Load};
-use crate::os::sync::{Counter, Guard, Mutex, Relaxed};
+use crate::os::sync::{Counter, Relaxed};
 use crate::os::{Addr, Words, cpu};
 use std::ops::Range;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{Ordering, fence};
 
 /// The most bytes claimed at once, so that they are still in the cache when they are used.
 pub const CLAIM: usize = 4 << 10;
@@ -33,34 +33,6 @@ pub struct Cell {
 pub struct Claim {
     pub base: Addr,
     pub mask: u64,
-}
-
-#[derive(Default)]
-pub(super) struct PartialList {
-    lock: Mutex<()>,
-    first: AtomicU32,
-}
-
-pub(super) struct Partial(&'static [[PartialList; CLASSES]; KINDS]);
-
-impl Default for Partial {
-    fn default() -> Partial {
-        // SAFETY: an unlocked mutex and an empty list are all zeroes.
-        Partial(unsafe { crate::os::meta::leak_zeroed() })
-    }
-}
-
-impl Partial {
-    /// The world is stopped.
-    pub(super) fn forget_all(&self, kinds: usize) {
-        self.0[..kinds].iter().flatten().for_each(|list| list.first.set(0));
-    }
-}
-
-/// The list that a span belongs in, locked.
-pub(super) struct Locked<'a> {
-    partial: &'a PartialList,
-    _guard: Guard<'a, ()>,
 }
 
 impl Heap {
@@ -122,10 +94,11 @@ impl Heap {
     }
 
     pub(super) fn load(&self, head: BlockId) -> Load {
-        match self.tables.shape(head).scan() {
+        let shape = self.tables.shape(head);
+        match shape.scan() {
             Scan::Nothing => Load::Leaf,
             Scan::Words | Scan::Custom => Load::Words,
-            Scan::Tagged if self.large_object(head).header().has(Header::LEAF) => Load::Leaf,
+            Scan::Tagged if KindId(shape.kind()) == KindId::ATOMIC => Load::Leaf,
             Scan::Tagged => Load::Tagged,
         }
     }
@@ -135,63 +108,37 @@ impl Heap {
         (0..blocks).for_each(|index| self.tables.set_state(head.plus(index), state));
     }
 
-    pub(super) fn lock_list(&self, kind: KindId, class: Class) -> Locked<'_> {
-        let list = &self.partial.0[kind.index()][class.index()];
-        Locked { partial: list, _guard: list.lock.lock() }
-    }
-
-    pub(super) fn lock_list_of(&self, head: BlockId) -> Locked<'_> {
-        let class = Class(self.tables.block(head).class.get());
-        self.lock_list(KindId(self.tables.shape(head).kind()), class)
-    }
-
-    pub(super) fn link(&self, list: &Locked, head: BlockId) {
-        let (block, first) = (self.tables.block(head), list.partial.first.get());
-        block.status.set(status::LISTED);
-        block.previous.set(0);
-        block.next.set(first);
-        if first != 0 {
-            self.tables.block(BlockId(first)).previous.set(head.0);
-        }
-        list.partial.first.set(head.0);
-    }
-
-    pub(super) fn unlink(&self, list: &Locked, head: BlockId) {
-        let block = self.tables.block(head);
-        let (previous, next) = (block.previous.get(), block.next.get());
-        match previous {
-            0 => list.partial.first.set(next),
-            _ => self.tables.block(BlockId(previous)).next.set(next),
-        }
-        if next != 0 {
-            self.tables.block(BlockId(next)).previous.set(previous);
-        }
-        block.status.set(status::FULL);
-    }
-
     pub(super) fn describe_span(&self, shape: Shape, class: Class, blocks: usize) {
         let block = self.tables.block(shape.head());
         block.blocks.set(blocks as u32);
         block.class.set(class.0);
         block.used.set(0);
+        block.marked.set(0);
         block.quarantine.set(0);
         block.status.set(if shape.is_large() { status::FULL } else { status::OWNED });
         block.epoch.set(self.epoch.get());
+        // The sweeper may be looking at a block from limbo, and must find its new span swept.
+        fence(Ordering::Release);
         (0..blocks).for_each(|index| self.tables.set_shape(shape.head().plus(index), shape));
     }
 
-    pub(super) fn shape_for(&self, head: BlockId, size: usize, large: bool, kind: KindId) -> Shape {
+    pub(super) fn shape_for(&self, head: BlockId, size: usize, large: bool, row: Row) -> Shape {
+        let kind = match row {
+            Row::Untyped(kind) => kind,
+            Row::Tagged { leaf } => {
+                let kind = if leaf { KindId::ATOMIC } else { KindId::WORDS };
+                return Shape::new(head, size, large, kind.0, Scan::Tagged);
+            }
+        };
         let described = self.kinds.get(kind);
         Shape::new(head, size, large, kind.0, described.scan).with_base_only(described.base_only)
     }
 
     /// Makes the caller the owner of a listed span, if there is one.
-    pub fn take_listed_span(&self, kind: KindId, class: Class) -> Option<BlockId> {
-        if self.partial.0[kind.index()][class.index()].first.get() == 0 {
-            return None;
-        }
-        let list = self.lock_list(kind, class);
-        let head = Some(BlockId(list.partial.first.get())).filter(|&head| head != BlockId::NONE)?;
+    pub fn take_listed_span(&self, row: Row, class: Class) -> Option<BlockId> {
+        self.first_listed(row, class)?;
+        let list = self.lock_list(row, class);
+        let head = self.first_listed(row, class)?;
         self.unlink(&list, head);
         self.tables.block(head).status.set(status::OWNED);
         if !self.tables.state(head).any(State::FRESH) {
@@ -207,24 +154,37 @@ impl Heap {
     /// Makes the caller the owner of an empty span. `single` supplies a block if one is enough.
     pub fn new_span(
         &self,
-        kind: KindId,
+        row: Row,
         class: Class,
         single: impl FnOnce() -> Option<BlockId>,
     ) -> Option<BlockId> {
         let blocks = class.blocks();
         let fill = if class.size() > PAGE { Fill::Unknown } else { Fill::Dense };
-        let head = match blocks == 1 && fill == Fill::Dense {
-            true => single()?,
-            false => self.pool.take_group(blocks, 0, fill)?.first,
+        let Group { first: head, clean } = match blocks == 1 && fill == Fill::Dense {
+            true => Group { first: single()?, clean: false },
+            false => self.pool.take_group(blocks, 0, fill)?,
         };
-        self.describe_span(self.shape_for(head, class.size(), false, kind), class, blocks);
+        self.tables.block(head).resume.set(if clean { 0 } else { u16::MAX });
+        self.describe_span(self.shape_for(head, class.size(), false, row), class, blocks);
         self.set_span_state(head, State::SPAN | State::FRESH);
         Some(head)
     }
 
-    /// Allocates free slots of an owned span, from the bitmap word `*word` of the span onwards.
+    /// Notes that the lowest free slot of an owned span is about to be used, and says whether it is
+    /// still zero. Its pages then need not be touched.
+    pub(super) fn begin_use(&self, head: BlockId, index: usize) -> bool {
+        let untouched = &self.tables.block(head).resume;
+        let is_zero = index >= untouched.get().into();
+        if is_zero {
+            untouched.set(index as u16 + 1);
+        }
+        is_zero
+    }
+
+    /// Allocates free slots of an owned span, from the bitmap word `*word` of the span onwards:
+    /// about `most` bytes of them, which is no more than [`CLAIM`], but at least one.
     #[inline]
-    pub fn claim(&self, head: BlockId, word: &mut u32) -> Option<Claim> {
+    pub fn claim(&self, head: BlockId, word: &mut u32, most: usize) -> Option<Claim> {
         let (shape, count) = (self.tables.shape(head), self.slot_count(head));
         let (size, kind) = (shape.size(), self.kinds.get(KindId(shape.kind())));
         loop {
@@ -232,10 +192,10 @@ impl Heap {
             let valid = u64::MAX >> 64usize.saturating_sub(count.checked_sub(first + 1)? + 1);
             let index = head.index() * BLOCK_WORDS + *word as usize;
             let free = valid & !self.tables.starts.word(index).get();
-            let mask = match size * 64 <= CLAIM {
+            let mask = match size * 64 <= most {
                 true => free,
                 false => {
-                    ones(free).take(shape.slot_at(CLAIM) + 1).fold(0, |all, bit| all | 1 << bit)
+                    ones(free).take(shape.slot_at(most) + 1).fold(0, |all, bit| all | 1 << bit)
                 }
             };
             *word += u32::from(mask == free);
@@ -249,7 +209,9 @@ impl Heap {
             if !kind.uncollectable {
                 self.tables.white.word(index).fetch_or(mask, Ordering::Release);
             }
-            if kind.zeroed {
+            // Such slots are claimed one by one.
+            let is_zero = size > PAGE && self.begin_use(head, first + mask.ilog2() as usize);
+            if kind.zeroed && !is_zero {
                 for run in runs(mask) {
                     cpu::zero_granules(
                         self.tables.words(base + run.start * size, run.len() * size),
@@ -270,6 +232,21 @@ impl Heap {
         self.file_span(&list, head, self.allocated_slots(head), false);
     }
 
+    /// Gives up a span that was owned for one claim, so that others can have the rest of it.
+    pub fn return_span(&self, head: BlockId) {
+        let list = self.lock_list_of(head);
+        match self.allocated_slots(head) < self.slot_count(head) {
+            true => self.link(&list, head),
+            false => self.tables.block(head).status.set(status::FULL),
+        }
+    }
+
+    /// DANGLING: a tagged field may point into the span until a marking that is yet to begin ends.
+    pub(super) fn quarantine(&self, head: BlockId) {
+        let until = self.full_markings.get() + 1 + u32::from(self.marking.get());
+        self.tables.block(head).quarantine.set(until);
+    }
+
     /// Whether a tagged field may still point at a slot of the span that was freed (DANGLING).
     pub fn is_quarantined(&self, head: BlockId) -> bool {
         self.full_markings.get() < self.tables.block(head).quarantine.get()
@@ -286,9 +263,9 @@ impl Heap {
     ) -> bool {
         let (block, count) = (self.tables.block(head), self.slot_count(head));
         let listed = block.status.get() == status::LISTED;
+        let (large, quarantined) = (self.tables.shape(head).is_large(), self.is_quarantined(head));
         // A concurrent marker may be reading the shape of any span.
-        let releasable = !self.marking.get() && !self.is_quarantined(head);
-        if allocated == 0 && releasable {
+        if allocated == 0 && !self.marking.get() && (large || !quarantined) {
             if listed {
                 self.unlink(list, head);
             }
@@ -297,10 +274,13 @@ impl Heap {
                 self.usage.add_old(self.load(head), -used);
                 self.usage.fresh.add(used);
             }
-            self.pool.give(head, block.blocks.get() as usize);
+            match quarantined {
+                true => self.move_to_limbo(head, block.blocks.get() as usize),
+                false => self.pool.give(head, block.blocks.get() as usize),
+            }
             return true;
         }
-        if !listed && !self.tables.shape(head).is_large() && (count - allocated) * 8 >= count {
+        if !listed && !large && (count - allocated) * 8 >= count {
             self.link(list, head);
         }
         false
@@ -326,7 +306,7 @@ impl Heap {
         self.tables.white.word(word).fetch_and(!mask, Ordering::Relaxed);
         self.tables.starts.word(word).fetch_and(!mask, Ordering::Release);
         if may_dangle {
-            block.quarantine.set(self.full_markings.get() + 1 + u32::from(self.marking.get()));
+            self.quarantine(head);
         }
         let blocks = block.blocks.get() as usize;
         let (large, swept) = (first.shape.is_large(), self.is_swept(head));

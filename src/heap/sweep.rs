@@ -15,10 +15,9 @@ impl Heap {
     /// old, though their fields are not remembered: `promoted` hears of each. The world is stopped.
     pub fn whiten_fresh_spans(&self, mut promoted: impl FnMut(Object)) {
         for head in self.spans_with(State::FRESH) {
+            let new = self.large_objects(head).filter(|(_, cell)| self.tables.white.get(cell.bit));
+            new.for_each(|(object, _)| promoted(object));
             self.whiten_span(head);
-            self.cells(head, |starts, _| starts & 1)
-                .filter_map(|cell| self.in_cell(cell).tagged())
-                .for_each(&mut promoted);
         }
     }
 
@@ -34,6 +33,14 @@ impl Heap {
     pub fn whiten_all(&self) {
         self.old_blocks().for_each(|block| self.whiten_bump_block(block));
         self.spans_with(State::SPAN).for_each(|head| self.whiten_span(head));
+        // White no longer tells the new objects from the old.
+        self.age_fresh_spans();
+    }
+
+    fn age_fresh_spans(&self) {
+        for block in self.pool.blocks_with(State::FRESH) {
+            self.tables.set_state(block, State::SPAN);
+        }
     }
 
     /// Declares a marking finished, which leaves every old block and span unswept. It was `full`
@@ -45,8 +52,10 @@ impl Heap {
         self.usage.fresh.set(0);
         self.partial.forget_all(self.kinds.iter().count());
         self.forget_old_blocks();
-        for block in self.pool.blocks_with(State::FRESH) {
-            self.tables.set_state(block, State::SPAN);
+        self.age_fresh_spans();
+        if full {
+            // DANGLING: nothing enters limbo while a marking runs.
+            self.usage.add_old(Load::Leaf, -(self.pool.empty_limbo() as isize));
         }
     }
 
@@ -56,8 +65,12 @@ impl Heap {
         for block in self.tables.blocks_with(blocks, State::BUMP | State::SPAN).rev() {
             if self.tables.state(block).is_old_bump() && !self.is_swept(block) {
                 self.sweep_bump_block(block);
-            } else if self.is_head(block) && !self.is_swept(block) {
-                self.sweep_span(block);
+            } else if self.is_head(block) {
+                // The epoch must be no older than the shape.
+                fence(Ordering::Acquire);
+                if !self.is_swept(block) {
+                    self.sweep_span(block);
+                }
             }
         }
     }
@@ -164,12 +177,18 @@ impl Heap {
                 _ => {}
             }
         }
-        for head in
-            self.spans_with(State::SPAN).filter(|&head| !tables.state(head).any(State::FRESH))
-        {
-            let tagged = tables.shape(head).scan() == Scan::Tagged;
-            if !tagged || is_spared(partition(self.large_object(head))) {
+        for head in self.spans_with(State::SPAN) {
+            let fresh = tables.state(head).any(State::FRESH);
+            if !fresh && tables.shape(head).scan() != Scan::Tagged {
                 tables.white.clear_words(self.span_words(head));
+            }
+            // In a fresh span the old objects are black already, and the new ones stay white.
+            for (object, cell) in self.large_objects(head) {
+                if !is_spared(partition(object)) {
+                    tables.white.set(cell.bit);
+                } else if !fresh {
+                    tables.white.take(cell.bit, false);
+                }
             }
         }
     }

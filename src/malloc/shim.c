@@ -13,7 +13,7 @@
 #include <unistd.h>
 
 /* Room for `Cache` in src/api/malloc/cache.rs, which checks that it fits. */
-static __thread uintptr_t cache[200] __attribute__((tls_model("initial-exec")));
+static __thread uintptr_t cache[392] __attribute__((tls_model("initial-exec")));
 
 /* Lazy binding would run the loader, which may itself be the caller. */
 #if __has_attribute(noplt)

@@ -27,7 +27,13 @@ impl Heap {
         }
         state.any(State::SPAN)
             && self.tables.shape(self.tables.block_of(holder)).scan() == Scan::Tagged
-            && (!state.any(State::FRESH) || self.marking.get())
+            && (!state.any(State::FRESH) || self.marking.get() || self.is_black_slot(holder))
+    }
+
+    /// WHITE: in a fresh span, that is an old object among the new.
+    #[inline(always)]
+    fn is_black_slot(&self, addr: Addr) -> bool {
+        !self.tables.white.get(self.tables.cell_at(addr).bit)
     }
 
     /// How to read a field that holds `word`, an address in the heap, if that is clear without its

@@ -5,23 +5,27 @@
 //! the free slots are. Slots that the program frees wait in a short list, last in, first out.
 
 mod freed;
+mod freeing;
+
+pub use freeing::FreeError;
 
 use super::thread::Critical;
 use super::{Need, Spend};
 use crate::heap::bitmap::ones;
-use crate::heap::block::{BlockId, Scan, State};
+use crate::heap::block::{BlockId, State};
 use crate::heap::classes::{CLASSES, Class, EVENLY_SPACED, GRANULE};
 use crate::heap::kinds::{KINDS, KindId};
-use crate::heap::spans::{CLAIM, Cell, Claim};
-use crate::heap::{BLOCK, Heap, POISON};
+use crate::heap::spans::{CLAIM, Cell, Claim, Row};
+use crate::heap::{BLOCK, Heap};
 use crate::os::local::Local;
 use crate::os::sync::{Counter, Relaxed};
-use crate::os::{Addr, WORD, cpu, meta};
-use freed::{FREED_KEY, INTACT_ABOVE};
+use crate::os::{Addr, cpu, meta};
 use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize, Ordering};
 
-/// The largest object that may be freed into a mask.
-const RECACHED_SIZE: usize = 1 << 10;
+/// A thread's first claim in a class has about this many bytes, and each further one twice as many.
+const FIRST_CLAIM: usize = 64;
+/// For this many claims it only borrows a span, so a thread that allocates little holds little.
+const BORROWED_CLAIMS: u8 = 10;
 /// A list of new objects is made longer until it has this many bytes.
 const LIST_BYTES: usize = 2 << 10;
 
@@ -125,10 +129,11 @@ impl Shortcut {
 }
 
 /// What a thread knows of its caches as a whole.
-#[derive(Default)]
 pub struct Claims {
     /// By kind, the classes whose caches may hold something.
-    active: [u64; KINDS],
+    active: [[u64; CLASSES / 64]; KINDS],
+    /// By class, how often it has borrowed a span.
+    borrowed: [u8; CLASSES],
     /// Bytes claimed and not yet added to the shared count.
     debt: usize,
     /// The next refill looks at the budget, however small the debt.
@@ -137,10 +142,27 @@ pub struct Claims {
     frees: bool,
 }
 
+impl Default for Claims {
+    fn default() -> Claims {
+        Claims {
+            active: Default::default(),
+            borrowed: [0; CLASSES],
+            debt: 0,
+            frees: false,
+            must_ask: false,
+        }
+    }
+}
+
 impl Claims {
+    #[inline(always)]
+    fn activate(&mut self, kind: KindId, class: Class) {
+        self.active[kind.index()][class.index() / 64] |= 1 << (class.index() % 64);
+    }
+
     fn each<'c>(&self, caches: &'c Caches) -> impl Iterator<Item = &'c Cache> {
-        let rows = self.active.iter().zip(&caches.0);
-        rows.flat_map(|(&classes, row)| ones(classes).map(move |class| &row[class]))
+        let parts = self.active.as_flattened().iter().zip(caches.0.as_flattened().chunks(64));
+        parts.flat_map(|(&classes, part)| ones(classes).map(move |class| &part[class]))
     }
 
     /// Really frees what the program has freed, which a collection must not see as garbage too.
@@ -175,7 +197,7 @@ impl Claims {
             }
             cache.disown_span(heap, true);
         }
-        self.active = [0; KINDS];
+        self.active = Default::default();
     }
 
     fn pay(&mut self, heap: &Heap) {
@@ -184,13 +206,6 @@ impl Claims {
         heap.usage.fresh.add(debt as isize);
         heap.usage.allocated.add(debt);
     }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum FreeError {
-    /// It is not the start of an untyped object.
-    Foreign,
-    Twice,
 }
 
 impl Critical {
@@ -207,10 +222,14 @@ impl Critical {
         let addr = match class {
             Some(class) => self.allocate_small(kind, class, spend)?,
             None => {
-                self.world.afford(size, spend)?;
-                self.heap()
-                    .allocate_large(kind, size, alignment.max(GRANULE))
-                    .ok_or(Need::Memory)?
+                let (heap, alignment) = (self.heap(), alignment.max(GRANULE));
+                match heap.reuse_large(kind, size, alignment) {
+                    Some(addr) => addr,
+                    None => {
+                        self.world.afford(size, spend)?;
+                        heap.allocate_large(kind, size, alignment).ok_or(Need::Memory)?
+                    }
+                }
             }
         };
         Ok(self.hand_out(addr))
@@ -274,96 +293,34 @@ impl Critical {
             self.own.claims.pay(heap);
             self.world.afford(0, spend)?;
         }
-        self.own.claims.active[kind.index()] |= 1 << class.index();
+        self.own.claims.activate(kind, class);
+        let borrowed = self.own.claims.borrowed[class.index()];
+        let most = CLAIM.min(FIRST_CLAIM << borrowed);
         loop {
             let (span, mut word) = (BlockId(cache.span.get()), cache.word.get().into());
             if span != BlockId::NONE
-                && let Some(Claim { base, mask }) = heap.claim(span, &mut word)
+                && let Some(Claim { base, mask }) = heap.claim(span, &mut word, most)
             {
                 cache.word.set(word as u8);
                 cache.base.set(base.0);
                 cache.size.set(class.size() as u16);
                 cache.mask.set(mask);
                 self.own.claims.debt += mask.count_ones() as usize * class.size();
+                if borrowed < BORROWED_CLAIMS {
+                    self.own.claims.borrowed[class.index()] += 1;
+                    cache.span.set(0);
+                    heap.return_span(span);
+                }
                 return Ok(());
             }
             cache.disown_span(heap, self.own.claims.frees);
-            let single = || self.own.buffer.take_block(heap, self.world.budget.batch.get());
+            let batch = if borrowed < BORROWED_CLAIMS { 1 } else { self.world.budget.batch.get() };
+            let single = || self.own.buffer.take_block(heap, batch);
+            let row = Row::Untyped(kind);
             let span =
-                heap.take_listed_span(kind, class).or_else(|| heap.new_span(kind, class, single));
+                heap.take_listed_span(row, class).or_else(|| heap.new_span(row, class, single));
             cache.span.set(span.ok_or(Need::Memory)?.0);
             cache.word.set(0);
         }
-    }
-
-    /// Frees a small object straight into its cache's mask, where the fast path finds it again,
-    /// and returns its size and kind. `None` leaves it to [`Critical::free`]. Unlike that, it does
-    /// not notice when another thread frees the object a second time.
-    #[inline(always)]
-    pub fn free_into_cache(&mut self, addr: Addr) -> Option<(usize, KindId)> {
-        let (heap, tables) = (self.heap(), &self.heap().tables);
-        // DANGLING: a slot that leaves a cache is not put in quarantine.
-        if !tables.state_at(addr).any(State::SPAN) || heap.poison || heap.types.in_use() {
-            return None;
-        }
-        let cell = tables.cell_at(addr);
-        let (size, kind, index) = (cell.shape.size(), KindId(cell.shape.kind()), cell.bit % 64);
-        if size > RECACHED_SIZE || cell.shape.is_large() || cell.words.start() != addr {
-            return None;
-        }
-        let class = Class::of(size)?;
-        let (cache, base) = (self.thread.caches.of(kind, class), addr - index * size);
-        let mask = cache.mask.get();
-        let is_free = mask & 1 << index != 0
-            || !tables.starts.get(cell.bit)
-            || tables.slot(addr + WORD).load() == addr.0 ^ FREED_KEY;
-        if is_free || mask != 0 && cache.base.get() != base.0 {
-            return None;
-        }
-        if heap.kinds.get(kind).zeroed {
-            cpu::zero_granules(cell.words);
-        }
-        if mask == 0 {
-            self.own.claims.active[kind.index()] |= 1 << class.index();
-            cache.base.set(base.0);
-            cache.size.set(size as u16);
-        }
-        cache.mask.set(mask | 1 << index);
-        Some((size, kind))
-    }
-
-    /// Frees the untyped object at `addr` at once, and returns its size.
-    #[inline]
-    pub fn free(&mut self, addr: Addr) -> Result<usize, FreeError> {
-        let (heap, tables) = (self.heap(), &self.heap().tables);
-        if !tables.state_at(addr).any(State::SPAN) {
-            let was_ours = tables.state_at(addr) == State::FREE && tables.contains(addr);
-            return Err(if was_ours { FreeError::Twice } else { FreeError::Foreign });
-        }
-        let cell = tables.cell_at(addr);
-        let (size, kind) = (cell.shape.size(), KindId(cell.shape.kind()));
-        if cell.words.start() != addr || cell.shape.scan() == Scan::Tagged {
-            return Err(FreeError::Foreign);
-        }
-        let key = tables.slot(addr + WORD);
-        if !tables.starts.get(cell.bit) || key.load() == addr.0 ^ FREED_KEY {
-            return Err(FreeError::Twice);
-        }
-        if heap.poison && size <= INTACT_ABOVE {
-            cell.words.fill(POISON);
-        }
-        self.own.claims.frees = true;
-        if let Some(class) = Class::of(size).filter(|_| !cell.shape.is_large()) {
-            let cache = self.thread.caches.of(kind, class);
-            let (base, index) = (Addr(cache.base.get()), cell.bit % 64);
-            if base + index * size == addr && cache.mask.get() & 1 << index != 0 {
-                return Err(FreeError::Twice);
-            }
-            if cache.push_freed(heap, addr, size)? {
-                self.own.claims.active[kind.index()] |= 1 << class.index();
-                return Ok(size);
-            }
-        }
-        heap.free_slot(cell).then_some(size).ok_or(FreeError::Twice)
     }
 }

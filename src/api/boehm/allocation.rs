@@ -12,6 +12,7 @@ use super::kinds::{self, ATOMIC, ATOMIC_UNCOLLECTABLE, NORMAL, PADDING, UNCOLLEC
 use super::messages::{self, Warning};
 use super::settings::{GC_max_retries, GC_non_gc_bytes};
 use super::{GRANULE, WORD, bridge, disclaim, events, start, statistics};
+use crate::api::resizing;
 use crate::heap::block::State;
 use crate::heap::classes::{Class, LARGEST};
 use crate::heap::find::Found;
@@ -251,35 +252,48 @@ pub unsafe extern "C" fn GC_realloc(object: usize, size: usize) -> usize {
     if object == 0 {
         return GC_malloc(size);
     }
-    let (old_size, kind) = match bridge::find(object) {
-        Some(Found::Untyped(cell)) if cell.words.start().0 == object => {
-            (cell.words.bytes(), kinds::number_of(KindId(cell.shape.kind())))
-        }
+    let old = match bridge::find(object) {
+        Some(Found::Untyped(cell)) if cell.words.start().0 == object => cell,
         _ => refuse("GC_realloc", object, FreeError::Foreign),
     };
-    // SAFETY: every write stays inside the old object or the new one, and the program has given
-    // up the old one.
-    unsafe {
-        if size == 0 {
-            GC_free(object);
-            return 0;
-        }
-        if (old_size / 2..=old_size).contains(&padded(size)) {
-            // The tail must read as zero if the object grows again, and must keep nothing alive.
-            if kind != ATOMIC {
-                ptr::write_bytes((object + size) as *mut u8, 0, old_size - size);
-            }
-            return object;
-        }
-        tidily(move || {
-            let new = GC_generic_malloc(size, kind);
-            if new != 0 {
-                ptr::copy(object as *const u8, new as *mut u8, size.min(old_size));
-                GC_free(object);
-            }
-            new
-        })
+    if size == 0 {
+        // SAFETY: the program has given it up.
+        unsafe { GC_free(object) };
+        return 0;
     }
+    if resizing::fits(bridge::heap(), old, size, padded(size)) {
+        return object;
+    }
+    // SAFETY: the same.
+    tidily(move || unsafe { grow_or_move(object, size) })
+}
+
+/// # Safety
+/// The program has given up `object`, which is untyped, for one of `size` bytes.
+unsafe fn grow_or_move(object: usize, size: usize) -> usize {
+    let (collector, me) = crate::api::enter();
+    let (heap, old) = (collector.heap(), collector.heap().tables.cell_at(Addr(object)));
+    let (old_size, kind) = (old.words.bytes(), kinds::number_of(KindId(old.shape.kind())));
+    if resizing::grows(collector, me, old, size, padded(size)) {
+        if matches!(kind, UNCOLLECTABLE | ATOMIC_UNCOLLECTABLE) {
+            count_uncollectable(GC_size(object) - old_size);
+        }
+        return object;
+    }
+    let ample = resizing::ample(heap, old_size, padded(size)) - PADDING.load(Relaxed);
+    let new = GC_generic_malloc(ample.max(size), kind);
+    if new != 0 {
+        // The program's handler for a lack of memory may have supplied it.
+        if let Some(Found::Untyped(cell)) = heap.find_exact(Addr(new)) {
+            heap.set_room(cell, cell.words.bytes().saturating_sub(size));
+        }
+        // SAFETY: both objects have that many bytes, and the caller has promised the rest.
+        unsafe {
+            ptr::copy(object as *const u8, new as *mut u8, size.min(old_size));
+            GC_free(object);
+        }
+    }
+    new
 }
 
 #[unsafe(no_mangle)]

@@ -6,9 +6,9 @@ use super::depot::{Depot, give_back};
 use super::reclaim::{self, Reclaimer};
 use super::tracker::{RECORD, Record, Tracker};
 use super::{ample_size, class_for, contents, stays_in_place};
-use crate::heap::BLOCK;
+use crate::api::resizing;
 use crate::heap::block::{Scan, State, Tables};
-use crate::heap::classes::{Class, GRANULE};
+use crate::heap::classes::{Class, GRANULE, LARGEST};
 use crate::heap::kinds::{Kind, KindId};
 use crate::heap::layout::MAX_SIZE;
 use crate::heap::spans::Cell;
@@ -237,10 +237,10 @@ impl Allocator {
     fn allocate_directly(&self, me: Me, cache: &Cache, request: &Request) -> Option<Addr> {
         let trail = self.tracker.map(|tracker| tracker.trail_from(me, request.caller));
         let size = request.size + if trail.is_some() { RECORD } else { SPARE };
-        // Whole blocks, and more than any class has, so that it is never taken for a small one.
+        // More than any cached class has, so that it is never taken for a small one.
         let size = match Class::aligned(size, request.alignment) {
             Some(_) => size,
-            None => size.next_multiple_of(BLOCK).max(3 * BLOCK),
+            None => size.max(LARGEST + 1),
         };
         let kind =
             if trail.is_some() || request.fill == Fill::Zero { self.zeroed } else { self.plain };
@@ -264,6 +264,13 @@ impl Allocator {
             Some(audit) => audit.poll(self, me, bytes),
             None => self.reclaimer.poll(self, me, cache, bytes),
         }
+    }
+
+    /// Gives a large block `size` usable bytes, more than it has, without moving it.
+    pub fn extend(&self, me: Me, cache: &Cache, cell: Cell, size: usize) -> Option<Addr> {
+        let grown = resizing::extend(self.collector, me, cell, size.checked_add(SPARE)?)?;
+        self.before_growing(me, cache, grown.words.bytes() - cell.words.bytes());
+        Some(grown.words.start())
     }
 
     /// `realloc` for a tracked block, to a size that is not zero.

@@ -92,7 +92,7 @@ pub struct Cache {
 }
 
 // The size of the thread-local in src/malloc/shim.c.
-const _: () = assert!(size_of::<Cache>() <= 200 * WORD);
+const _: () = assert!(size_of::<Cache>() <= 392 * WORD);
 
 impl Cache {
     #[inline(always)]

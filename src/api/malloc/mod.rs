@@ -152,6 +152,9 @@ extern "C" fn resize(block: Addr, size: usize, cache: &Cache, caller: Addr) -> A
         if stays_in_place(usable, size) {
             return block;
         }
+        if class.is_none() && size > usable && extends(block, size, cache) {
+            return block;
+        }
         if let Some(ample) = ample_size(usable, size) {
             moved = os::keeping_errno(|| pinfold_malloc_allocate(ample, cache, caller));
         }
@@ -167,6 +170,15 @@ extern "C" fn resize(block: Addr, size: usize, cache: &Cache, caller: Addr) -> A
         free_slowly(block, cache, caller);
     }
     moved
+}
+
+#[inline(never)]
+fn extends(block: Addr, size: usize, cache: &Cache) -> bool {
+    let extend = || {
+        let (allocator, me) = Allocator::enter(cache)?;
+        allocator.extend(me, cache, allocator::checked("realloc", block), size)
+    };
+    boot::size(block).is_none() && os::keeping_errno(extend).is_some()
 }
 
 /// `None` unless the block is a sanitizer's, or is tracked.

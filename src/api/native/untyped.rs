@@ -1,8 +1,8 @@
 //! Untyped objects.
 
 use super::object_at;
+use crate::api::resizing;
 use crate::api::{enter, fail, threads};
-use crate::heap::block::Scan;
 use crate::heap::classes::{Class, GRANULE};
 use crate::heap::find::Found;
 use crate::heap::kinds::KindId;
@@ -91,24 +91,17 @@ fn reallocate(object: *mut c_void, size: usize) -> *mut c_void {
         Some(_) => fail!("gc_realloc: {object:p} is tagged; gc_resize_array resizes an array"),
         None => return std::ptr::null_mut(),
     };
-    let fits = size <= old.words.bytes() && size >= old.words.bytes() / 2;
-    let new = if fits { object } else { allocate(KindId(old.shape.kind()), size) };
+    let (heap, old_size) = (collector.heap(), old.words.bytes());
+    if resizing::fits(heap, old, size, size) || resizing::grows(collector, me, old, size, size) {
+        return me.enter().hand_out(old.words.start()).ptr();
+    }
+    let new = allocate(KindId(old.shape.kind()), resizing::ample(heap, old_size, size));
     if !new.is_null() {
-        let words = collector.heap().tables.cell_at(Addr::of(new)).words;
-        if !fits {
-            words.copy_from(old.words);
-            // While it aligns the destination, `memcpy` holds the source only as a difference.
-            cpu::materialize(old.words.start());
-        }
-        if old.shape.scan() != Scan::Nothing {
-            // What lies past the size must be zero if the object grows again.
-            // SAFETY: the object has that many bytes.
-            unsafe {
-                new.byte_add(size)
-                    .write_bytes(0, words.bytes().min(old.words.bytes()).saturating_sub(size))
-            };
-        }
-        me.enter().hand_out(words.start());
+        let cell = heap.tables.cell_at(Addr::of(new));
+        cell.words.copy_from(old.words);
+        // While it aligns the destination, `memcpy` holds the source only as a difference.
+        cpu::materialize(old.words.start());
+        resizing::moved(heap, cell, old_size, size);
     }
     new
 }

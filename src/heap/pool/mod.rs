@@ -45,6 +45,8 @@ pub enum Fill {
 #[derive(Clone, Copy)]
 pub struct Group {
     pub first: BlockId,
+    /// They are zero, though no one has zeroed them.
+    pub clean: bool,
 }
 
 /// Free blocks within one word of the bitmap, claimed together.
@@ -238,10 +240,32 @@ impl Pool {
         Some(self.prepare(first..first + count, zeroed, fill))
     }
 
+    /// The same for the very blocks from `first` on, which follow a buffer.
+    pub fn take_at(&self, first: BlockId, count: usize, zeroed: usize) -> bool {
+        let (blocks, end) = (first.index()..first.index() + count, self.extent().end);
+        let reaches_frontier = || self.free.bits.first_clear(blocks.start..end) == end;
+        let taken = self.has_room_for(count)
+            && (blocks.end <= end
+                || reaches_frontier() && self.grow(end, count, end - blocks.start, Fill::Unknown))
+            && blocks.end <= self.extent().end
+            && self.free.claim(blocks.clone());
+        if taken {
+            self.used.add(count);
+            self.prepare(blocks, zeroed, Fill::Unknown);
+        }
+        taken
+    }
+
+    /// The same as [`Pool::take_group`] for blocks in limbo.
+    pub fn take_from_limbo(&self, count: usize, zeroed: usize) -> Option<Group> {
+        let first = self.limbo.claim_lowest(count)?;
+        Some(self.prepare(first..first + count, zeroed, Fill::Unknown))
+    }
+
     fn prepare(&self, blocks: Range<usize>, zeroed: usize, fill: Fill) -> Group {
         self.zero(blocks.start, zeroed);
-        self.occupy(blocks.clone(), masks(blocks.clone()), fill);
-        Group { first: BlockId(blocks.start as u32) }
+        let clean = self.occupy(blocks.clone(), masks(blocks.clone()), fill);
+        Group { first: BlockId(blocks.start as u32), clean }
     }
 
     fn lower_hint(&self, block: usize) {
@@ -264,6 +288,20 @@ impl Pool {
 
     pub fn give_batch(&self, batch: Batch) {
         batch.for_each(|block| self.give(block, 1));
+    }
+
+    /// The same as [`Pool::give`] for blocks that go into limbo. They keep their state.
+    pub fn give_to_limbo(&self, first: BlockId, count: usize) {
+        self.limbo.add(first.index()..first.index() + count);
+    }
+
+    /// Frees the blocks in limbo, and returns their bytes. The world is stopped.
+    pub fn empty_limbo(&self) -> usize {
+        let words =
+            (0..self.extent().end / 64).filter(|&word| self.limbo.bits.word(word).get() != 0);
+        let batches =
+            words.map(|word| Batch { word, mask: self.limbo.claim_in_word(word, u64::MAX) });
+        batches.inspect(|&batch| self.give_batch(batch)).map(|batch| batch.len() * BLOCK).sum()
     }
 }
 

@@ -99,7 +99,7 @@ impl Arena {
     /// Keeps some memory ahead of need, so that a collection can finish after the kernel has begun
     /// to refuse.
     fn prepare_with_slack(&mut self, bytes: usize) -> bool {
-        let slack = (super::bytes_in_use() / 2).clamp(LARGE, 4 << 20);
+        let slack = (super::bytes_in_use() / 2).clamp(2 * LARGE, 4 << 20);
         self.carved + bytes + slack / 2 <= self.mapped
             || self.prepare(bytes + slack)
             || self.prepare(bytes)

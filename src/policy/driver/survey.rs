@@ -159,10 +159,14 @@ impl Survey for Surveyor<'_> {
         // A running program may be in the middle of making a large object, which is then fresh.
         for head in heap.spans_with(State::SPAN) {
             let is_settled = self.in_pause || !heap.tables.state(head).any(State::FRESH);
-            let partition = || heap.types.of(heap.large_object(head).header()).partition.get();
-            let is_tagged = heap.tables.shape(head).scan() == Scan::Tagged && is_settled;
-            *(if is_tagged { &mut tagged[usize::from(partition())] } else { &mut untyped }) +=
-                Bytes(heap.tables.block(head).used.get() as usize);
+            if heap.tables.shape(head).scan() != Scan::Tagged || !is_settled {
+                untyped += Bytes(heap.tables.block(head).used.get() as usize);
+                continue;
+            }
+            for (object, cell) in heap.large_objects(head) {
+                let partition = heap.types.of(object.header()).partition.get();
+                tagged[usize::from(partition)] += Bytes(cell.words.bytes());
+            }
         }
         let TypeGraph { predecessors, edition, .. } = *self.graph;
         Some(PartitionSizes { tagged, untyped, predecessors, edition })

@@ -1,0 +1,94 @@
+//! Explicit frees: into the thread's cache where that has room, and otherwise back to the span.
+
+use super::freed::{FREED_KEY, INTACT_ABOVE};
+use crate::heap::POISON;
+use crate::heap::block::{BlockId, Scan, State};
+use crate::heap::classes::Class;
+use crate::heap::kinds::KindId;
+use crate::mutator::thread::Critical;
+use crate::os::sync::Relaxed;
+use crate::os::{Addr, WORD, cpu};
+
+/// The largest object that may be freed into a mask.
+const RECACHED_SIZE: usize = 1 << 10;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FreeError {
+    /// It is not the start of an untyped object.
+    Foreign,
+    Twice,
+}
+
+impl Critical {
+    /// Frees a small object straight into its cache's mask, where the fast path finds it again,
+    /// and returns its size and kind. `None` leaves it to [`Critical::free`]. Unlike that, it does
+    /// not notice when another thread frees the object a second time.
+    #[inline(always)]
+    pub fn free_into_cache(&mut self, addr: Addr) -> Option<(usize, KindId)> {
+        let (heap, tables) = (self.heap(), &self.heap().tables);
+        // DANGLING: a slot that leaves a cache is not put in quarantine.
+        if !tables.state_at(addr).any(State::SPAN) || heap.poison || heap.types.in_use() {
+            return None;
+        }
+        let cell = tables.cell_at(addr);
+        let (size, kind, index) = (cell.shape.size(), KindId(cell.shape.kind()), cell.bit % 64);
+        if size > RECACHED_SIZE || cell.shape.is_large() || cell.words.start() != addr {
+            return None;
+        }
+        let class = Class::of(size)?;
+        let (cache, base) = (self.thread.caches.of(kind, class), addr - index * size);
+        let mask = cache.mask.get();
+        let is_free = mask & 1 << index != 0
+            || !tables.starts.get(cell.bit)
+            || tables.slot(addr + WORD).load() == addr.0 ^ FREED_KEY;
+        if is_free || mask != 0 && cache.base.get() != base.0 {
+            return None;
+        }
+        if heap.kinds.get(kind).zeroed {
+            cpu::zero_granules(cell.words);
+        }
+        if mask == 0 {
+            self.own.claims.activate(kind, class);
+            cache.base.set(base.0);
+            cache.size.set(size as u16);
+        }
+        cache.mask.set(mask | 1 << index);
+        Some((size, kind))
+    }
+
+    /// Frees the untyped object at `addr` at once, and returns its size.
+    #[inline]
+    pub fn free(&mut self, addr: Addr) -> Result<usize, FreeError> {
+        let (heap, tables) = (self.heap(), &self.heap().tables);
+        if !tables.state_at(addr).any(State::SPAN) {
+            let was_ours = tables.state_at(addr) == State::FREE && tables.contains(addr);
+            return Err(if was_ours { FreeError::Twice } else { FreeError::Foreign });
+        }
+        let cell = tables.cell_at(addr);
+        let (size, kind) = (cell.shape.size(), KindId(cell.shape.kind()));
+        if cell.words.start() != addr || cell.shape.scan() == Scan::Tagged {
+            let in_limbo = cell.shape.head() == BlockId::NONE;
+            return Err(if in_limbo { FreeError::Twice } else { FreeError::Foreign });
+        }
+        let key = tables.slot(addr + WORD);
+        if !tables.starts.get(cell.bit) || key.load() == addr.0 ^ FREED_KEY {
+            return Err(FreeError::Twice);
+        }
+        if heap.poison && size <= INTACT_ABOVE {
+            cell.words.fill(POISON);
+        }
+        self.own.claims.frees = true;
+        if let Some(class) = Class::of(size).filter(|_| !cell.shape.is_large()) {
+            let cache = self.thread.caches.of(kind, class);
+            let (base, index) = (Addr(cache.base.get()), cell.bit % 64);
+            if base + index * size == addr && cache.mask.get() & 1 << index != 0 {
+                return Err(FreeError::Twice);
+            }
+            if cache.push_freed(heap, addr, size)? {
+                self.own.claims.activate(kind, class);
+                return Ok(size);
+            }
+        }
+        heap.free_slot(cell).then_some(size).ok_or(FreeError::Twice)
+    }
+}
