@@ -6,8 +6,8 @@ BENCH_HEADERS := $(wildcard bench/harness/*.h bench/harness/standin/*.h) include
 BENCH_WORKLOADS := $(basename $(notdir $(wildcard bench/workloads/*.c)))
 BENCH_PROBES := $(basename $(notdir $(wildcard bench/probes/*.c)))
 BENCH_PROGRAMS := $(BENCH_OUT)/measure \
-	$(addprefix $(BENCH_OUT)/pinfold/,$(BENCH_WORKLOADS) $(BENCH_PROBES)) \
-	$(addprefix $(BENCH_OUT)/boehm/,$(BENCH_WORKLOADS) startup scaling server byte_cache) \
+	$(addprefix $(BENCH_OUT)/pinfold/,$(BENCH_WORKLOADS) $(BENCH_PROBES) sweep) \
+	$(addprefix $(BENCH_OUT)/boehm/,$(BENCH_WORKLOADS) startup scaling server byte_cache sweep) \
 	$(addprefix $(BENCH_OUT)/bump/,$(BENCH_WORKLOADS))
 
 BENCH_FLAGS_pinfold := -Iinclude
@@ -29,6 +29,9 @@ $(BENCH_OUT)/$(1)/%: bench/workloads/%.c $(BENCH_OUT)/$(1)/harness.a | build
 	$$(call bench_link,$(1))
 
 $(BENCH_OUT)/$(1)/%: bench/probes/%.c $(BENCH_OUT)/$(1)/harness.a | build
+	$$(call bench_link,$(1))
+
+$(BENCH_OUT)/$(1)/sweep: $(wildcard bench/sweep/*) $(BENCH_OUT)/$(1)/harness.a | build
 	$$(call bench_link,$(1))
 
 $(BENCH_OUT)/$(1)/lisp: bench/workloads/program.lisp examples/lisp/lisp.h examples/common/text.c \

@@ -5,7 +5,7 @@ import signal
 import sys
 from collections.abc import Callable
 
-from . import document, plot, probes, programs, throughput
+from . import document, plot, probes, programs, sweep, throughput
 from .process import BUILT
 from .session import Session
 
@@ -19,6 +19,7 @@ STANDALONE: dict[str, Callable[[Session], str]] = {
     "clients": programs.clients,
     "malloc": programs.malloc,
     "byte-cache": probes.byte_cache,
+    "sweep": sweep.sweep,
     "pauses": probes.pauses,
     "fragmentation": probes.fragmentation,
     "nurseries": probes.nurseries,
@@ -38,6 +39,7 @@ def parse_arguments() -> argparse.Namespace:
     selectable = {section: throughput.WORKLOADS for section in throughput.NEEDS}
     selectable["clients"] = programs.names(programs.CLIENTS)
     selectable["malloc"] = programs.names(programs.MALLOC)
+    selectable["sweep"] = list(sweep.SHAPES)
     known = sorted({name for names in selectable.values() for name in names})
 
     parser = argparse.ArgumentParser(

@@ -16,6 +16,13 @@
 
 static inline void *gc_alloc(size_t size) { return GC_MALLOC(size); }
 static inline void *gc_alloc_atomic(size_t size) { return GC_MALLOC_ATOMIC(size); }
+static inline void *gc_realloc(void *object, size_t size) { return GC_REALLOC(object, size); }
+
+static inline int gc_set_finalizer(void *object, GC_finalization_proc run, void *data, int flags) {
+    (void)flags;
+    GC_REGISTER_FINALIZER_NO_ORDER(object, run, data, NULL, NULL);
+    return 0;
+}
 #elif defined(ON_BUMP)
 extern _Thread_local char *bump_cursor, *bump_limit;
 void bump_refill(size_t size);
