@@ -98,7 +98,8 @@ static uint64_t doubling(void) {
 /* The program frees each buffer itself. */
 static uint64_t freeing(void) {
     uint64_t sum = 0;
-    for (long step = clamp(scaled(8000 * MIB) / object_size, 1, scaled(5000000)); step > 0; step--) {
+    long steps = clamp(scaled(8000 * MIB) / object_size, 1, scaled(5000000));
+    for (long step = steps; step > 0; step--) {
         volatile char *buffer = bench_checked(gc_alloc_atomic(object_size));
         for (long at = 0; at < object_size; at += PAGE)
             buffer[at] = step;

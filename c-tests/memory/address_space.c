@@ -107,7 +107,8 @@ TEST(other_mappings_are_stepped_over) {
         check_list(untyped[round], length);
     }
     while (count-- > 0)
-        CHECK(obstacles[count][0] == 'x' && !memcmp(obstacles[count], obstacles[count] + 1, PAGE - 1));
+        for (size_t at = 0; at < PAGE; at++)
+            CHECK_EQ(obstacles[count][at], 'x');
 }
 
 // Returns a mapping that has the heap on both sides.

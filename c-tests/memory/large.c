@@ -133,6 +133,15 @@ TEST(a_freed_buffer_is_reused_at_once_beside_tagged_objects) {
     CHECK_EQ(stats().collections, collections);
 }
 
+// Even one that is larger than the room between two collections.
+TEST(replacing_a_freed_buffer_brings_no_collection) {
+    GC_free(gc_alloc_atomic(40 * MIB));
+    uint64_t collections = stats().collections;
+    for (int i = 0; i < 50; i++)
+        GC_free(touched(gc_alloc_atomic(40 * MIB), 1));
+    CHECK_EQ(stats().collections, collections);
+}
+
 // DANGLING: the fields point into memory that is freed, reused in other shapes, and freed again.
 // run: plain | check | stress check | pause check | pause parallel
 TEST(fields_into_freed_buffers_do_no_harm) {

@@ -16,7 +16,8 @@ static void check_statistics(size_t before) {
 }
 
 // A buffer costs its one page, and at most two more in the side tables.
-// run: args=atomic | args=scanned | pause args=atomic | api=boehm args=atomic | api=boehm args=scanned
+// run: args=atomic | args=scanned | pause args=atomic
+// run: api=boehm args=atomic | api=boehm args=scanned
 TEST(barely_touched_buffers_are_barely_resident) {
     const size_t sizes[] = {20000, 70000, 300000, 3 * MIB};
     void *(*allocate)(size_t) = strcmp(test_argv[2], "atomic") ? gc_alloc : gc_alloc_atomic;

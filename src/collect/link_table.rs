@@ -1,8 +1,8 @@
 //! A table from the address of a link to its target, which a pause walks and never hashes.
 //!
-//! Entries lie in a list, in the order in which they were made, so a minor collection reads only its
-//! end. A pause ends an entry by marking it, and closes the gaps when they are many. The hash index
-//! is for the program's calls, and those alone build it.
+//! Entries lie in a list, in the order in which they were made, so a minor collection reads only
+//! its end. A pause ends an entry by marking it, and closes the gaps when they are many. The hash
+//! index is for the program's calls, and those alone build it.
 
 use crate::os::meta::{List, mix};
 use crate::os::{Addr, WORD};
@@ -125,7 +125,7 @@ impl LinkTable {
         entries.filter(|entry| !entry.link.is_null()).map(|entry| (entry.link, entry.target))
     }
 
-    /// Has `judge` decide about the same entries. Unless it is the `last` judgement of a collection,
+    /// Has `judge` decide about the same entries. Unless it is a collection's `last` judgement,
     /// the young stay young.
     pub fn judge(&mut self, all: bool, last: bool, mut judge: impl FnMut(Addr, Addr) -> Fate) {
         let (lingering, from) =

@@ -1,5 +1,5 @@
-//! Size classes: every 16 bytes up to 256, then eight to a doubling, so that no size is rounded up by
-//! more than an eighth. Beyond the last class, whole blocks do as well.
+//! Size classes: every 16 bytes up to 256, then eight to a doubling, so that no size is rounded up
+//! by more than an eighth. Beyond the last class, whole blocks do as well.
 
 use super::BLOCK;
 

@@ -66,6 +66,15 @@ impl Heap {
         self.find(addr).filter(|found| found.addr() == addr)
     }
 
+    /// The slot of the untyped object that begins at `addr`.
+    #[inline(always)]
+    pub fn untyped_at(&self, addr: Addr) -> Option<Cell> {
+        let cell =
+            self.tables.state_at(addr).any(State::SPAN).then(|| self.tables.cell_at(addr))?;
+        let is_untyped = cell.words.start() == addr && cell.shape.scan() != Scan::Tagged;
+        (is_untyped && self.tables.starts.get(cell.bit)).then_some(cell)
+    }
+
     /// The same as [`Heap::find`], but not an object that only waits to be swept.
     pub fn find_live(&self, addr: Addr) -> Option<Found> {
         self.find(addr).filter(|&found| {

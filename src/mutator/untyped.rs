@@ -138,6 +138,8 @@ pub struct Claims {
     debt: usize,
     /// The next refill looks at the budget, however small the debt.
     pub must_ask: bool,
+    /// The size of a large object that it has freed since it last allocated one.
+    freed_large: usize,
     /// It has freed something, so a span that it leaves may have room again.
     frees: bool,
 }
@@ -148,6 +150,7 @@ impl Default for Claims {
             active: Default::default(),
             borrowed: [0; CLASSES],
             debt: 0,
+            freed_large: 0,
             frees: false,
             must_ask: false,
         }
@@ -226,7 +229,9 @@ impl Critical {
                 match heap.reuse_large(kind, size, alignment) {
                     Some(addr) => addr,
                     None => {
-                        self.world.afford(size, spend)?;
+                        // What only replaces a freed object makes the heap no larger than it was.
+                        let freed = std::mem::take(&mut self.own.claims.freed_large);
+                        self.world.afford(size.saturating_sub(freed), spend)?;
                         heap.allocate_large(kind, size, alignment).ok_or(Need::Memory)?
                     }
                 }

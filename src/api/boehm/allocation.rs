@@ -252,9 +252,8 @@ pub unsafe extern "C" fn GC_realloc(object: usize, size: usize) -> usize {
     if object == 0 {
         return GC_malloc(size);
     }
-    let old = match bridge::find(object) {
-        Some(Found::Untyped(cell)) if cell.words.start().0 == object => cell,
-        _ => refuse("GC_realloc", object, FreeError::Foreign),
+    let Some(old) = bridge::heap().untyped_at(Addr(object)) else {
+        refuse("GC_realloc", object, FreeError::Foreign)
     };
     if size == 0 {
         // SAFETY: the program has given it up.
@@ -284,7 +283,7 @@ unsafe fn grow_or_move(object: usize, size: usize) -> usize {
     let new = GC_generic_malloc(ample.max(size), kind);
     if new != 0 {
         // The program's handler for a lack of memory may have supplied it.
-        if let Some(Found::Untyped(cell)) = heap.find_exact(Addr(new)) {
+        if let Some(cell) = heap.untyped_at(Addr(new)) {
             heap.set_room(cell, cell.words.bytes().saturating_sub(size));
         }
         // SAFETY: both objects have that many bytes, and the caller has promised the rest.

@@ -182,7 +182,7 @@ impl Graph {
     fn scan(&mut self, pause: &Pause, index: usize, found: Found, judge: Judge) {
         let (heap, parent) = (self.heap, Parent::Object(index));
         match found {
-            // This thread runs on it. The program's frames are roots, and the checker's hold nothing.
+            // This thread runs on it. The program's frames are roots, and the rest are our own.
             Found::Untyped(cell) if cell.words.contains(Addr::of(&index)) => {}
             Found::Untyped(cell) if cell.shape.is_ambiguous() => {
                 let kind = KindId(cell.shape.kind());

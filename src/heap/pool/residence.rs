@@ -1,8 +1,8 @@
 //! Which blocks take memory: making them ready for use, and giving free ones back to the kernel.
 //!
-//! A block is *resident* from when it is handed out, or lies in a huge page, until it is given back.
-//! That bounds what the kernel counts, which leaves out the pages that the program never touches. A
-//! block is *dirty* if it may hold anything but zeroes.
+//! A block is *resident* from when it is handed out, or lies in a huge page, until it is given
+//! back. That bounds what the kernel counts, which leaves out the pages that the program never
+//! touches. A block is *dirty* if it may hold anything but zeroes.
 
 use super::density::is_barely_used;
 use super::runs::Runs;

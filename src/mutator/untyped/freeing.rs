@@ -89,6 +89,9 @@ impl Critical {
                 return Ok(size);
             }
         }
+        if cell.shape.is_large() {
+            self.own.claims.freed_large = size;
+        }
         heap.free_slot(cell).then_some(size).ok_or(FreeError::Twice)
     }
 }
