@@ -11,7 +11,7 @@
 use super::Runtime;
 use super::cycle::Pause;
 use super::gate::{Gate, Inside};
-use super::order::Order;
+use super::order::Traversal;
 use super::phase::CycleState;
 use super::plan::PauseKind;
 use super::record::Phase;
@@ -88,7 +88,7 @@ impl Runtime {
         let (marks, remembers) = (State::BUMP | State::SPAN, State::CANDIDATE);
         Tracer::new(
             self.world,
-            Rules { marks, remembers, concurrent, order: Order::Lookahead, ..Rules::default() },
+            Rules { marks, remembers, concurrent, order: Traversal::Lookahead, ..Rules::default() },
         )
     }
 

@@ -19,7 +19,7 @@ const CLUSTER: usize = 256;
 const LAYER: usize = 12;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub enum Order {
+pub enum Traversal {
     Lookahead,
     #[default]
     Clusters,
@@ -33,8 +33,8 @@ impl Tracer {
             return self.run_words::<M>(QUANTUM);
         }
         match self.rules.order {
-            Order::Lookahead if !M::WATCHES => self.run_looking_ahead::<M>(),
-            Order::Layers if !M::WATCHES => self.run_in_layers::<M>(),
+            Traversal::Lookahead if !M::WATCHES => self.run_looking_ahead::<M>(),
+            Traversal::Layers if !M::WATCHES => self.run_in_layers::<M>(),
             _ => self.run_in_clusters::<M>(),
         }
     }

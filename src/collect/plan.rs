@@ -3,7 +3,7 @@
 //! [`Plan::scope`] is the one place that tells the kinds of collection apart. The phases read only
 //! the [`Scope`].
 
-use super::order::Order;
+use super::order::Traversal;
 use super::roots::Breadth;
 use super::tracer::Rules;
 use crate::heap::block::{BlockId, State};
@@ -173,9 +173,9 @@ impl Scope<'_> {
             only_shades: self.shades(),
             remembers: State::YOUNG | State::CANDIDATE,
             order: match self.for_locality {
-                true => Order::Layers,
-                false if self.marks_old() || !anything_moves => Order::Lookahead,
-                false => Order::Clusters,
+                true => Traversal::Layers,
+                false if self.marks_old() || !anything_moves => Traversal::Lookahead,
+                false => Traversal::Clusters,
             },
             ..Rules::default()
         }

@@ -20,7 +20,7 @@ use crate::os::{Addr, Words, cpu};
 const CROWD: usize = 96;
 
 #[derive(Clone, Copy, Default)]
-pub struct Outcome {
+pub struct PrivateRecord {
     pub allocated: usize,
     /// Bytes that were published, copied out or left in place.
     pub survived: usize,
@@ -32,7 +32,7 @@ pub struct Outcome {
 }
 
 /// The thread is at `halt`, on a stack that the library knows.
-pub fn collect(critical: &mut Critical, halt: Halt) -> Outcome {
+pub fn collect(critical: &mut Critical, halt: Halt) -> PrivateRecord {
     let (world, heap, thread) = (critical.world, critical.heap(), critical.thread);
     let were_open = critical.close_open_structs();
     critical.close_buffer();
@@ -101,7 +101,7 @@ pub fn collect(critical: &mut Critical, halt: Halt) -> Outcome {
     std::mem::swap(&mut tracer.stack, &mut nursery.work);
     let (copied, published) =
         (nursery.copier.take_copied(heap), std::mem::take(&mut nursery.published));
-    let mut outcome = Outcome {
+    let mut outcome = PrivateRecord {
         allocated: nursery.used * BLOCK,
         survived: copied + published,
         copied,

@@ -112,10 +112,10 @@ impl Record {
     }
 }
 
-/// Bytes as people read them.
-pub struct Bytes(pub usize);
+/// Bytes as the log shows them.
+pub struct LoggedSize(pub usize);
 
-impl fmt::Display for Bytes {
+impl fmt::Display for LoggedSize {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         match self.0 {
             ..0x10_0000 => write!(out, "{} KiB", self.0.div_ceil(1 << 10)),
@@ -127,7 +127,7 @@ impl fmt::Display for Bytes {
 impl fmt::Display for Record {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         let [before, after, copied, resident] =
-            [self.before, self.after, self.copied, self.resident].map(Bytes);
+            [self.before, self.after, self.copied, self.resident].map(LoggedSize);
         let (number, kind, micros) = (self.number, self.kind.name(), self.pause / 1000);
         write!(
             out,

@@ -4,8 +4,8 @@
 //! thread with plain stores, for several with atomic claims, and for resolving ephemerons.
 
 use super::item::{Item, PIECE, Sort};
-use super::order::Order;
-use super::weak::{Dependent, Watch};
+use super::order::Traversal;
+use super::weak::{AwaitedKeys, Dependent};
 use crate::heap::Heap;
 use crate::heap::block::{BlockId, State, Tables};
 use crate::heap::copier::{Copier, Destination};
@@ -61,7 +61,7 @@ pub struct Rules {
     pub concurrent: bool,
     /// Old objects are kept apart by the partition of their type.
     pub partitioned: bool,
-    pub order: Order,
+    pub order: Traversal,
 }
 
 /// What tracing leaves for the later phases.
@@ -121,7 +121,7 @@ pub struct Tracer {
     pub passed: Addr,
     /// The pointers being traced are roots.
     pub in_roots: bool,
-    pub watch: Watch,
+    pub awaited: AwaitedKeys,
     /// Objects that may still be visited to weigh children.
     pub(super) visits: usize,
     /// Words scanned.
@@ -146,7 +146,7 @@ impl Tracer {
             whole: None,
             passed: Addr::NULL,
             in_roots: false,
-            watch: Watch::default(),
+            awaited: AwaitedKeys::default(),
             visits: 0,
             work: 0,
             out: Harvest::default(),
@@ -294,7 +294,7 @@ impl Tracer {
     #[inline(always)]
     pub(super) fn reached<M: Mode>(&mut self, addr: Addr) {
         if M::WATCHES {
-            self.watch.notify(addr);
+            self.awaited.notify(addr);
         }
     }
 }

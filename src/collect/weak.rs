@@ -21,7 +21,7 @@ pub enum Dependent {
 }
 
 #[derive(Default)]
-pub struct Watch {
+pub struct AwaitedKeys {
     /// From a key to the last entry that waits for it.
     keys: Map<Addr, usize>,
     /// Each with the entry before it that waits for the same key. Taken when it is resolved.
@@ -29,7 +29,7 @@ pub struct Watch {
     ready: List<usize>,
 }
 
-impl Watch {
+impl AwaitedKeys {
     pub fn notify(&mut self, reached: Addr) {
         self.ready.extend(self.keys.remove(&reached));
     }
@@ -140,20 +140,20 @@ impl Tracer {
             }
             drain(self);
         }
-        self.watch.keys.reserve(self.out.dependents.len());
+        self.awaited.keys.reserve(self.out.dependents.len());
         loop {
             self.drain::<Watching>();
             if let Some(dependent) = self.out.dependents.pop() {
                 self.wait_or_resolve(dependent);
-            } else if let Some(entry) = self.watch.ready.pop() {
-                let (dependent, earlier) = std::mem::take(&mut self.watch.waiting[entry]);
-                self.watch.ready.extend(earlier);
+            } else if let Some(entry) = self.awaited.ready.pop() {
+                let (dependent, earlier) = std::mem::take(&mut self.awaited.waiting[entry]);
+                self.awaited.ready.extend(earlier);
                 dependent.into_iter().for_each(|dependent| self.resolve::<Watching>(dependent));
             } else {
                 break;
             }
         }
-        let unresolved = std::mem::take(&mut self.watch).waiting.into_iter();
+        let unresolved = std::mem::take(&mut self.awaited).waiting.into_iter();
         self.out.dependents.extend(unresolved.filter_map(|(dependent, _)| dependent));
     }
 
@@ -162,8 +162,8 @@ impl Tracer {
         if self.survivor(key).is_some() {
             return self.resolve::<Watching>(dependent);
         }
-        let earlier = self.watch.keys.insert(key, self.watch.waiting.len());
-        self.watch.waiting.push((Some(dependent), earlier));
+        let earlier = self.awaited.keys.insert(key, self.awaited.waiting.len());
+        self.awaited.waiting.push((Some(dependent), earlier));
     }
 
     /// Clears or updates the weak references found so far: the short ones, or `all`.

@@ -6,7 +6,7 @@
 
 use super::World;
 use super::thread::{Halt, Me, Own, Thread};
-use crate::os::dtv::Remembered;
+use crate::os::dtv::Fingerprint;
 use crate::os::local::Local;
 use crate::os::meta::{self, List};
 use crate::os::sync::Relaxed;
@@ -17,7 +17,7 @@ pub struct Entry {
     pub thread: &'static Thread,
     /// Where it is, while the world is stopped.
     pub halt: Halt,
-    pub(super) dtv: Remembered,
+    pub(super) dtv: Fingerprint,
 }
 
 #[derive(Default)]
@@ -92,7 +92,7 @@ impl World {
         thread.pulse.start();
         // SAFETY: the record is no other thread's, and no stop can begin.
         unsafe { (*thread.own.get()).stack = Stack::guess() };
-        registry.entries.push(Entry { thread, halt: Halt::default(), dtv: Remembered::own() });
+        registry.entries.push(Entry { thread, halt: Halt::default(), dtv: Fingerprint::own() });
         self.thread_count.set(registry.entries.len());
         let local = Local::current();
         local.thread.set(Addr::of(thread).0);

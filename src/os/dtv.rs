@@ -72,7 +72,7 @@ impl Table {
 }
 
 /// One thread's table, as it was when it was last known to be the live one.
-pub struct Remembered {
+pub struct Fingerprint {
     length: usize,
     digest: u64,
     /// A module that came with the process, and its block. Every table of this thread has that
@@ -80,15 +80,15 @@ pub struct Remembered {
     landmark: Option<(usize, Addr)>,
 }
 
-impl Remembered {
+impl Fingerprint {
     /// For the calling thread.
-    pub fn own() -> Remembered {
+    pub fn own() -> Fingerprint {
         // SAFETY: the calling thread is alive, and `realloc` has freed nothing when it comes here.
         let table = unsafe { Table::of(super::cpu::thread_pointer()) };
         let fixed = super::loader::own_static_locals();
         let mut blocks = (1..=table.length).map(|module| (module, table.entry(module)[0]));
         let landmark = blocks.find(|&(_, block)| fixed.contains(block));
-        Remembered { length: table.length, digest: table.digest(), landmark }
+        Fingerprint { length: table.length, digest: table.digest(), landmark }
     }
 
     /// The table of this thread at `start`, which may be any address.

@@ -37,7 +37,7 @@ pub struct Facts {
     pub limit: Bytes,
     pub threads: usize,
     pub has_types: bool,
-    pub pages: Pages,
+    pub pages: PageReports,
     pub cycle: Cycle,
     /// Some thread marks while the program runs.
     pub has_markers: bool,
@@ -69,7 +69,7 @@ impl Default for Wishes {
 
 /// Whether the kernel reports the pages of untyped memory that are written.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Pages {
+pub enum PageReports {
     #[default]
     Unwatched,
     Watched,

@@ -31,7 +31,7 @@ pub static SHORTCUTS: [Shortcut; 2] = [const { Shortcut::closed() }; 2];
 static BUILT_IN: [AtomicU8; 4] = [const { AtomicU8::new(0) }; 4];
 
 /// What a defined kind has beyond the heap's description.
-pub struct Kind {
+pub struct DefinedKind {
     descriptor: Descriptor,
     add_size: bool,
     /// Asked before an object is reclaimed; a result other than 0 spares it.
@@ -43,11 +43,11 @@ pub struct Kind {
 }
 
 /// By the heap's index. A defined kind's number is that index, which is above the built-in ones.
-static DEFINED: [OnceLock<Kind>; heap_kinds::KINDS] =
+static DEFINED: [OnceLock<DefinedKind>; heap_kinds::KINDS] =
     [const { OnceLock::new() }; heap_kinds::KINDS];
 
 #[inline]
-pub fn defined(number: c_int) -> Option<&'static Kind> {
+pub fn defined(number: c_int) -> Option<&'static DefinedKind> {
     DEFINED.get(number as usize)?.get()
 }
 
@@ -135,7 +135,7 @@ fn scan_by_descriptor(id: KindId, object: Words, marker: &mut dyn Marker) {
 fn add(kind: heap_kinds::Kind, descriptor: Descriptor, add_size: bool) -> c_int {
     start::ensure();
     let id = add_to_heap(kind);
-    DEFINED[id.index()].get_or_init(|| Kind {
+    DEFINED[id.index()].get_or_init(|| DefinedKind {
         descriptor,
         add_size,
         disclaim: Callback::new(None),

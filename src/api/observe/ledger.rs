@@ -4,7 +4,7 @@
 //! collector maps it and adds to it after each collection, so the totals survive a crash, `_exit`
 //! and closed descriptors. The command shares this file, and nothing in it allocates.
 
-use super::units::{Bytes, Count, Nanoseconds};
+use super::units::{Count, Nanoseconds, Size};
 use std::fmt;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -32,7 +32,7 @@ impl fmt::Display for Ledger {
         let [all, minor, major, private, paused, allocated, copied] =
             self.sums.each_ref().map(|sum| sum.load(Relaxed));
         let longest = Nanoseconds(self.longest_pause_ns.load(Relaxed));
-        let peak = Bytes(self.peak_resident_bytes.load(Relaxed));
+        let peak = Size(self.peak_resident_bytes.load(Relaxed));
         let processes = self.processes.load(Relaxed);
         if processes > 1 {
             writeln!(f, "processes    {}", Count(processes))?;
@@ -47,7 +47,7 @@ impl fmt::Display for Ledger {
         }
         writeln!(f, ")")?;
         writeln!(f, "paused       {} (longest {longest})", Nanoseconds(paused))?;
-        writeln!(f, "allocated    {} ({} copied)", Bytes(allocated), Bytes(copied))?;
+        writeln!(f, "allocated    {} ({} copied)", Size(allocated), Size(copied))?;
         writeln!(f, "peak heap    {peak} resident")
     }
 }

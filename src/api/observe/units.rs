@@ -2,11 +2,11 @@
 
 use std::fmt::{Display, Formatter, Result};
 
-pub struct Bytes(pub u64);
+pub struct Size(pub u64);
 pub struct Nanoseconds(pub u64);
 pub struct Count(pub u64);
 
-impl Display for Bytes {
+impl Display for Size {
     fn fmt(&self, f: &mut Formatter) -> Result {
         scaled(f, self.0, 1024.0, &["B", "KiB", "MiB", "GiB", "TiB"])
     }
@@ -51,7 +51,7 @@ mod tests {
 
     #[test]
     fn three_digits_in_the_largest_unit() {
-        let sizes = [0, 1023, 1536, 64 << 20, (1 << 30) - 1].map(|n| Bytes(n).to_string());
+        let sizes = [0, 1023, 1536, 64 << 20, (1 << 30) - 1].map(|n| Size(n).to_string());
         assert_eq!(sizes, ["0", "1023 B", "1.5 KiB", "64 MiB", "1 GiB"]);
         let times = [12_345, 999_999, 4_000_000_000_000].map(|n| Nanoseconds(n).to_string());
         assert_eq!(times, ["12.3 µs", "1 ms", "4000 s"]);

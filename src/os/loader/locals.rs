@@ -2,7 +2,7 @@
 
 use super::fork::LOADER_STATE;
 use super::{iterate, symbol};
-use crate::os::dtv::{self, Remembered, Table};
+use crate::os::dtv::{self, Fingerprint, Table};
 use crate::os::meta::List;
 use crate::os::print::fatal;
 use crate::os::sync::{Mutex, Relaxed};
@@ -26,18 +26,18 @@ const KEY_BLOCK_BYTES: usize = 512;
 
 /// A member of one of glibc's structs, as glibc describes it to debuggers.
 #[derive(Clone, Copy)]
-struct Field {
+struct Member {
     offset: usize,
     bytes: usize,
     /// The bytes of one element, if it is described as an array.
     element: usize,
 }
 
-impl Field {
-    fn named(name: &CStr) -> Option<Field> {
+impl Member {
+    fn named(name: &CStr) -> Option<Member> {
         // SAFETY: every such description is three numbers.
         let [bits, count, offset] = unsafe { *symbol(name)?.ptr::<[u32; 3]>() }.map(|n| n as usize);
-        Some(Field { offset, bytes: bits / 8 * count, element: bits / 8 })
+        Some(Member { offset, bytes: bits / 8 * count, element: bits / 8 })
     }
 }
 
@@ -57,8 +57,8 @@ pub fn learn_thread_layout() {
         ABOVE.set(control as usize);
         BELOW.set(size - control as usize);
     }
-    let keys = Field::named(c"_thread_db_pthread_specific");
-    let differs = |name, same: fn(Field) -> bool| Field::named(name).is_some_and(|it| !same(it));
+    let keys = Member::named(c"_thread_db_pthread_specific");
+    let differs = |name, same: fn(Member) -> bool| Member::named(name).is_some_and(|it| !same(it));
     if keys.is_some_and(|keys| keys.bytes != KEY_BLOCKS * WORD)
         || differs(c"_thread_db_pthread_key_data_level2_data", |it| it.bytes == KEY_BLOCK_BYTES)
         || differs(c"_thread_db_pthread_dtvp", |it| it.offset == dtv::POINTER)
@@ -69,9 +69,9 @@ pub fn learn_thread_layout() {
     }
     KEYS.set(keys.map_or(0, |keys| keys.offset));
     // The result lies just before this.
-    let priority = Field::named(c"_thread_db_pthread_schedparam_sched_priority");
+    let priority = Member::named(c"_thread_db_pthread_schedparam_sched_priority");
     RESULT.set(priority.map_or(0, |priority| priority.offset - WORD));
-    ID.set(Field::named(c"_thread_db_pthread_tid").map_or(0, |id| id.offset));
+    ID.set(Member::named(c"_thread_db_pthread_tid").map_or(0, |id| id.offset));
     THREAD_COUNT.set(symbol(c"__nptl_nthreads").unwrap_or_default().0);
     LOADER_STATE.set(symbol(c"_rtld_global").unwrap_or_default().0);
 }
@@ -141,7 +141,7 @@ impl Locals {
     /// `remembered` is this thread's.
     pub unsafe fn review(
         self,
-        remembered: &mut Remembered,
+        remembered: &mut Fingerprint,
         newest_frames: impl FnOnce() -> [Words; 3],
     ) {
         let note = |table| DOUBTS.lock().push((self.0, table));

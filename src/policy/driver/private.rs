@@ -1,7 +1,7 @@
 //! Running a thread's private collections, on the terms that the policy gives it.
 
 use super::Collector;
-use crate::collect::private::{Outcome, collect};
+use crate::collect::private::{PrivateRecord, collect};
 use crate::collect::record;
 use crate::mutator::private::Nursery;
 use crate::mutator::thread::{Critical, Halt, Me};
@@ -87,10 +87,11 @@ impl Collector {
         self.poll(me, 0);
     }
 
-    fn count(&self, critical: &Critical, outcome: Outcome) -> Collected {
-        let Outcome { allocated, survived, copied, published, pins, roots } = outcome;
+    fn count(&self, critical: &Critical, outcome: PrivateRecord) -> Collected {
+        let PrivateRecord { allocated, survived, copied, published, pins, roots } = outcome;
         if self.settings.log {
-            let [allocated, survived, copied] = [allocated, survived, copied].map(record::Bytes);
+            let [allocated, survived, copied] =
+                [allocated, survived, copied].map(record::LoggedSize);
             let tid = critical.thread.tid();
             say!(
                 "private, thread {tid}: {allocated} -> {survived}, copied {copied}, pinned {pins}"

@@ -11,7 +11,7 @@ use crate::os::meta::{List, mix};
 use crate::os::sync::Relaxed;
 use crate::os::{self, WORD};
 use crate::policy::facts::{
-    BLOCK, Facts, Occupancy, Outcome, Pages, PartitionSizes, Survey, Wishes,
+    BLOCK, Facts, Occupancy, Outcome, PageReports, PartitionSizes, Survey, Wishes,
 };
 use crate::policy::units::{Bytes, Nanos, Share};
 use std::sync::atomic::Ordering;
@@ -46,9 +46,9 @@ impl Collector {
             threads: self.world().thread_count(),
             has_types: heap.types.in_use(),
             pages: match () {
-                () if heap.pages.is_refused() => Pages::Refused,
-                () if heap.pages.is_open() => Pages::Watched,
-                () => Pages::Unwatched,
+                () if heap.pages.is_refused() => PageReports::Refused,
+                () if heap.pages.is_open() => PageReports::Watched,
+                () => PageReports::Unwatched,
             },
             cycle: self.runtime.marking.cycle.get(),
             has_markers: self.background.is_running(),

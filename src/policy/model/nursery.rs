@@ -4,7 +4,7 @@
 //! spreads the first and gives objects more time to die; a smaller one stays in the cache, and under
 //! a pause goal shortens the second part, but never the first.
 
-use crate::policy::facts::{BLOCK, Facts, Limits, Obstacle, Outcome, Pages, PauseKind};
+use crate::policy::facts::{BLOCK, Facts, Limits, Obstacle, Outcome, PageReports, PauseKind};
 use crate::policy::rates::Rates;
 use crate::policy::units::{Bytes, Nanos, Rate, Share, Work, mib, micros};
 
@@ -115,7 +115,7 @@ impl Nursery {
     pub fn size(&self, facts: &Facts, rates: &Rates, room: Bytes) -> Bytes {
         let fixed = Some(rates.fixed()).filter(|&fixed| fixed >= WORTH_TIMING).unwrap_or_default();
         let mut spreading = rates.allocating.bytes_in(fixed * FIXED_COST_SPREAD);
-        if facts.pages == Pages::Refused {
+        if facts.pages == PageReports::Refused {
             // Every pause reads all the untyped memory, at a quarter of the cost of tracing it.
             spreading = spreading.max(facts.old_words / 4);
         }

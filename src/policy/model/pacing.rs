@@ -7,7 +7,7 @@
 use super::Model;
 use super::nursery::PauseBudget;
 use super::room::Room;
-use crate::policy::facts::{Action, BLOCK, Cycle, Effort, Facts, Outcome, Pages, PauseKind};
+use crate::policy::facts::{Action, BLOCK, Cycle, Effort, Facts, Outcome, PageReports, PauseKind};
 use crate::policy::facts::{Progress, Request};
 use crate::policy::units::{Bytes, Nanos, Rate, Share, Work, kib, micros};
 
@@ -70,7 +70,7 @@ fn needs_watch(facts: &Facts) -> bool {
 
 /// The pause goal, if the old generation is being collected concurrently.
 pub fn goal_in_force(facts: &Facts) -> Option<Nanos> {
-    let is_possible = facts.pages != Pages::Refused || !needs_watch(facts);
+    let is_possible = facts.pages != PageReports::Refused || !needs_watch(facts);
     facts.wishes.pause_goal.filter(|_| is_possible || facts.cycle != Cycle::Idle)
 }
 
@@ -223,7 +223,9 @@ impl Model {
         let budget = PauseBudget::new(goal, &self.rates);
         Some(match facts.cycle {
             Cycle::Idle
-                if facts.pages == Pages::Unwatched && needs_watch(facts) && done.last.is_none() =>
+                if facts.pages == PageReports::Unwatched
+                    && needs_watch(facts)
+                    && done.last.is_none() =>
             {
                 Action::WatchPages
             }

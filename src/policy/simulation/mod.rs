@@ -2,7 +2,7 @@
 
 mod tests;
 
-use super::facts::{Action, Cycle, Facts, Limits, Occupancy, Outcome, Pages, PartitionSizes};
+use super::facts::{Action, Cycle, Facts, Limits, Occupancy, Outcome, PageReports, PartitionSizes};
 use super::facts::{PauseKind, Progress, Request, Survey, Trigger};
 use super::model::Model;
 use super::units::{Bytes, Nanos, Rate, Share, kib, micros};
@@ -101,7 +101,7 @@ impl Program {
             threads: 1,
             has_types: self.tagged,
             has_markers: true,
-            pages: Pages::Watched,
+            pages: PageReports::Watched,
             ..Facts::default()
         };
         facts.wishes.pause_goal = self.goal;

@@ -2,7 +2,7 @@
 //! depend on the length of the run.
 
 use super::html::escape;
-use crate::units::{Bytes, Count, Nanoseconds};
+use crate::units::{Count, Nanoseconds, Size};
 
 const WIDTH: f64 = 560.0;
 const HEIGHT: f64 = 190.0;
@@ -27,7 +27,7 @@ pub enum Unit {
 impl Unit {
     pub fn show(self, value: f64) -> String {
         match self {
-            Unit::Bytes => Bytes(value as u64).to_string(),
+            Unit::Bytes => Size(value as u64).to_string(),
             Unit::Count => Count(value as u64).to_string(),
             Unit::Microseconds => Nanoseconds((value * 1e3).round() as u64).to_string(),
             Unit::Share => format!("{}%", (value * 1e3).round() / 10.0),
