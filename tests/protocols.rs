@@ -52,7 +52,7 @@ fn children(node: usize, nodes: usize) -> impl Iterator<Item = usize> {
 }
 
 /// The tracer's loop. Whoever is told that the phase is over must find the whole tree visited.
-fn trace(work: &Work, worker: usize, visited: &AtomicUsize, nodes: usize) {
+fn trace(work: &Work<usize>, worker: usize, visited: &AtomicUsize, nodes: usize) {
     let mut stack = if worker == 0 { vec![1] } else { Vec::new() };
     let mut active = worker == 0 || work.join(worker, |items| stack.extend(items));
     while active {

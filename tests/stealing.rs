@@ -44,7 +44,7 @@ fn by_the_model(root: usize) -> Vec<usize> {
         .collect()
 }
 
-fn by_one_worker(work: &Work, worker: usize, root: usize) -> Vec<usize> {
+fn by_one_worker(work: &Work<usize>, worker: usize, root: usize) -> Vec<usize> {
     let (mut stack, mut visited) = (Vec::from_iter((worker == 0).then_some(root)), Vec::new());
     let mut active = worker == 0 || work.join(worker, |items| stack.extend(items));
     while active {

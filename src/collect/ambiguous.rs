@@ -1,6 +1,6 @@
 //! Ambiguous words: pinning what they may point at (PIN-FIRST), and then tracing through them.
 
-use super::item::Sort;
+use super::item::Item;
 use super::tracer::{Alone, Mode, Tracer};
 use crate::heap::block::{Scan, State};
 use crate::heap::kinds::{KindId, Marker};
@@ -49,14 +49,18 @@ impl<M: Mode> Marker for Tracing<'_, M> {
 impl Tracer {
     /// Forbids the move of what `addr` points into, if that is condemned. Nothing has moved yet.
     pub fn pin(&mut self, addr: Addr) -> Option<Object> {
+        self.pin_as::<Alone>(addr)
+    }
+
+    pub(super) fn pin_as<M: Mode>(&mut self, addr: Addr) -> Option<Object> {
         let state = self.tables.state_at(addr);
-        self.spare_candidate(addr, state);
-        if !state.any(self.rules.moves) || self.rules.owner != 0 && !self.owns(addr) {
+        self.spare_candidate::<M>(addr, state);
+        if !state.any(self.rules.moves) || !self.owns::<M>(addr) {
             return None;
         }
         let object = self.heap.find_small(addr, state)?;
         let header = object.header();
-        if self.rules.owner != 0 && header.has(Header::PUBLISHED) {
+        if M::PRIVATE && header.has(Header::PUBLISHED) {
             return None;
         }
         if !header.has(Header::PINNED) {
@@ -69,8 +73,8 @@ impl Tracer {
     /// No step can move a block that an ambiguous word points into, unless that word is looked at
     /// again then; those in unchanged pages are not.
     #[inline(always)]
-    fn spare_candidate(&self, addr: Addr, state: State) {
-        if state.any(State::CANDIDATE) && self.rules.owner == 0 {
+    fn spare_candidate<M: Mode>(&self, addr: Addr, state: State) {
+        if state.any(State::CANDIDATE) && !M::PRIVATE {
             self.tables.clear_state(self.tables.block_of(addr), State::CANDIDATE);
         }
     }
@@ -126,7 +130,7 @@ impl Tracer {
 
     #[inline(never)]
     fn small_word<M: Mode>(&mut self, addr: Addr, state: State) {
-        self.spare_candidate(addr, state);
+        self.spare_candidate::<M>(addr, state);
         if state.any(self.rules.moves) {
             // Its neighbours may have been forwarded, but a pinned object has a start bit.
             let pinned = |object: &Object| {
@@ -135,7 +139,7 @@ impl Tracer {
                     && header.has(Header::PINNED)
                     && addr - object.start() < header.size()
             };
-            if (self.rules.owner == 0 || self.owns(addr))
+            if self.owns::<M>(addr)
                 && let Some(object) = self.heap.started_before(addr).filter(pinned)
             {
                 while !self.keep::<M>(object, object.header()) {}
@@ -214,9 +218,8 @@ impl Tracer {
             None => {
                 self.work += words.bytes() / WORD / 4;
                 for slot in words.slots() {
-                    let coming = slot.addr() + 12 * WORD;
-                    if words.contains(coming) {
-                        self.prefetch_for_pin(Addr(self.tables.slot(coming).load()));
+                    if let Some(coming) = words.after(slot, 12) {
+                        self.prefetch_for_pin(Addr(coming.load()));
                     }
                     self.pass_over_word(slot.load(), slot.addr(), role);
                 }
@@ -227,7 +230,7 @@ impl Tracer {
                     return;
                 }
                 if !anything_moves {
-                    return self.push(Sort::Custom, object.start(), 0);
+                    return self.push(Item::custom(object));
                 }
                 custom(
                     kind,

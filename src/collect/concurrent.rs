@@ -11,6 +11,7 @@
 use super::Runtime;
 use super::cycle::Pause;
 use super::gate::{Gate, Inside};
+use super::item::Item;
 use super::order::Traversal;
 use super::phase::CycleState;
 use super::plan::PauseKind;
@@ -39,7 +40,7 @@ pub struct Marking {
     /// Open while there is concurrent work and no pause.
     pub gate: Gate,
     pub cycle: CycleState,
-    grey: Mutex<List<usize>>,
+    grey: Mutex<List<Item>>,
     /// What the markers have left for the pause that ends the marking.
     found: Mutex<Harvest>,
     /// By compaction step, the places that point into its blocks.
@@ -214,7 +215,7 @@ impl Pause<'_, '_> {
         tracer.stack.append(&mut tracer.out.deferred);
         // DANGLING
         for entry in std::mem::take(&mut tracer.out.log.slots) {
-            tracer.any_field::<Alone>(heap.tables.slot(entry.addr()), entry.field(), true);
+            tracer.any_field::<Alone>(entry.slot(), entry.field(), true);
         }
         tracer.push_rewritten(look);
         runtime.mark_shaded::<Alone>(&mut tracer, usize::MAX);

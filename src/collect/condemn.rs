@@ -93,10 +93,7 @@ fn add_held(heap: &Heap, word: Addr, only_young: bool, log: &mut Log) {
         header if header.has(Header::LEAF) => false,
         header if header.size() == 0 => !header.has(Header::ARRAY),
         header if !only_young || !header.has(Header::MAPPED) => true,
-        header => object
-            .whole(header.size())
-            .slots()
-            .any(|slot| heap.state_of_value(slot.load()).any(REMEMBERED)),
+        _ => object.whole().slots().any(|slot| heap.state_of_value(slot.load()).any(REMEMBERED)),
     };
     log.objects.extend([inside, before].into_iter().flatten().filter(matters));
 }
@@ -111,7 +108,9 @@ fn add_recorded(heap: &Heap, place: Addr, log: &mut Log) {
         let offset = place - object.addr();
         let inside = of.payload(object.length(object.header())).is_some_and(|size| offset < size);
         let field = inside.then(|| of.field_at(offset)).flatten();
-        return log.slots.extend(field.map(|field| Remembered::new(object.field(offset), field)));
+        return log
+            .slots
+            .extend(field.map(|field| Remembered::new(heap.tables.slot(place), field)));
     }
     log.objects.push(object);
 }

@@ -2,7 +2,7 @@
 
 use super::Runtime;
 use super::hooks::Event;
-use super::item::Sort;
+use super::item::Item;
 use super::links::Length;
 use super::phase::Cycle;
 use super::plan::{Manner, Old, PageWatch, Plan, Scope};
@@ -118,7 +118,7 @@ impl Pause<'_, '_> {
         if condemned {
             tracer.push_uncollectable();
         }
-        log.objects.iter().for_each(|object| tracer.push(Sort::Old, object.addr(), 0));
+        log.objects.iter().for_each(|object| tracer.push(Item::object(*object, true)));
         // SAFETY: the log outlives the tracer's work.
         unsafe { tracer.push_remembered(&log.slots) };
         tracer.drain_with(&runtime.gang, None, &mut self.record.work);
@@ -241,7 +241,7 @@ impl Pause<'_, '_> {
 
     fn trace_precise_roots(&mut self, tracer: &mut Tracer, all: bool) {
         let world = self.runtime.world;
-        let mut visit = |slot, field| tracer.root_slot(slot, field);
+        let mut visit = |slot, field| tracer.root_slot::<Alone>(slot, field);
         self.stopped.threads().for_each(|parked| parked.thread.precise.lock().visit(&mut visit));
         world.roots.orphans.lock().visit(&mut visit);
         let tables = tracer.tables;

@@ -3,13 +3,14 @@
 //! A worker copies first and then claims the object by swapping its header for the new address. The
 //! loser of that race takes its copy back, so no one ever waits.
 
-use super::item::{Item, Sort};
+use super::item::Item;
 use super::tracer::{Mode, Tracer};
 use crate::heap::block::State;
 use crate::heap::copier::{Copier, Destination};
 use crate::heap::object::{Header, Object};
+use crate::heap::types::Field;
 use crate::os::sync::Relaxed;
-use crate::os::{Addr, WORD, cpu};
+use crate::os::{Addr, Slot, WORD};
 
 /// Another worker has claimed the object.
 struct Lost;
@@ -18,18 +19,20 @@ impl Tracer {
     /// Moves the target of an edge. Returns the copy, its header and whether it is old, if it is
     /// for the caller to scan.
     #[inline(always)]
-    pub(super) fn follow<M: Mode>(&mut self, edge: Item) -> Option<(Object, Header, bool)> {
-        let (slot, (field, holder_is_old)) = (self.tables.slot(edge.addr()), edge.as_edge());
+    pub(super) fn follow<M: Mode>(
+        &mut self,
+        (slot, field, holder_is_old): (Slot, Field, bool),
+    ) -> Option<(Object, Header, bool)> {
         let word = slot.load();
         // A field can be on the stack twice, so it may have been updated by now.
-        let target = self.format.strip(word);
-        let state = self.tables.state_at(target);
+        let target = self.tables.target(self.format.strip(word));
+        let state = target.state();
         let old = holder_is_old || state.any(self.rules.promotes);
-        if state.any(self.rules.moves)
+        if let Some(object) = target.object_in(self.rules.moves)
             && !state.any(self.careful)
-            && let Some((copy, header)) = self.copy_quickly::<M>(Object::at(target), old)
+            && let Some((copy, header)) = self.copy_quickly::<M>(object, old)
         {
-            slot.store(word ^ target.0 ^ copy.addr().0);
+            slot.store(word ^ object.addr().0 ^ copy.addr().0);
             return Some((copy, header, old));
         }
         self.any_field::<M>(slot, field, holder_is_old);
@@ -42,8 +45,8 @@ impl Tracer {
         const RARE: u64 = Header::PINNED | Header::KEPT | Header::HASHED | Header::ALIGNED;
         let header = Some(object.header()).filter(|it| it.is_header() && !it.has(RARE))?;
         let (size, copier) = (header.size(), &mut self.copiers[usize::from(old)]);
-        let copy = Object::with_header_at(copier.bump(size)?);
-        cpu::copy_object(object.whole(size), copy.whole(size));
+        // SAFETY: the size is that in its header.
+        let copy = unsafe { object.copy_to(copier.bump(size)?, size) };
         if !object.replace_header(header, Header(copy.addr().0 as u64), M::SHARED) {
             copier.undo(copy.start());
             return None;
@@ -73,12 +76,11 @@ impl Tracer {
                 return Addr(header.0 as usize);
             }
             let private = state.any(State::PRIVATE) && !header.has(Header::PUBLISHED);
-            if self.rules.owner != 0 && !(private && self.owns(object.addr())) {
+            if M::PRIVATE && !(private && self.owns::<M>(object.addr())) {
                 return object.addr();
             }
             // PRIVATE: only its own thread's collection moves a private object.
-            let stays =
-                header.has(Header::PINNED | Header::KEPT) || private && self.rules.owner == 0;
+            let stays = header.has(Header::PINNED | Header::KEPT) || private && !M::PRIVATE;
             match if stays { None } else { self.copy_carefully::<M>(object, header, old) } {
                 Some(Ok(copy)) => return copy,
                 Some(Err(Lost)) => {}
@@ -115,9 +117,9 @@ impl Tracer {
         let alignment = if aligned { heap.types.of(header).alignment } else { WORD };
         let copier = self.copier(header, old);
         let quick = if aligned { None } else { copier.bump(grown) };
-        let copy =
-            Object::with_header_at(quick.or_else(|| copier.reserve(heap, grown, alignment))?);
-        cpu::copy_object(object.whole(size), copy.whole(size));
+        let start = quick.or_else(|| copier.reserve(heap, grown, alignment))?;
+        // SAFETY: the size is that in its header, and `grown` is no less.
+        let copy = unsafe { object.copy_to(start, size) };
         let mut new = header.without(Header::PUBLISHED | Header::HASHED).with_size(grown);
         if hashed {
             new = new.with(Header::HASH_STORED);
@@ -130,7 +132,7 @@ impl Tracer {
         }
         self.copied::<M>(object, copy);
         if !header.has(Header::LEAF) {
-            self.push(if old { Sort::Old } else { Sort::Young }, copy.addr(), 0);
+            self.push(Item::object(copy, old));
         }
         Some(Ok(copy.addr()))
     }
@@ -138,7 +140,7 @@ impl Tracer {
     /// Lets an object of a moving block survive where it is. False if its header has changed.
     pub fn keep<M: Mode>(&mut self, object: Object, header: Header) -> bool {
         // PRIVATE: what points at it from the heap is about to be shared.
-        let publish = self.rules.owner != 0 && !self.in_roots;
+        let publish = M::PRIVATE && !self.in_roots;
         let new = header.with(Header::KEPT | if publish { Header::PUBLISHED } else { 0 });
         if new != header && !object.replace_header(header, new, M::SHARED) {
             return false;
@@ -149,7 +151,7 @@ impl Tracer {
         if !header.has(Header::KEPT) {
             self.out.kept.push(object);
             if !header.has(Header::LEAF) {
-                self.push(Sort::Young, object.addr(), 0);
+                self.push(Item::object(object, false));
             }
             self.reached::<M>(object.addr());
         }

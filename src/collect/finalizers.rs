@@ -228,7 +228,7 @@ impl Tracer {
     fn trace_children(&mut self, addr: Addr, ignore_self: bool) {
         let heap = self.heap;
         let found = match self.tables.state_at(addr).any(State::BUMP) {
-            true => Found::Small(crate::heap::object::Object::at(addr)),
+            true => Found::Small(self.tables.object(addr)),
             false => heap.in_cell(self.tables.cell_at(addr)),
         };
         match found {

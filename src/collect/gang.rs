@@ -1,6 +1,7 @@
 //! The helper threads. They sleep until a collection has more work than one thread should do.
 
 use super::gate::Gate;
+use super::item::Item;
 use super::work::Shelf;
 use crate::os::crew::{self, Task};
 use crate::os::meta::List;
@@ -20,7 +21,7 @@ pub struct Gang {
     numbers: [AtomicU64; MOST_WORKERS / 64],
     /// A collection has had work for more helpers than there were.
     short_handed: AtomicBool,
-    shelves: Mutex<&'static [Shelf]>,
+    shelves: Mutex<&'static [Shelf<Item>]>,
     job: Mutex<Option<Job<'static>>>,
     gate: Gate,
     bell: Bell,
@@ -98,7 +99,7 @@ impl Gang {
     }
 
     /// One shelf a worker, or `None` if there is no helper.
-    pub fn shelves(&self) -> Option<&'static [Shelf]> {
+    pub fn shelves(&self) -> Option<&'static [Shelf<Item>]> {
         let shelves = *self.shelves.lock();
         self.short_handed.set(self.workers() < shelves.len().max(2));
         (self.workers() > 1).then_some(shelves)

@@ -1,7 +1,11 @@
 //! One word of the tracer's stack: something that is still to be scanned.
+//!
+//! An item is made only from a type that vouches for its memory, and gives the same type back.
 
+use crate::heap::object::Object;
 use crate::heap::types::Field;
-use crate::os::{Addr, Slot, WORD};
+use crate::mutator::log::Remembered;
+use crate::os::{Addr, Slot, WORD, Words};
 
 /// The most that one item of [`Sort::Words`] or [`Sort::Remembered`] covers.
 pub const PIECE: usize = 4 << 10;
@@ -28,12 +32,50 @@ pub enum Sort {
 
 /// An aligned address, with its sort in the low 3 bits and a count of words in the top 16.
 #[derive(Clone, Copy)]
-pub struct Item(pub usize);
+pub struct Item(usize);
+
+/// No words at all.
+impl Default for Item {
+    fn default() -> Item {
+        Item::words(Words::default())
+    }
+}
 
 impl Item {
     #[inline(always)]
-    pub fn new(sort: Sort, addr: Addr, bytes: usize) -> Item {
+    fn new(sort: Sort, addr: Addr, bytes: usize) -> Item {
         Item((bytes / WORD) << 48 | addr.0 | sort as usize)
+    }
+
+    #[inline(always)]
+    pub fn object(object: Object, old: bool) -> Item {
+        Item::new(if old { Sort::Old } else { Sort::Young }, object.addr(), 0)
+    }
+
+    #[inline(always)]
+    pub fn marked(object: Object) -> Item {
+        Item::new(Sort::Marked, object.addr(), 0)
+    }
+
+    /// At most a [`PIECE`] of them.
+    #[inline(always)]
+    pub fn words(words: Words) -> Item {
+        debug_assert!(words.bytes() <= PIECE);
+        Item::new(Sort::Words, words.start(), words.bytes())
+    }
+
+    pub fn custom(object: Words) -> Item {
+        Item::new(Sort::Custom, object.start(), 0)
+    }
+
+    pub fn elements(first: Slot) -> Item {
+        Item::new(Sort::Elements, first.addr(), 0)
+    }
+
+    /// # Safety
+    /// The entries stay where they are until the item has been scanned.
+    pub unsafe fn remembered(entries: &[Remembered]) -> Item {
+        Item::new(Sort::Remembered, Addr::of(entries.as_ptr()), size_of_val(entries))
     }
 
     /// In place of a count, an edge says whether its holder is old and whether it holds a value.
@@ -44,8 +86,23 @@ impl Item {
     }
 
     #[inline(always)]
-    pub fn as_edge(self) -> (Field, bool) {
-        (if self.0 >> 49 == 0 { Field::Pointer } else { Field::Value }, self.0 >> 48 & 1 != 0)
+    pub fn as_edge(self) -> Option<(Slot, Field, bool)> {
+        let field = if self.0 >> 49 == 0 { Field::Pointer } else { Field::Value };
+        // SAFETY: an item of this sort was made from a slot.
+        self.is(Sort::Edge)
+            .then(|| (unsafe { Slot::new(self.addr()) }, field, self.0 >> 48 & 1 != 0))
+    }
+
+    #[inline(always)]
+    pub fn as_words(self) -> Option<Words> {
+        // SAFETY: an item of this sort was made from these words.
+        self.is(Sort::Words).then(|| unsafe { Words::new(self.addr(), self.bytes()) })
+    }
+
+    pub fn as_remembered(&self) -> Option<&[Remembered]> {
+        let (start, count) = (self.addr().ptr(), self.bytes() / WORD);
+        // SAFETY: the promise made for an item of this sort.
+        self.is(Sort::Remembered).then(|| unsafe { std::slice::from_raw_parts(start, count) })
     }
 
     #[inline(always)]
@@ -53,24 +110,10 @@ impl Item {
         self.0 & 7 == sort as usize
     }
 
-    /// Whether it is a tagged object.
     #[inline(always)]
-    pub fn is_object(self) -> bool {
-        self.0 & 7 <= Sort::Marked as usize
-    }
-
-    #[inline(always)]
-    pub fn sort(self) -> Sort {
-        match self.0 & 7 {
-            0 => Sort::Young,
-            1 => Sort::Old,
-            2 => Sort::Marked,
-            3 => Sort::Words,
-            4 => Sort::Custom,
-            5 => Sort::Elements,
-            6 => Sort::Remembered,
-            _ => Sort::Edge,
-        }
+    pub fn as_object(self) -> Option<Object> {
+        // SAFETY: an item of these sorts was made from an object.
+        (self.0 & 7 <= Sort::Marked as usize).then(|| unsafe { Object::at(self.addr()) })
     }
 
     #[inline(always)]
@@ -79,7 +122,7 @@ impl Item {
     }
 
     #[inline(always)]
-    pub fn bytes(self) -> usize {
+    fn bytes(self) -> usize {
         (self.0 >> 48) * WORD
     }
 }

@@ -1,6 +1,6 @@
 //! Marking one object in place. Only the white bitmap is touched until the object is scanned.
 
-use super::item::Sort;
+use super::item::Item;
 use super::tracer::{Mode, TALLIES, Tracer};
 use crate::heap::block::Scan;
 use crate::heap::object::Object;
@@ -33,7 +33,7 @@ impl Tracer {
     #[inline(always)]
     pub fn mark_small<M: Mode>(&mut self, object: Object) {
         if self.blacken::<M>(self.tables.bit_of(object.start()), object.addr()) {
-            self.push(Sort::Marked, object.addr(), 0);
+            self.push(Item::marked(object));
         }
     }
 
@@ -59,8 +59,8 @@ impl Tracer {
         #[inline(never)]
         fn unusual(tracer: &mut Tracer, cell: Cell) {
             match cell.shape.scan() {
-                Scan::Tagged => tracer.push(Sort::Old, tracer.heap.large_object(cell).addr(), 0),
-                _ => tracer.push(Sort::Custom, cell.words.start(), 0),
+                Scan::Tagged => tracer.push(Item::object(tracer.heap.large_object(cell), true)),
+                _ => tracer.push(Item::custom(cell.words)),
             }
         }
         match cell.shape.scan() {

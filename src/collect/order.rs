@@ -45,7 +45,7 @@ impl Tracer {
             && let Some(root) = self.stack.pop()
         {
             let frontier = self.stack.len();
-            self.scan_layer::<M>(Item(root), LAYER, limit);
+            self.scan_layer::<M>(root, LAYER, limit);
             self.stack[frontier..].reverse();
         }
     }
@@ -54,14 +54,14 @@ impl Tracer {
     fn scan_layer<M: Mode>(&mut self, item: Item, depth: usize, limit: usize) {
         let first = self.stack.len();
         self.work += self.scan::<M>(item);
-        let (count, mut children) = (self.stack.len() - first, [0; 8]);
+        let (count, mut children) = (self.stack.len() - first, [Item::default(); 8]);
         if depth > 0 && count <= children.len() && self.work < limit {
             for (child, item) in children.iter_mut().zip(self.stack.drain(first..)) {
                 *child = item;
             }
             self.put_heaviest_first(&mut children[..count]);
             for &child in &children[..count] {
-                self.scan_layer::<M>(Item(child), depth - 1, limit);
+                self.scan_layer::<M>(child, depth - 1, limit);
             }
         }
     }
@@ -76,7 +76,7 @@ impl Tracer {
             while work < full
                 && let Some(&item) = self.stack.get(next)
             {
-                work += self.scan::<M>(Item(item));
+                work += self.scan::<M>(item);
                 next += 1;
             }
             // What is left begins the next clusters, leftmost first.
@@ -91,21 +91,22 @@ impl Tracer {
 
     #[inline(never)]
     fn run_looking_ahead<M: Mode>(&mut self) {
-        let (mut queue, mut head, mut tail, mut work) = ([0; LOOKAHEAD], 0usize, 0usize, 0);
+        let (mut queue, mut head, mut tail, mut work) =
+            ([Item::default(); LOOKAHEAD], 0usize, 0usize, 0);
         while work < QUANTUM {
             while tail - head < LOOKAHEAD
                 && let Some(item) = self.stack.pop()
             {
                 // A small object often straddles two lines.
-                cpu::prefetch(Item(item).addr() - WORD);
-                cpu::prefetch(Item(item).addr() + 2 * WORD);
+                cpu::prefetch(item.addr() - WORD);
+                cpu::prefetch(item.addr() + 2 * WORD);
                 queue[tail % LOOKAHEAD] = item;
                 tail += 1;
             }
             if head == tail {
                 break;
             }
-            work += self.scan::<M>(Item(queue[head % LOOKAHEAD]));
+            work += self.scan::<M>(queue[head % LOOKAHEAD]);
             head += 1;
         }
         self.stack.extend((head..tail).rev().map(|index| queue[index % LOOKAHEAD]));

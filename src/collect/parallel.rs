@@ -1,6 +1,7 @@
 //! Draining the stack with helpers, once there is enough on it to be worth waking them.
 
 use super::gang::Gang;
+use super::item::Item;
 use super::record::WORKERS_SHOWN;
 use super::tracer::{Alone, Harvest, Together, Tracer};
 use super::work::{SHELF, Work};
@@ -45,7 +46,7 @@ impl Tracer {
     fn drain_together(
         &mut self,
         gang: &Gang,
-        work: &Work,
+        work: &Work<Item>,
         deadline: Option<u64>,
         shares: &mut [usize; WORKERS_SHOWN],
     ) {
@@ -65,7 +66,7 @@ impl Tracer {
         self.out.append(std::mem::take(&mut results.lock().0));
     }
 
-    fn share_and_drain(&mut self, work: &Work, worker: usize, deadline: Option<u64>) {
+    fn share_and_drain(&mut self, work: &Work<Item>, worker: usize, deadline: Option<u64>) {
         while !self.stack.is_empty()
             || work.refill(worker, |items| self.stack.extend_from_slice(items))
         {

@@ -6,7 +6,7 @@
 
 use super::roots::each_stack;
 use super::settle::take_those_in;
-use super::tracer::{Alone, Rules, Tracer};
+use super::tracer::{Private, Rules, Tracer};
 use crate::heap::block::State;
 use crate::heap::object::Header;
 use crate::heap::{BLOCK, Heap};
@@ -40,7 +40,7 @@ pub fn collect(critical: &mut Critical, halt: Halt) -> PrivateRecord {
     let mut tracer =
         Tracer::new(world, Rules { moves: State::PRIVATE, owner: thread.id(), ..Rules::default() });
     std::mem::swap(&mut tracer.copiers[0], &mut own.nursery.copier);
-    std::mem::swap(&mut tracer.stack, &mut own.nursery.work);
+    tracer.stack = std::mem::take(&mut own.nursery.work).recycled();
     std::mem::swap(&mut tracer.out.kept, &mut own.nursery.pending);
 
     tracer.in_roots = true;
@@ -92,13 +92,13 @@ pub fn collect(critical: &mut Critical, halt: Halt) -> PrivateRecord {
         }
         holds
     });
-    thread.precise.lock().visit(&mut |slot, field| tracer.root_slot(slot, field));
+    thread.precise.lock().visit(&mut |slot, field| tracer.root_slot::<Private>(slot, field));
     tracer.in_roots = false;
-    tracer.drain::<Alone>();
+    tracer.drain::<Private>();
 
     let nursery = &mut own.nursery;
     std::mem::swap(&mut tracer.copiers[0], &mut nursery.copier);
-    std::mem::swap(&mut tracer.stack, &mut nursery.work);
+    nursery.work = std::mem::take(&mut tracer.stack).recycled();
     let (copied, published) =
         (nursery.copier.take_copied(heap), std::mem::take(&mut nursery.published));
     let mut outcome = PrivateRecord {
@@ -156,8 +156,8 @@ impl Tracer {
     fn private_root(&mut self, word: Addr) -> bool {
         let mut holds = false;
         for addr in [word, word - 1] {
-            if let Some(object) = self.pin(addr) {
-                holds = self.keep::<Alone>(object, object.header());
+            if let Some(object) = self.pin_as::<Private>(addr) {
+                holds = self.keep::<Private>(object, object.header());
             }
         }
         holds

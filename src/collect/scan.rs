@@ -6,21 +6,27 @@ use crate::heap::bitmap::ones;
 use crate::heap::object::{Header, Object};
 use crate::heap::types::{Field, Type, call_back};
 use crate::mutator::log::Remembered;
-use crate::os::{Addr, WORD, Words, cpu};
+use crate::os::{Addr, Slot, WORD, cpu};
 use std::ops::Range;
 
 /// An offset, a stride and a count.
 type Column = (usize, usize, usize);
 
+/// The one unchecked way to a field, for the loops below.
+#[inline(always)]
+fn field_of(object: Object, offset: usize) -> Slot {
+    // SAFETY: each offset in this file comes from the object's own header, or its type and length.
+    unsafe { object.field_unchecked(offset) }
+}
+
 impl Tracer {
     /// Returns the words that it took.
     #[inline(always)]
     pub(super) fn scan<M: Mode>(&mut self, item: Item) -> usize {
-        let (object, header, old) = if item.is(Sort::Edge) {
-            let Some(copy) = self.follow::<M>(item) else { return 1 };
+        let (object, header, old) = if let Some(edge) = item.as_edge() {
+            let Some(copy) = self.follow::<M>(edge) else { return 1 };
             copy
-        } else if item.is_object() {
-            let object = Object::at(item.addr());
+        } else if let Some(object) = item.as_object() {
             let header = object.header();
             if item.is(Sort::Marked) {
                 self.tally::<M>(object, header.size());
@@ -36,7 +42,7 @@ impl Tracer {
     fn scan_object<M: Mode>(&mut self, object: Object, header: Header, old: bool) -> usize {
         if header.has(Header::MAPPED) {
             for index in ones(header.extra() as u64) {
-                self.field::<M>(object.field(index * WORD), Field::Pointer, old);
+                self.field::<M>(field_of(object, index * WORD), Field::Pointer, old);
             }
             return 4;
         }
@@ -47,7 +53,7 @@ impl Tracer {
             return self.scan_by_type::<M>(object, header, old);
         };
         for index in ones(outline.fields) {
-            self.field::<M>(object.field(index * WORD), outline.field(index), old);
+            self.field::<M>(field_of(object, index * WORD), outline.field(index), old);
         }
         header.size() / WORD + 1
     }
@@ -64,10 +70,10 @@ impl Tracer {
             return self.scan_whole::<M>(object, of, old);
         }
         for &offset in of.fixed.pointers {
-            self.field::<M>(object.field(offset), Field::Pointer, old);
+            self.field::<M>(field_of(object, offset), Field::Pointer, old);
         }
         for &offset in of.fixed.values {
-            self.field::<M>(object.field(offset), Field::Value, old);
+            self.field::<M>(field_of(object, offset), Field::Value, old);
         }
         let fixed = of.fixed.size / WORD + 2;
         if length == 0 || !of.element.has_fields() {
@@ -76,7 +82,7 @@ impl Tracer {
         if large {
             let starts = (0..length).step_by(elements_per_piece(of)).rev();
             for first in starts.map(|index| of.fixed.size + index * of.element.size) {
-                self.push(Sort::Elements, object.addr() + first, 0);
+                self.push(Item::elements(self.tables.slot(object.addr() + first)));
             }
             return fixed;
         }
@@ -94,7 +100,7 @@ impl Tracer {
         old: bool,
     ) {
         for index in 0..count {
-            self.field::<M>(object.field(offset + index * stride), field, old);
+            self.field::<M>(field_of(object, offset + index * stride), field, old);
         }
     }
 
@@ -133,7 +139,7 @@ impl Tracer {
                     self.any_field::<M>(slot, field, old);
                 });
             }
-            _ => self.out.deferred.push(Item::new(Sort::Old, object.addr(), 0).0),
+            _ => self.out.deferred.push(Item::object(object, true)),
         }
         self.whole = None;
         self.out.whole_words += if fields > PIECE / WORD { fields } else { 0 };
@@ -142,24 +148,18 @@ impl Tracer {
 
     #[inline(never)]
     fn scan_unusual<M: Mode>(&mut self, item: Item) -> usize {
-        match item.sort() {
-            Sort::Words => {
-                // SAFETY: `push_words` has its caller's promise.
-                self.scan_words::<M>(unsafe { Words::new(item.addr(), item.bytes()) });
-                item.bytes() / WORD + 1
-            }
-            Sort::Elements => self.scan_piece::<M>(item.addr()),
-            Sort::Remembered => {
-                // SAFETY: `push_remembered` has its caller's promise.
-                let entries =
-                    unsafe { std::slice::from_raw_parts(item.addr().ptr(), item.bytes() / WORD) };
-                self.scan_remembered::<M>(entries)
-            }
-            _ if self.rules.concurrent => {
-                self.out.deferred.push(item.0);
-                1
-            }
-            _ => self.scan_custom::<M>(item.addr()),
+        if let Some(words) = item.as_words() {
+            self.scan_words::<M>(words);
+            words.bytes() / WORD + 1
+        } else if let Some(entries) = item.as_remembered() {
+            self.scan_remembered::<M>(entries)
+        } else if item.is(Sort::Elements) {
+            self.scan_piece::<M>(item.addr())
+        } else if self.rules.concurrent {
+            self.out.deferred.push(item);
+            1
+        } else {
+            self.scan_custom::<M>(item.addr())
         }
     }
 
@@ -177,14 +177,15 @@ impl Tracer {
     /// The entries stay where they are until the stack has been drained.
     pub unsafe fn push_remembered(&mut self, entries: &[Remembered]) {
         for piece in entries.chunks(PIECE / WORD).rev() {
-            self.push(Sort::Remembered, Addr::of(piece.as_ptr()), size_of_val(piece));
+            // SAFETY: the caller's promise.
+            self.push(unsafe { Item::remembered(piece) });
         }
     }
 
     fn scan_remembered<M: Mode>(&mut self, entries: &[Remembered]) -> usize {
         for (index, entry) in entries.iter().enumerate() {
             entries.get(index + 16).inspect(|coming| cpu::prefetch(coming.addr()));
-            self.field::<M>(self.tables.slot(entry.addr()), entry.field(), true);
+            self.field::<M>(entry.slot(), entry.field(), true);
         }
         entries.len() * 4
     }

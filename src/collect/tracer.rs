@@ -1,15 +1,16 @@
 //! The tracer: what happens to one precise pointer. Its target is copied, marked, or left alone.
 //!
 //! [`Rules`] say which, by the state of the target's block. The same code is compiled for one
-//! thread with plain stores, for several with atomic claims, and for resolving ephemerons.
+//! thread with plain stores, for several with atomic claims, for resolving ephemerons, and for a
+//! private nursery.
 
-use super::item::{Item, PIECE, Sort};
+use super::item::{Item, PIECE};
 use super::order::Traversal;
 use super::weak::{AwaitedKeys, Dependent};
 use crate::heap::Heap;
 use crate::heap::block::{BlockId, State, Tables};
 use crate::heap::copier::{Copier, Destination};
-use crate::heap::object::Object;
+use crate::heap::object::{Object, Target};
 use crate::heap::types::Field;
 use crate::heap::values::Format;
 use crate::mutator::World;
@@ -25,16 +26,23 @@ pub trait Mode {
     const SHARED: bool = false;
     /// Each object reached is looked up among the keys that ephemerons wait for.
     const WATCHES: bool = false;
+    /// One thread collects its own nursery while the others run (PRIVATE).
+    const PRIVATE: bool = false;
 }
 
 pub struct Alone;
 pub struct Together;
 pub struct Watching;
+pub struct Private;
 
 impl Mode for Alone {}
 
 impl Mode for Together {
     const SHARED: bool = true;
+}
+
+impl Mode for Private {
+    const PRIVATE: bool = true;
 }
 
 impl Mode for Watching {
@@ -55,7 +63,7 @@ pub struct Rules {
     pub only_shades: bool,
     /// Pointers to here from old objects are logged.
     pub remembers: State,
-    /// If not zero, the thread whose private nursery is being collected.
+    /// In the mode [`Private`], the thread whose nursery it is.
     pub owner: u32,
     /// The program is running, so its callbacks cannot be called.
     pub concurrent: bool,
@@ -75,7 +83,7 @@ pub struct Harvest {
     pub weak: List<Object>,
     pub dependents: List<Dependent>,
     /// Items that could not be scanned now.
-    pub deferred: List<usize>,
+    pub deferred: List<Item>,
     pub copied: usize,
     pub promoted: usize,
     pub pins: usize,
@@ -108,7 +116,7 @@ pub struct Tracer {
     pub(super) interest: State,
     /// The states whose objects are never copied in the usual way.
     pub(super) careful: State,
-    pub stack: List<usize>,
+    pub stack: List<Item>,
     /// Into the young generation, and into the old.
     pub copiers: [Copier; 2],
     /// By partition, where they are in use.
@@ -166,8 +174,8 @@ impl Tracer {
     }
 
     #[inline(always)]
-    pub fn push(&mut self, sort: Sort, addr: Addr, bytes: usize) {
-        self.stack.push(Item::new(sort, addr, bytes).0);
+    pub fn push(&mut self, item: Item) {
+        self.stack.push(item);
     }
 
     /// Pushes ambiguous words, which stay mapped until they are scanned.
@@ -176,11 +184,11 @@ impl Tracer {
         #[inline(never)]
         fn in_pieces(tracer: &mut Tracer, words: Words) {
             for piece in words.pieces(PIECE).rev() {
-                tracer.push(Sort::Words, piece.start(), piece.bytes());
+                tracer.push(Item::words(piece));
             }
         }
         match words.bytes() <= PIECE {
-            true => self.push(Sort::Words, words.start(), words.bytes()),
+            true => self.push(Item::words(words)),
             false => in_pieces(self, words),
         }
     }
@@ -189,12 +197,12 @@ impl Tracer {
     /// target that must move is only prefetched, and the field waits on the stack as an edge.
     #[inline(always)]
     pub fn field<M: Mode>(&mut self, slot: Slot, field: Field, old: bool) {
-        let Some((target, state)) = self.target(slot.load(), field) else { return };
-        if state.any(self.rules.moves) {
-            cpu::prefetch(target - WORD);
-            self.stack.push(Item::edge(slot, field, old).0);
+        let Some(target) = self.target(slot.load(), field) else { return };
+        if target.state().any(self.rules.moves) {
+            cpu::prefetch(target.addr() - WORD);
+            self.stack.push(Item::edge(slot, field, old));
         } else {
-            self.reach_in_place::<M>(slot, field, target, state, old);
+            self.reach_in_place::<M>(slot, field, target, old);
         }
     }
 
@@ -202,12 +210,12 @@ impl Tracer {
     #[inline(never)]
     pub fn any_field<M: Mode>(&mut self, slot: Slot, field: Field, old: bool) {
         let word = slot.load();
-        let Some((target, state)) = self.target(word, field) else { return };
-        if !state.any(self.rules.moves) {
-            return self.reach_in_place::<M>(slot, field, target, state, old);
-        }
-        let moved = self.evacuate::<M>(Object::at(target), state, old);
-        slot.store(word ^ target.0 ^ moved.0);
+        let Some(target) = self.target(word, field) else { return };
+        let Some(object) = target.object_in(self.rules.moves) else {
+            return self.reach_in_place::<M>(slot, field, target, old);
+        };
+        let moved = self.evacuate::<M>(object, target.state(), old);
+        slot.store(word ^ object.addr().0 ^ moved.0);
         if old && self.tables.state_at(moved).any(self.rules.remembers) {
             self.remember(slot, field, moved);
         }
@@ -215,31 +223,26 @@ impl Tracer {
 
     /// What a field points at, if some rule applies to that.
     #[inline(always)]
-    fn target(&self, word: usize, field: Field) -> Option<(Addr, State)> {
+    fn target(&self, word: usize, field: Field) -> Option<Target> {
         let target = if field == Field::Pointer { Addr(word) } else { self.format.strip(word) };
-        let state = self.tables.state_within(target)?;
-        (state.any(self.interest) && (field == Field::Pointer || self.format.is_pointer(word)))
-            .then_some((target, state))
+        let target = self.tables.target_within(target)?;
+        (target.state().any(self.interest)
+            && (field == Field::Pointer || self.format.is_pointer(word)))
+        .then_some(target)
     }
 
     #[inline(always)]
-    fn reach_in_place<M: Mode>(
-        &mut self,
-        slot: Slot,
-        field: Field,
-        target: Addr,
-        state: State,
-        old: bool,
-    ) {
+    fn reach_in_place<M: Mode>(&mut self, slot: Slot, field: Field, target: Target, old: bool) {
+        let state = target.state();
         if state.any(self.rules.marks) {
-            if state.any(State::BUMP) {
-                self.mark_small::<M>(Object::at(target));
-            } else if !self.mark_in_span::<M>(target) {
+            if let Some(object) = target.object_in(State::BUMP) {
+                self.mark_small::<M>(object);
+            } else if !self.mark_in_span::<M>(target.addr()) {
                 self.clear_dangling(slot, field);
             }
         }
         if old && state.any(self.rules.remembers) {
-            self.remember(slot, field, target);
+            self.remember(slot, field, target.addr());
         }
     }
 
@@ -263,11 +266,11 @@ impl Tracer {
 
     /// Traces a precise root of the program's. In a private collection other threads are running,
     /// and may be storing into it.
-    pub fn root_slot(&mut self, slot: Slot, field: Field) {
+    pub fn root_slot<M: Mode>(&mut self, slot: Slot, field: Field) {
         let word = slot.load();
         let target = self.format.decode(word, field);
         if self.tables.state_at(target).any(self.interest) {
-            let moved = self.root::<Alone>(target);
+            let moved = self.root::<M>(target);
             if moved != target {
                 slot.replace(word, if moved.is_null() { 0 } else { word ^ target.0 ^ moved.0 });
             }
@@ -287,8 +290,10 @@ impl Tracer {
         }
     }
 
-    pub fn owns(&self, addr: Addr) -> bool {
-        self.tables.block(self.tables.block_of(addr)).owner.get() == self.rules.owner
+    /// Whether `addr`, which is in a moving block, is this collection's business.
+    #[inline(always)]
+    pub fn owns<M: Mode>(&self, addr: Addr) -> bool {
+        !M::PRIVATE || self.tables.block(self.tables.block_of(addr)).owner.get() == self.rules.owner
     }
 
     #[inline(always)]

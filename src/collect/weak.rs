@@ -38,9 +38,10 @@ impl AwaitedKeys {
 impl Tracer {
     /// Where the object at `addr` is now, if it has been reached or is not condemned.
     pub fn survivor(&self, addr: Addr) -> Option<Addr> {
-        let state = self.tables.state_at(addr);
-        if state.any(self.rules.moves) {
-            let header = Object::at(addr).header();
+        let target = self.tables.target(addr);
+        let state = target.state();
+        if let Some(object) = target.object_in(self.rules.moves) {
+            let header = object.header();
             let kept = header.has(Header::KEPT).then_some(addr);
             return if header.is_header() { kept } else { Some(Addr(header.0 as usize)) };
         }
@@ -64,7 +65,7 @@ impl Tracer {
 
     pub(super) fn scan_weak<M: Mode>(&mut self, object: Object, weakness: Weakness, old: bool) {
         // Its targets were published when it was made.
-        if self.rules.owner != 0 {
+        if M::PRIVATE {
             return;
         }
         let alive = self.survivor(Addr(object.field(0).load())).is_some();

@@ -4,12 +4,12 @@
 //! in a ring while they are prefetched, most never touch the stack, and workers that share the
 //! bitmap clear many bits with one atomic operation.
 
-use super::item::{Item, PIECE, Sort};
+use super::item::{Item, PIECE};
 use super::tracer::{Mode, Tracer};
 use crate::heap::bitmap::Bitmap;
 use crate::heap::block::{Scan, State};
 use crate::os::sync::{Ordering, Relaxed};
-use crate::os::{Addr, WORD, Words, cpu};
+use crate::os::{Addr, WORD, cpu};
 
 const RING: usize = 32;
 const PENDING: usize = 64;
@@ -58,13 +58,13 @@ impl Tracer {
         // written after the scan, and another marker would pass over it on its written page.
         let batches = M::SHARED && !self.rules.concurrent;
         let mut pending = batches.then_some(Pending([(0, 0); PENDING]));
-        let (mut ring, mut head, mut tail, mut work) = ([0; RING], 0usize, 0usize, 0);
+        let (mut ring, mut head, mut tail, mut work) = ([Item::default(); RING], 0usize, 0usize, 0);
         while work < quantum {
             // Half of the ring is left for children.
             if tail - head < RING / 2
                 && let Some(item) = self.stack.pop()
             {
-                cpu::prefetch(Item(item).addr());
+                cpu::prefetch(item.addr());
                 ring[tail % RING] = item;
                 tail += 1;
                 continue;
@@ -72,15 +72,14 @@ impl Tracer {
             if head == tail {
                 break;
             }
-            let item = Item(ring[head % RING]);
+            let item = ring[head % RING];
             head += 1;
-            if item.sort() != Sort::Words {
+            let Some(words) = item.as_words() else {
                 work += self.scan_any::<M>(item);
                 continue;
-            }
-            work += item.bytes() / WORD + 1;
-            // SAFETY: `push_words` has its caller's promise.
-            for slot in unsafe { Words::new(item.addr(), item.bytes()) }.slots() {
+            };
+            work += words.bytes() / WORD + 1;
+            for slot in words.slots() {
                 let addr = Addr(slot.load() & mask);
                 let state = tables.state_at(addr);
                 if !state.any(marks) {
@@ -116,10 +115,10 @@ impl Tracer {
                 let small = cell.shape.scan() == Scan::Words && cell.words.bytes() <= PIECE;
                 if small && tail - head < RING {
                     cpu::prefetch(start);
-                    ring[tail % RING] = Item::new(Sort::Words, start, cell.words.bytes()).0;
+                    ring[tail % RING] = Item::words(cell.words);
                     tail += 1;
                 } else if small {
-                    self.push(Sort::Words, start, cell.words.bytes());
+                    self.push(Item::words(cell.words));
                 } else if cell.shape.scan() != Scan::Nothing {
                     self.push_cell_at(start);
                 }

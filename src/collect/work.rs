@@ -13,25 +13,25 @@ use super::primitives::{AtomicUsize, Backoff, Mutex, Ordering::SeqCst};
 pub const SHELF: usize = 256;
 
 #[repr(align(128))]
-pub struct Shelf {
+pub struct Shelf<T> {
     /// Changed only under the lock.
     len: AtomicUsize,
-    items: Mutex<[usize; SHELF]>,
+    items: Mutex<[T; SHELF]>,
 }
 
-impl Default for Shelf {
-    fn default() -> Shelf {
-        Shelf { len: AtomicUsize::new(0), items: Mutex::new([0; SHELF]) }
+impl<T: Copy + Default> Default for Shelf<T> {
+    fn default() -> Self {
+        Shelf { len: AtomicUsize::new(0), items: Mutex::new([T::default(); SHELF]) }
     }
 }
 
-impl Shelf {
+impl<T: Copy> Shelf<T> {
     fn is_empty(&self) -> bool {
         self.len.load(SeqCst) == 0
     }
 
     /// Hands the oldest `share(len)` items to `take`, and says whether there were any.
-    fn take(&self, share: fn(usize) -> usize, take: &mut impl FnMut(&[usize])) -> bool {
+    fn take(&self, share: fn(usize) -> usize, take: &mut impl FnMut(&[T])) -> bool {
         let mut items = self.items.lock();
         let len = self.len.load(SeqCst);
         let count = share(len);
@@ -44,15 +44,15 @@ impl Shelf {
 
 /// One parallel phase. Worker 0 begins active, with all the work; the others may join late or
 /// never.
-pub struct Work<'s> {
-    shelves: &'s [Shelf],
+pub struct Work<'s, T> {
+    shelves: &'s [Shelf<T>],
     active: AtomicUsize,
     hungry: AtomicUsize,
 }
 
-impl<'s> Work<'s> {
+impl<'s, T: Copy> Work<'s, T> {
     /// The shelves are empty, as they are again at the end.
-    pub fn new(shelves: &'s [Shelf]) -> Work<'s> {
+    pub fn new(shelves: &'s [Shelf<T>]) -> Work<'s, T> {
         Work { shelves, active: AtomicUsize::new(1), hungry: AtomicUsize::new(0) }
     }
 
@@ -62,7 +62,7 @@ impl<'s> Work<'s> {
     }
 
     /// Puts up to [`SHELF`] items on the worker's empty shelf.
-    pub fn offer(&self, worker: usize, offered: &[usize]) {
+    pub fn offer(&self, worker: usize, offered: &[T]) {
         let shelf = &self.shelves[worker];
         let mut items = shelf.items.lock();
         items[..offered.len()].copy_from_slice(offered);
@@ -70,7 +70,7 @@ impl<'s> Work<'s> {
     }
 
     /// For an active worker whose stack is empty. False once the phase is over.
-    pub fn refill(&self, worker: usize, mut take: impl FnMut(&[usize])) -> bool {
+    pub fn refill(&self, worker: usize, mut take: impl FnMut(&[T])) -> bool {
         if self.shelves[worker].take(|len| len, &mut take) {
             return true;
         }
@@ -79,7 +79,7 @@ impl<'s> Work<'s> {
     }
 
     /// For a worker that is not active. If it gets work, it is.
-    pub fn join(&self, worker: usize, mut take: impl FnMut(&[usize])) -> bool {
+    pub fn join(&self, worker: usize, mut take: impl FnMut(&[T])) -> bool {
         self.hungry.fetch_add(1, SeqCst);
         let (mut backoff, (before, after)) = (Backoff::default(), self.shelves.split_at(worker));
         let activate = |active| (active > 0).then_some(active + 1);

@@ -75,7 +75,7 @@ impl Heap {
             if next == end {
                 return None;
             }
-            let (start, object) = (next, Object::with_header_at(tables.addr_of(next)));
+            let (start, object) = (next, tables.object_of_bit(next));
             next = tables.starts.first_set(start + 1..end);
             // Where no hole could fit, the object itself is not read.
             let crowded = (next - start) * WORD < least + Header::SMALLEST;
@@ -89,7 +89,7 @@ impl Heap {
         let tables = self.tables;
         block.words().flat_map(move |word| {
             let bits = ones(tables.starts.word(word).get());
-            bits.map(move |bit| Object::with_header_at(tables.addr_of(word * 64 + bit)))
+            bits.map(move |bit| tables.object_of_bit(word * 64 + bit))
         })
     }
 

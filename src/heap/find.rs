@@ -123,7 +123,7 @@ impl Heap {
     pub fn started_before(&self, addr: Addr) -> Option<Object> {
         let (floor, bit) = (self.tables.block_of(addr).first_bit(), self.tables.bit_of(addr));
         let start = self.tables.starts.last_set(floor, bit)?;
-        Some(Object::with_header_at(self.tables.addr_of(start)))
+        Some(self.tables.object_of_bit(start))
     }
 
     /// Nothing in the block has been forwarded. The object found has a start bit afterwards.
@@ -142,7 +142,8 @@ impl Heap {
     /// the way, so no later walk over the same ground is long.
     fn follow_chain(&self, mut start: Addr, addr: Addr) -> Option<Object> {
         const BETWEEN_HINTS: usize = 1024;
-        let header_at = |start| Object::with_header_at(start).header();
+        let object_at = |start| self.tables.object_of_bit(self.tables.bit_of(start));
+        let header_at = |start| object_at(start).header();
         loop {
             let stop = addr.min(start + BETWEEN_HINTS);
             loop {
@@ -160,7 +161,7 @@ impl Heap {
             self.tables.starts.set(self.tables.bit_of(start));
             let end = start + header_at(start).size();
             if addr < end {
-                return Some(Object::with_header_at(start));
+                return Some(object_at(start));
             }
             start = end;
         }

@@ -20,7 +20,8 @@ impl Heap {
     /// The tagged object in a slot of that sort.
     #[inline]
     pub fn large_object(&self, cell: Cell) -> Object {
-        Object::at(cell.words.start() + self.tables.block(cell.shape.head()).inset.get().into())
+        self.tables
+            .object(cell.words.start() + self.tables.block(cell.shape.head()).inset.get().into())
     }
 
     /// The tagged objects of a span, if it is of that sort, each with its slot.

@@ -10,7 +10,8 @@
 //! it holds the element size in `extra`, and the size of the fixed part with its top bit set.
 //! The inline paths know the size, an array's `extra` and the flag `ARRAY`, so those are ABI.
 
-use crate::os::{Addr, Slot, WORD, Words};
+use super::block::{State, Tables};
+use crate::os::{Addr, Slot, WORD, Words, cpu};
 use std::sync::atomic::Ordering;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -109,16 +110,14 @@ impl Header {
 pub struct Object(Addr);
 
 impl Object {
-    /// `addr` is that of a tagged object: it comes from the allocator, a lookup or a precise
-    /// field. Heap memory stays mapped, so even a stale one can be read without a fault.
+    /// [`Tables::object`] and [`Target::object_in`] are the safe ways to one.
+    ///
+    /// # Safety
+    /// `addr` is in one of the heap's blocks. Those stay mapped for good, so even a stale object
+    /// can be read without a fault.
     #[inline(always)]
-    pub fn at(addr: Addr) -> Object {
+    pub unsafe fn at(addr: Addr) -> Object {
         Object(addr)
-    }
-
-    #[inline(always)]
-    pub fn with_header_at(start: Addr) -> Object {
-        Object(start + WORD)
     }
 
     #[inline(always)]
@@ -138,22 +137,42 @@ impl Object {
         unsafe { Slot::new(addr) }
     }
 
+    /// A word of a small object. It panics if the object has none there.
     #[inline(always)]
     pub fn field(self, offset: usize) -> Slot {
+        Object::word(self.fields(offset, WORD).start())
+    }
+
+    /// The same for several.
+    #[inline(always)]
+    pub fn fields(self, offset: usize, bytes: usize) -> Words {
+        let fields = self.whole().clip(self.0 + offset, self.0 + offset + bytes);
+        assert!(fields.bytes() == bytes, "a field lies outside its object");
+        fields
+    }
+
+    /// # Safety
+    /// The object's header or type says that it has a word at `offset`.
+    #[inline(always)]
+    pub unsafe fn field_unchecked(self, offset: usize) -> Slot {
         Object::word(self.0 + offset)
     }
 
+    /// A small object with its header. Nothing of a large one, or of one that has moved.
     #[inline(always)]
-    pub fn fields(self, offset: usize, bytes: usize) -> Words {
-        // SAFETY: see `Object::at`.
-        unsafe { Words::new(self.0 + offset, bytes) }
+    pub fn whole(self) -> Words {
+        let header = self.header();
+        // SAFETY: a small object lies within one block.
+        unsafe { Words::new(self.start(), if header.is_header() { header.size() } else { 0 }) }
     }
 
-    /// A small object with its header.
+    /// # Safety
+    /// It is a small object of `size` bytes, and a copier has just given out as many at `start`.
     #[inline(always)]
-    pub fn whole(self, size: usize) -> Words {
-        // SAFETY: see `Object::at`.
-        unsafe { Words::new(self.start(), size) }
+    pub unsafe fn copy_to(self, start: Addr, size: usize) -> Object {
+        // SAFETY: the caller's promise.
+        unsafe { cpu::copy_object(Words::new(self.start(), size), Words::new(start, size)) };
+        Object(start + WORD)
     }
 
     #[inline(always)]
@@ -197,5 +216,87 @@ impl Object {
     /// Where a small object with `HASH_STORED` has its hash.
     pub fn hash_slot(self, header: Header) -> Slot {
         Object::word(self.start() + header.size() - WORD)
+    }
+}
+
+/// An address, with the state that its block was found in.
+#[derive(Clone, Copy)]
+pub struct Target(Addr, State);
+
+impl Target {
+    #[inline(always)]
+    pub fn addr(self) -> Addr {
+        self.0
+    }
+
+    #[inline(always)]
+    pub fn state(self) -> State {
+        self.1
+    }
+
+    /// The object that a precise pointer names, if its block has any of `flags`.
+    #[inline(always)]
+    pub fn object_in(self, flags: State) -> Option<Object> {
+        // Only a block of the heap has any.
+        self.1.any(flags).then_some(Object(self.0))
+    }
+}
+
+impl Tables {
+    #[inline(always)]
+    pub fn target(&self, addr: Addr) -> Target {
+        Target(addr, self.state_at(addr))
+    }
+
+    /// The same, but `None` for most addresses outside the heap.
+    #[inline(always)]
+    pub fn target_within(&self, addr: Addr) -> Option<Target> {
+        self.state_within(addr).map(|state| Target(addr, state))
+    }
+
+    /// It panics unless the header would be a word of the heap.
+    #[inline]
+    pub fn object(&self, addr: Addr) -> Object {
+        Object(self.slot(addr - WORD).addr() + WORD)
+    }
+
+    /// The object whose header is at `bit`, which the caller has read in an object bitmap or has
+    /// reached along a chain. The bitmaps are mapped together with their blocks.
+    #[inline(always)]
+    pub(super) fn object_of_bit(&self, bit: usize) -> Object {
+        Object(self.addr_of(bit) + WORD)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::heap::{BLOCK, Heap};
+    use std::panic::{AssertUnwindSafe, catch_unwind};
+
+    #[test]
+    fn addresses_outside_the_heap_or_the_object_are_refused() {
+        let heap = Heap::new(64 << 20, false, false).unwrap();
+        let (tables, block) = (heap.tables, heap.pool.take().unwrap());
+        heap.start_bump_block(block, State::YOUNG, 0);
+        let (start, end) = (tables.start(block), tables.reach().start() + tables.reach().size());
+        let object = tables.object(start + WORD);
+        object.set_header(Header::new(0, 0).with_size(3 * WORD));
+        object.field(WORD).store(7);
+        assert_eq!(tables.slot(start + 2 * WORD).load(), 7);
+        assert_eq!(tables.words(start, BLOCK).bytes(), BLOCK);
+        assert_eq!(tables.target(start + WORD).object_in(State::BUMP), Some(object));
+        assert_eq!(tables.target(end + WORD).object_in(State(u8::MAX)), None);
+        let wrong: [&dyn Fn(); 6] = [
+            &|| _ = tables.object(Addr(64)),
+            &|| _ = tables.slot(end),
+            &|| _ = tables.slot(start + 1),
+            &|| _ = tables.words(end - WORD, 2 * WORD),
+            &|| _ = tables.words(start, usize::MAX - 7),
+            &|| _ = object.field(2 * WORD),
+        ];
+        for (index, access) in wrong.into_iter().enumerate() {
+            assert!(catch_unwind(AssertUnwindSafe(access)).is_err(), "access {index}");
+        }
     }
 }

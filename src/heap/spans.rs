@@ -328,7 +328,8 @@ impl super::block::Tables {
     pub fn cell(&self, shape: Shape, index: usize) -> Cell {
         let (head, size) = (shape.head(), shape.size());
         Cell {
-            words: self.words(self.start(head) + index * size, size),
+            // SAFETY: a shape describes a span, which stays mapped for good.
+            words: unsafe { Words::new(self.start(head) + index * size, size) },
             bit: head.first_bit() + index,
             shape,
         }

@@ -96,8 +96,8 @@ impl Heap {
             let (starts, white) = (tables.starts.word(word), tables.white.word(word));
             if self.poison {
                 for bit in ones(white.get()) {
-                    let dead = Object::with_header_at(tables.addr_of(word * 64 + bit));
-                    dead.whole(dead.header().size()).fill(POISON);
+                    let dead = tables.object_of_bit(word * 64 + bit);
+                    dead.whole().fill(POISON);
                 }
             }
             let live = starts.get() & !white.get();

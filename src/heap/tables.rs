@@ -250,20 +250,35 @@ impl Tables {
         self.shapes.at(block.index()).set(shape);
     }
 
-    /// Memory inside blocks that have been handed out. Those stay mapped for good, so no use of
-    /// it can fault.
-    #[inline(always)]
+    /// Whole words of the heap, which stays mapped for good. It panics for any others.
+    #[inline]
     pub fn words(&self, start: Addr, bytes: usize) -> Words {
-        debug_assert!(self.contains(start));
-        // SAFETY: as said.
+        let (offset, reach) = (start - self.memory.start(), self.reach().size());
+        let blocks = || offset / BLOCK..(offset + bytes).div_ceil(BLOCK);
+        let inside = offset <= reach && bytes <= reach - offset;
+        if !inside
+            || !(offset | bytes).is_multiple_of(WORD)
+            || self.mapped().first_clear(blocks()) < blocks().end
+        {
+            outside(start);
+        }
+        // SAFETY: they have just been found to be mapped and aligned.
         unsafe { Words::new(start, bytes) }
     }
 
     /// As [`Tables::words`], for one word.
-    #[inline(always)]
+    #[inline]
     pub fn slot(&self, addr: Addr) -> Slot {
-        debug_assert!(self.contains(addr));
-        // SAFETY: as said.
+        if !self.contains(addr) || !addr.0.is_multiple_of(WORD) {
+            outside(addr);
+        }
+        // SAFETY: it has just been found to be mapped and aligned.
         unsafe { Slot::new(addr) }
     }
+}
+
+#[cold]
+#[inline(never)]
+fn outside(addr: Addr) -> ! {
+    panic!("{addr:?} was taken for a word of the heap, and is none")
 }

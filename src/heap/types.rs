@@ -155,9 +155,12 @@ impl Type {
         if let Some(trace) = self.trace {
             return call_back(trace, object.addr(), visit);
         }
+        assert!(object.header().index() == self.word.index(), "an object is of another type");
+        // SAFETY: the offsets are those of the object's own type and length.
+        let field = |offset| unsafe { object.field_unchecked(offset) };
         let mut part = |part: Part, start: usize| {
-            part.pointers.iter().for_each(|at| visit(object.field(start + at), Field::Pointer));
-            part.values.iter().for_each(|at| visit(object.field(start + at), Field::Value));
+            part.pointers.iter().for_each(|at| visit(field(start + at), Field::Pointer));
+            part.values.iter().for_each(|at| visit(field(start + at), Field::Value));
         };
         part(self.fixed, 0);
         if self.element.has_fields() {

@@ -11,7 +11,7 @@ const LONG_LIST: usize = 1 << 20;
 /// A field of an old object: its address, with the lowest bit set if it holds a value.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 #[repr(transparent)]
-pub struct Remembered(pub usize);
+pub struct Remembered(usize);
 
 impl Remembered {
     #[inline(always)]
@@ -22,6 +22,12 @@ impl Remembered {
     #[inline(always)]
     pub fn addr(self) -> Addr {
         Addr(self.0 & !1)
+    }
+
+    #[inline(always)]
+    pub fn slot(self) -> Slot {
+        // SAFETY: it was made from a slot.
+        unsafe { Slot::new(self.addr()) }
     }
 
     #[inline(always)]

@@ -21,7 +21,7 @@ use crate::heap::object::{Header, Object};
 use crate::heap::{BLOCK, Heap};
 use crate::os::meta::{List, Map};
 use crate::os::sync::{Counter, Relaxed};
-use crate::os::{Addr, WORD, Words, cpu};
+use crate::os::{Addr, WORD, Words};
 
 /// Larger immutable objects are published in place like any other.
 const LARGEST_DUPLICATE: usize = 256;
@@ -225,8 +225,9 @@ impl Critical {
         {
             return None;
         }
-        let copy = Object::with_header_at(nursery.copier.reserve(heap, size, WORD)?);
-        cpu::copy_object(object.whole(size), copy.whole(size));
+        let start = nursery.copier.reserve(heap, size, WORD)?;
+        heap.tables.words(start, size).copy_from(object.whole());
+        let copy = heap.tables.object(start + WORD);
         heap.tables.starts.set_owned(heap.tables.bit_of(copy.start()));
         Some(copy)
     }
@@ -268,7 +269,7 @@ impl Critical {
                 self.own.nursery.pending.push(object);
             }
         } else if self.own.nursery.open.contains_key(&addr) {
-            self.own.nursery.pending.push(Object::at(addr));
+            self.own.nursery.pending.push(heap.tables.object(addr));
         }
     }
 

@@ -106,7 +106,7 @@ impl Critical {
             self.refill(needed, spend)?;
         }
         let cursor = Addr(self.local.cursor.get());
-        let object = Object::at((cursor + WORD).align_up(of.alignment));
+        let object = self.heap().tables.object((cursor + WORD).align_up(of.alignment));
         object.set_header(of.header(length, size));
         if object.start() != cursor {
             // The padding ends a chain, so this begins another (CHAIN).

@@ -73,7 +73,7 @@ impl Cache {
     }
 
     fn flush_freed(&self, heap: &Heap) {
-        while let Some(addr) = self.pop_freed(heap) {
+        while let Some(addr) = self.pop_freed() {
             heap.free_slot(heap.tables.cell_at(addr));
         }
     }
@@ -248,9 +248,10 @@ impl Critical {
         spend: Spend,
     ) -> Result<Addr, Need> {
         let (heap, cache) = (self.heap(), self.thread.caches.of(kind, class));
-        if let Some(addr) = cache.pop_freed(heap) {
+        if let Some(addr) = cache.pop_freed() {
             if heap.kinds.get(kind).zeroed {
-                heap.tables.words(addr, class.size()).fill(0);
+                // SAFETY: the cache holds only slots of its class.
+                unsafe { crate::os::Words::new(addr, class.size()) }.fill(0);
             }
             return Ok(addr);
         }
@@ -271,14 +272,14 @@ impl Critical {
         spend: Spend,
         list: &AtomicUsize,
     ) -> Result<(), Need> {
-        let (tables, cache) = (self.heap().tables, self.thread.caches.of(kind, class));
+        let cache = self.thread.caches.of(kind, class);
         let first = self.allocate_small(kind, class, spend)?;
         let (mut last, mut bytes, size) = (first, 0, class.size());
         loop {
             let (base, mask) = (Addr(cache.base.get()), cache.mask.get());
             cache.mask.set(0);
             for next in ones(mask).map(|index| base + index * size) {
-                tables.slot(last).store(next.0);
+                freed::link_of(last).store(next.0);
                 (last, bytes) = (next, bytes + size);
             }
             // The next call must be the one that finds the budget spent.
@@ -287,7 +288,7 @@ impl Critical {
                 break;
             }
         }
-        tables.slot(last).store(0);
+        freed::link_of(last).store(0);
         list.set(first.0);
         Ok(())
     }

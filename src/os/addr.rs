@@ -172,6 +172,12 @@ impl Words {
         addr - self.start < self.bytes()
     }
 
+    /// The word that comes `count` after `slot`, if that is one of them.
+    #[inline(always)]
+    pub fn after(self, slot: Slot, count: usize) -> Option<Slot> {
+        Some(Slot(slot.0 + count * WORD)).filter(|later| self.contains(later.0))
+    }
+
     /// The part that lies between `start` and `end`.
     #[inline]
     pub fn clip(self, start: Addr, end: Addr) -> Words {

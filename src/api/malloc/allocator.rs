@@ -70,7 +70,7 @@ pub fn cached_class(block: Addr) -> Option<Class> {
     let valid = cell.words.start() == block
         && cell.shape.kind() == plain.0
         && tables.starts.get(cell.bit)
-        && !cache::is_free(&tables, block);
+        && !cache::is_free(block);
     // A large block that asked for alignment has been rounded up past the largest class.
     if valid { Class::of(cell.shape.size()) } else { None }
 }
@@ -88,7 +88,7 @@ pub fn checked(function: &str, block: Addr) -> Cell {
     if cell.words.start() != block || !allocator.owns(cell) {
         foreign();
     }
-    if !tables.starts.get(cell.bit) || cache::is_free(tables, block) {
+    if !tables.starts.get(cell.bit) || cache::is_free(block) {
         freed();
     }
     cell

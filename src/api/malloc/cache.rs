@@ -4,7 +4,6 @@
 //! each block's first word, so they are reachable like any other data, and a thread may stop at
 //! any instruction here. The second word holds a key by which a second `free` is recognised.
 
-use crate::heap::block::Tables;
 use crate::heap::classes::{CLASSES, Class};
 use crate::os::{Addr, Slot, WORD};
 use std::cell::Cell;
@@ -18,8 +17,8 @@ fn word(block: Addr, index: usize) -> Slot {
 }
 
 #[inline(always)]
-pub fn is_free(tables: &Tables, block: Addr) -> bool {
-    tables.slot(block + WORD).load() == block.0 ^ KEY
+pub fn is_free(block: Addr) -> bool {
+    word(block, 1).load() == block.0 ^ KEY
 }
 
 /// Wipes the link too: left in a block that is leaked, it would hold the next one alive.

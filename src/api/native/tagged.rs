@@ -5,7 +5,7 @@ use super::{object_at, stores::gc_write_range};
 use crate::api::{enter, existing, fail, threads};
 use crate::heap::block::State;
 use crate::heap::find::Found;
-use crate::heap::object::{Header, Object};
+use crate::heap::object::Header;
 use crate::heap::types::Type;
 use crate::mutator::tagged::take_buffered;
 use crate::os::meta::mix;
@@ -68,15 +68,14 @@ fn new_array(type_: gc_type, length: usize) -> *mut c_void {
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn gc_array_length(array: *const c_void) -> usize {
     // Callbacks call this in the middle of a collection, so it can only read the header.
-    let tagged = existing().is_some_and(|collector| {
+    let tagged = existing().and_then(|collector| {
         let (heap, addr) = (collector.heap(), Addr::of(array));
-        heap.tables.state_at(addr).any(State::BUMP)
-            || heap.find_exact(addr).and_then(Found::tagged).is_some()
+        let small = heap.tables.target(addr).object_in(State::BUMP);
+        small.or_else(|| heap.find_exact(addr).and_then(Found::tagged))
     });
-    if !tagged {
+    let Some(object) = tagged else {
         fail!("gc_array_length: {array:p} is not a tagged object");
-    }
-    let object = Object::at(Addr::of(array));
+    };
     object.length(object.header())
 }
 
@@ -106,14 +105,15 @@ fn resize(array: *mut c_void, length: usize) -> *mut c_void {
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn gc_hash(object: *mut c_void) -> usize {
     let (critical, addr) = (enter().1.enter(), Addr::of(object));
-    let (heap, small) = (critical.heap(), Object::at(addr));
+    let heap = critical.heap();
     // An object that has been hashed before needs no search, only a header that fits.
-    let known = heap.tables.state_at(addr).any(State::BUMP)
-        && addr.0 % WORD == 0
-        && heap.tables.starts.get(heap.tables.bit_of(small.start()))
-        && heap.tables.block_of(small.start()) == heap.tables.block_of(addr)
-        && small.header().is_header();
-    match if known { Some(Found::Small(small)) } else { object_at(&critical, "gc_hash", object) } {
+    let known = heap.tables.target(addr).object_in(State::BUMP).filter(|small| {
+        addr.0 % WORD == 0
+            && heap.tables.starts.get(heap.tables.bit_of(small.start()))
+            && heap.tables.block_of(small.start()) == heap.tables.block_of(addr)
+            && small.header().is_header()
+    });
+    match known.map(Found::Small).or_else(|| object_at(&critical, "gc_hash", object)) {
         Some(Found::Small(object)) if object.header().has(Header::HASH_STORED) => {
             object.hash_slot(object.header()).load()
         }

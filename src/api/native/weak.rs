@@ -40,7 +40,7 @@ fn new_weak(function: &str, weakness: Weakness, targets: &[*mut c_void]) -> *mut
     }
     let weak = new_object(heap.types.weak(weakness), 0);
     if !weak.is_null() {
-        let (mut critical, object) = (me.enter(), Object::at(Addr::of(weak)));
+        let (mut critical, object) = (me.enter(), heap.tables.object(Addr::of(weak)));
         for (index, &target) in targets.iter().enumerate() {
             critical.publish_registered(Addr::of(target));
             object.field(index * WORD).store(target as usize);

@@ -176,7 +176,7 @@ impl Pause<'_, '_> {
                 );
             };
             let Some(before) = reached.found.tagged() else { continue };
-            let object = Object::at(moved);
+            let object = heap.tables.object(moved);
             let (header, name) = (object.header(), Named(heap, Found::Small(object)));
             if let Some(&edge) = fixed.get(&before).filter(|_| moved != addr) {
                 fatal!(

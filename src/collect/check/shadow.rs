@@ -92,7 +92,7 @@ impl Checker {
     fn payload(&self, object: Object) -> Words {
         let header = object.header();
         let bytes = self.heap.types.of(header).payload(object.length(header)).unwrap_or(0);
-        object.fields(0, bytes.next_multiple_of(WORD))
+        self.heap.tables.words(object.addr(), bytes.next_multiple_of(WORD))
     }
 
     fn name(&self, object: Object) -> Named<'_> {

@@ -2,9 +2,8 @@
 //! first word. Larger ones are not written to, and their addresses are kept in a rack.
 
 use super::{Cache, FreeError};
-use crate::heap::Heap;
 use crate::os::sync::Relaxed;
-use crate::os::{Addr, WORD, meta};
+use crate::os::{Addr, Slot, WORD, meta};
 use std::sync::atomic::AtomicUsize;
 
 /// The most objects, and the most bytes, in one list.
@@ -17,6 +16,20 @@ pub const FREED_KEY: usize = 0xf4ee_d5a1_07c3_9b65;
 pub const INTACT_ABOVE: usize = 2 << 10;
 /// Set in `Cache::freed` if that is the address of a rack, and not of the last slot freed.
 const IS_RACK: usize = 1;
+
+/// The first word of a slot that a cache holds or a lookup has found. The paths that allocate and
+/// free are too short for a check of the address.
+#[inline(always)]
+pub(super) fn link_of(addr: Addr) -> Slot {
+    // SAFETY: this module and its parent pass only such slots, and spans stay mapped for good.
+    unsafe { Slot::new(addr) }
+}
+
+/// Its second word, which every slot has.
+#[inline(always)]
+pub(super) fn key_of(addr: Addr) -> Slot {
+    link_of(addr + WORD)
+}
 
 struct Rack {
     /// A bit for each entry, by its address. It spares most frees the search for a second one.
@@ -61,12 +74,7 @@ impl Cache {
 
     /// Gives false if the list is full. `size` is that of the cache's class.
     #[inline(always)]
-    pub(super) fn push_freed(
-        &self,
-        heap: &Heap,
-        addr: Addr,
-        size: usize,
-    ) -> Result<bool, FreeError> {
+    pub(super) fn push_freed(&self, addr: Addr, size: usize) -> Result<bool, FreeError> {
         let count = usize::from(self.freed_count.get());
         let full = count * size >= MOST_BYTES;
         if size > INTACT_ABOVE {
@@ -81,8 +89,8 @@ impl Cache {
         } else if full || count >= MOST {
             return Ok(false);
         } else {
-            heap.tables.slot(addr).store(self.freed.get());
-            heap.tables.slot(addr + WORD).store(addr.0 ^ FREED_KEY);
+            link_of(addr).store(self.freed.get());
+            key_of(addr).store(addr.0 ^ FREED_KEY);
             self.freed.set(addr.0);
         }
         self.freed_count.set(count as u8 + 1);
@@ -90,14 +98,15 @@ impl Cache {
     }
 
     #[inline(always)]
-    pub(super) fn pop_freed(&self, heap: &Heap) -> Option<Addr> {
+    pub(super) fn pop_freed(&self) -> Option<Addr> {
         let (count, addr) = (self.freed_count.get().checked_sub(1)?, Addr(self.freed.get()));
         self.freed_count.set(count);
         if addr.0 & IS_RACK != 0 {
             return Some(self.rack().take(count.into()));
         }
-        self.freed.set(heap.tables.slot(addr).load());
-        heap.tables.words(addr, 2 * WORD).fill(0);
+        self.freed.set(link_of(addr).load());
+        link_of(addr).store(0);
+        key_of(addr).store(0);
         Some(addr)
     }
 }

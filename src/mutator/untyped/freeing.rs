@@ -7,7 +7,7 @@ use crate::heap::classes::Class;
 use crate::heap::kinds::KindId;
 use crate::mutator::thread::Critical;
 use crate::os::sync::Relaxed;
-use crate::os::{Addr, WORD, cpu};
+use crate::os::{Addr, cpu};
 
 /// The largest object that may be freed into a mask.
 const RECACHED_SIZE: usize = 1 << 10;
@@ -40,7 +40,7 @@ impl Critical {
         let mask = cache.mask.get();
         let is_free = mask & 1 << index != 0
             || !tables.starts.get(cell.bit)
-            || tables.slot(addr + WORD).load() == addr.0 ^ FREED_KEY;
+            || super::freed::key_of(addr).load() == addr.0 ^ FREED_KEY;
         if is_free || mask != 0 && cache.base.get() != base.0 {
             return None;
         }
@@ -70,7 +70,7 @@ impl Critical {
             let in_limbo = cell.shape.head() == BlockId::NONE;
             return Err(if in_limbo { FreeError::Twice } else { FreeError::Foreign });
         }
-        let key = tables.slot(addr + WORD);
+        let key = super::freed::key_of(addr);
         if !tables.starts.get(cell.bit) || key.load() == addr.0 ^ FREED_KEY {
             return Err(FreeError::Twice);
         }
@@ -84,7 +84,7 @@ impl Critical {
             if base + index * size == addr && cache.mask.get() & 1 << index != 0 {
                 return Err(FreeError::Twice);
             }
-            if cache.push_freed(heap, addr, size)? {
+            if cache.push_freed(addr, size)? {
                 self.own.claims.activate(kind, class);
                 return Ok(size);
             }

@@ -18,6 +18,15 @@ impl<T> List<T> {
     pub const fn new() -> Self {
         List(Vec::new_in(Meta))
     }
+
+    /// An empty list of another type, in the same memory.
+    pub fn recycled<U>(mut self) -> List<U> {
+        const { assert!(size_of::<T>() == size_of::<U>() && align_of::<T>() == align_of::<U>()) };
+        self.0.clear();
+        let (start, _, capacity, meta) = self.0.into_raw_parts_with_alloc();
+        // SAFETY: the memory has the same layout for both types, and holds no element.
+        List(unsafe { Vec::from_raw_parts_in(start.cast(), 0, capacity, meta) })
+    }
 }
 
 impl<T> Default for List<T> {
