@@ -25,6 +25,7 @@ WORKLOADS = {
     "root_ranges": (20_000, 12),
     "handles_pins_and_finalizers": (10_000, 12),
     "types": (30_000, 12),
+    "types_between_collections": (5_000, 12),
     "fibers": (2_000, 12),
     "ephemerons": (20_000, 15),
     "holes_between_large_objects": (1_000, 12),

@@ -1,5 +1,6 @@
 // Fields that are declared to hold only certain types.
-// run: plain | stress check | pause
+// A partition is collected alone only if that fits the pause goal, so the goal is a long one.
+// run: plain | stress check | PINFOLD_PAUSE_MS=200 | stress PINFOLD_PAUSE_MS=200
 #include "heap.h"
 
 static gc_type define_closed(const char *name) {
@@ -30,8 +31,10 @@ static void begin(void) {
 }
 
 // Sessions live long enough to grow old. Each holds stable objects that nothing else holds.
+// It goes on until two partition collections have come.
 static void serve(void) {
-    for (size_t i = 0; i < (stressed() ? 200 : 1000); i++) {
+    uint64_t wanted = stats().partition_collections + 2;
+    for (size_t i = 0; i < 200 || (i < 20000 && stats().partition_collections < wanted); i++) {
         struct node **session = &sessions[i % COUNT_OF(sessions)];
         if (*session) {
             check_list(*session, scaled(4000));
@@ -41,13 +44,12 @@ static void serve(void) {
         WRITE(*session, right, list_of(stable_type, 3));
     }
     check_list(stable, scaled(400000));
+    CHECK_GE(stats().partition_collections, wanted);
 }
 
-// run: plain
 TEST(a_partition_is_collected_alone) {
     begin();
     serve();
-    CHECK_GE(stats().partition_collections, 1);
 }
 
 // The stable objects have grown since they were last marked, by up to half of the room.
@@ -86,6 +88,20 @@ TEST(a_later_type_reaches_a_partition) {
 TEST(a_later_declaration_reaches_a_partition) {
     begin();
     serve();
+    CHECK_EQ(gc_declare_field(stable_type, offsetof(struct node, right), &session_type, 1), 0);
+    WRITE(stable->left, right, list_of(session_type, 100));
+    serve();
+    check_list(stable->left->right, 100);
+}
+
+// Among this many types the partitions are not made anew at once, and the old ones are wrong.
+TEST(a_later_declaration_among_many_types) {
+    for (int i = 0; i < 5000; i++)
+        gc_declare_field(gc_define_struct("idle", sizeof(struct node), node_offsets, 2), 0, NULL, 0);
+    begin();
+    serve();
+    define_closed("idle");
+    gc_collect();
     CHECK_EQ(gc_declare_field(stable_type, offsetof(struct node, right), &session_type, 1), 0);
     WRITE(stable->left, right, list_of(session_type, 100));
     serve();

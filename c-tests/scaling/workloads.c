@@ -103,6 +103,21 @@ TEST(types) {
     check_list(list, size());
 }
 
+TEST(types_between_collections) {
+    gc_type all = gc_define_struct("holds any", sizeof(struct node), node_offsets, 1);
+    for (size_t i = 0, count = size(); i < count; i++) {
+        gc_type type = gc_define_struct("one of many", sizeof(struct node), node_offsets, 1);
+        CHECK_EQ(gc_declare_field(type, 0, &type, 1), 0);
+        CHECK_EQ(gc_declare_field(all, 0, &type, 1), 0);
+        keep(gc_new(type));
+        if (i % 100 == 0)
+            gc_collect_minor();
+        if (i % 1000 == 0)
+            gc_collect();
+    }
+    collect_and_report();
+}
+
 static void hold_a_node(struct coroutine *self) {
     struct node *node = self->data;
     yield(self);

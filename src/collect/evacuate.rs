@@ -28,12 +28,16 @@ impl Tracer {
         let target = self.tables.target(self.format.strip(word));
         let state = target.state();
         let old = holder_is_old || state.any(self.rules.promotes);
-        if let Some(object) = target.object_in(self.rules.moves)
-            && !state.any(self.careful)
-            && let Some((copy, header)) = self.copy_quickly::<M>(object, old)
-        {
-            slot.store(word ^ object.addr().0 ^ copy.addr().0);
-            return Some((copy, header, old));
+        if let Some(object) = target.object_in(self.rules.moves) {
+            let quick = match state.any(self.careful) {
+                false => self.copy_quickly::<M, false>(object, old),
+                true if state.any(State::PRIVATE) => None,
+                true => self.copy_quickly::<M, true>(object, old),
+            };
+            if let Some((copy, header)) = quick {
+                slot.store(word ^ object.addr().0 ^ copy.addr().0);
+                return Some((copy, header, old));
+            }
         }
         self.any_field::<M>(slot, field, holder_is_old);
         None
@@ -41,10 +45,21 @@ impl Tracer {
 
     /// The usual case: a plain object that no one has copied yet, and that fits the current hole.
     #[inline(always)]
-    fn copy_quickly<M: Mode>(&mut self, object: Object, old: bool) -> Option<(Object, Header)> {
+    fn copy_quickly<M: Mode, const PARTITIONED: bool>(
+        &mut self,
+        object: Object,
+        old: bool,
+    ) -> Option<(Object, Header)> {
         const RARE: u64 = Header::PINNED | Header::KEPT | Header::HASHED | Header::ALIGNED;
         let header = Some(object.header()).filter(|it| it.is_header() && !it.has(RARE))?;
-        let (size, copier) = (header.size(), &mut self.copiers[usize::from(old)]);
+        let size = header.size();
+        let copier = match PARTITIONED && old {
+            true => match usize::from(self.heap.types.of(header).partition.get()) {
+                0 => &mut self.copiers[1],
+                partition => self.partitions.get_mut(partition - 1)?,
+            },
+            false => &mut self.copiers[usize::from(old)],
+        };
         // SAFETY: the size is that in its header.
         let copy = unsafe { object.copy_to(copier.bump(size)?, size) };
         if !object.replace_header(header, Header(copy.addr().0 as u64), M::SHARED) {

@@ -114,7 +114,7 @@ pub struct Tracer {
     pub format: Format,
     /// All states that some rule applies to.
     pub(super) interest: State,
-    /// The states whose objects are never copied in the usual way.
+    /// The states whose objects may be private, or have a partition to go to.
     pub(super) careful: State,
     pub stack: List<Item>,
     /// Into the young generation, and into the old.

@@ -4,15 +4,24 @@
 //! old generation. A set of partitions that nothing outside it can reach is marked and swept by
 //! itself, without tracing the rest. Partition 0 has the types that can reach any other, so it is
 //! in every such set; edges between the others lead from higher numbers to lower ones.
+//!
+//! Making the partitions takes time in proportion to all the types, so it waits until that has been
+//! earned. Meanwhile a new type is in partition 0, which is always safe. Only a new target for a
+//! type of another partition is not, and no partition is then collected alone.
 
 use crate::heap::Heap;
 use crate::heap::bump::{MIXED, PARTITIONS};
 use crate::os::meta::List;
 use crate::os::sync::Relaxed;
 
+/// Allocating this many bytes takes about as long as placing one type or declaration.
+const BYTES_PER_ENTRY: usize = 1024;
+
 pub struct TypeGraph {
-    /// The declarations and the count of types that the partitions were made from.
-    made_from: (usize, usize),
+    /// The count of types and declarations that the partitions were made from.
+    entries: usize,
+    /// What had been allocated by then.
+    allocated: usize,
     /// For each partition, those with an edge to it, a bit each.
     pub predecessors: [u64; PARTITIONS],
     /// Changes whenever a type changes its partition.
@@ -21,7 +30,7 @@ pub struct TypeGraph {
 
 impl Default for TypeGraph {
     fn default() -> TypeGraph {
-        TypeGraph { made_from: (0, 0), predecessors: [0; PARTITIONS], edition: 0 }
+        TypeGraph { entries: 0, allocated: 0, predecessors: [0; PARTITIONS], edition: 0 }
     }
 }
 
@@ -59,13 +68,24 @@ fn components(edges: &[List<usize>]) -> List<usize> {
 impl TypeGraph {
     /// Whether the old generation is kept apart by partition.
     pub fn has_partitions(&self) -> bool {
-        self.made_from.0 > 0
+        self.entries > 0
     }
 
-    /// Brings the partitions up to date. The world is stopped.
+    /// Whether a set of partitions with all its predecessors can be collected alone.
+    pub fn is_sound(&self, heap: &Heap) -> bool {
+        self.has_partitions() && !heap.declarations.outgrown.get()
+    }
+
+    /// Makes the partitions anew, if new entries or allocation have paid for that. The world is
+    /// stopped.
     pub fn refresh(&mut self, heap: &Heap) {
-        let now = (heap.declarations.version(), heap.types.len());
-        if now.0 > 0 && std::mem::replace(&mut self.made_from, now) != now {
+        let (declared, allocated) = (heap.declarations.version(), heap.usage.allocated.get());
+        let entries = declared + heap.types.len();
+        let earned =
+            entries - self.entries + allocated.saturating_sub(self.allocated) / BYTES_PER_ENTRY;
+        if declared > 0 && entries > self.entries && earned >= self.entries {
+            (self.entries, self.allocated) = (entries, allocated);
+            heap.declarations.outgrown.set(false);
             self.assign(heap);
         }
     }

@@ -1,36 +1,45 @@
 //! Which types a field may hold, where the program has said so.
 
 use super::types::Type;
-use crate::os::meta::{List, Map};
+use crate::os::meta::{List, Map, Set};
 use crate::os::sync::{Counter, Mutex, Relaxed};
-use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 #[derive(Default)]
 pub struct Declarations {
     /// From a type's index and a field's canonical offset to the indexes of types.
     targets: Mutex<Map<(usize, usize), List<usize>>>,
+    /// The same by holder, offset and target.
+    known: Mutex<Set<(usize, usize, usize)>>,
     version: AtomicUsize,
+    /// A type that was in a partition other than 0 has gained a target since they were made.
+    pub outgrown: AtomicBool,
 }
 
 impl Declarations {
     pub fn add<'a>(&self, holder: &Type, offset: usize, targets: impl Iterator<Item = &'a Type>) {
-        let mut all = self.targets.lock();
-        let known = all.entry((holder.word.index(), offset)).or_default();
-        known.extend(targets.map(|target| target.word.index()));
-        known.sort_unstable();
-        known.dedup();
-        self.version.add(1);
+        let (mut all, mut known, from) =
+            (self.targets.lock(), self.known.lock(), holder.word.index());
+        let (fields, pairs) = (all.len(), known.len());
+        let targets = targets.map(|target| target.word.index());
+        all.entry((from, offset))
+            .or_default()
+            .extend(targets.filter(|&to| known.insert((from, offset, to))));
+        if known.len() > pairs && holder.partition.get() != 0 {
+            self.outgrown.set(true);
+        }
+        self.version.add(all.len() - fields + known.len() - pairs);
     }
 
-    /// Zero until the first declaration; changes with each.
+    /// Counts the fields and the targets that have been declared.
     pub fn version(&self) -> usize {
         self.version.get()
     }
 
     pub fn allows(&self, holder: &Type, offset: usize, target: &Type) -> bool {
-        let all = self.targets.lock();
-        let declared = all.get(&(holder.word.index(), holder.canonical(offset)));
-        declared.is_none_or(|types| types.binary_search(&target.word.index()).is_ok())
+        let (from, offset) = (holder.word.index(), holder.canonical(offset));
+        !self.targets.lock().contains_key(&(from, offset))
+            || self.known.lock().contains(&(from, offset, target.word.index()))
     }
 
     /// The indexes of the types that `holder` can point at; `None` if it can point at any.

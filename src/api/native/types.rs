@@ -204,7 +204,7 @@ pub unsafe extern "C" fn gc_declare_field(
     let Some(holder) = types.lookup(type_) else {
         fail!("gc_declare_field: {type_:#x} is not a type")
     };
-    if !holder.offsets().any(|field| field == offset) {
+    if holder.canonical(offset) != offset || holder.field_at(offset).is_none() {
         fail!(
             "gc_declare_field: type \"{holder}\" has no pointer or value field at offset {offset}"
         );

@@ -153,7 +153,7 @@ impl Survey for Surveyor<'_> {
     }
 
     fn partitions(&self) -> Option<PartitionSizes> {
-        self.graph.has_partitions().then_some(())?;
+        self.graph.is_sound(self.heap).then_some(())?;
         let (heap, mut tagged, mut untyped) = (self.heap, [Bytes::ZERO; PARTITIONS], Bytes::ZERO);
         self.occupancy().for_each(|it| tagged[it.partition.unwrap_or(0)] += it.used);
         // A running program may be in the middle of making a large object, which is then fresh.

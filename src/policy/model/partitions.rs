@@ -1,7 +1,8 @@
 //! Which partitions of the types are collected in place of the whole old generation.
 //!
 //! A partition is condemned when it has grown, unless its earlier growth proved to be alive. So are
-//! all that can point into it.
+//! all that can point into it. What the next collection is likely to pass over earns little room,
+//! so the heap is smaller, and its collections are frequent and short.
 
 use super::room::{self, Room};
 use crate::collect::plan::Plan;
@@ -16,8 +17,9 @@ const LONGEST_STREAK: usize = 16;
 const TRIFLE: Share = Share(1.0 / 32.0);
 /// A partition is stable if less than this share of what was added to it had died.
 const STABLE: Share = Share(0.125);
-/// What is added to a stable one is taken to be alive, until it has grown by this share.
-const TRUSTED_GROWTH: Share = Share(1.25);
+/// What is added to a stable one is taken to be alive, until it has grown by this share. With
+/// the room that comes on top, the heap then doubles between two looks, as it does without partitions.
+const TRUSTED_GROWTH: Share = Share(0.7);
 
 #[derive(Clone, Copy)]
 pub struct Choice {
@@ -35,7 +37,9 @@ pub struct Partitions {
     untyped_live: Bytes,
     /// Partition collections in a row.
     streak: usize,
-    /// What the last one passed over, for as long as another is likely.
+    /// The last collection was of everything for a reason that may well hold for the next.
+    hindered: bool,
+    /// What the next one is likely to pass over.
     spared: Bytes,
 }
 
@@ -50,6 +54,7 @@ impl Default for Partitions {
             stable,
             untyped_live: zero,
             streak,
+            hindered: false,
             spared: zero,
         }
     }
@@ -76,15 +81,19 @@ impl Partitions {
             false => Bytes::ZERO,
         };
         let is_due = |one| grown(one) > trusted(one) + trifle;
-        // If all are trusted, the room has still gone somewhere.
-        let suspect = (0..PARTITIONS).max_by_key(|&one| (is_due(one), grown(one)));
-        let condemned = with_predecessors(sizes, |one| is_due(one) || Some(one) == suspect);
+        // If all are trusted and yet the room is used up, a collection that marks next to nothing
+        // makes more. If it is not used up, the wish is for a look at what may have died.
+        let condemned = with_predecessors(sizes, is_due);
+        let gains = ones(condemned).map(grown).sum::<Bytes>() > trifle
+            || (0..PARTITIONS).map(grown).sum::<Bytes>() > room.size() / 4;
         let spared: Bytes = ones(!condemned).map(|one| sizes.tagged[one]).sum();
         // Untyped objects are all roots then, and none that is old is freed.
-        let untyped_matter =
-            sizes.untyped - self.untyped_live >= room.size() / 4 || facts.old_words >= spared;
-        let gains = ones(condemned).map(grown).sum::<Bytes>() > trifle;
-        (gains && spared > room.live / 2 && !untyped_matter && self.streak < LONGEST_STREAK)
+        let untyped_grew = sizes.untyped - self.untyped_live >= room.size() / 4;
+        let pays = gains && spared > room.live / 2 && facts.old_words < spared;
+        let is_chosen = pays && !untyped_grew && self.streak < LONGEST_STREAK;
+        // A choice that is carried out takes this back. One that is too long for a pause is not.
+        self.hindered = is_chosen || untyped_grew || facts.old_words >= room.live / 2;
+        is_chosen
             .then(|| Choice { condemned, live: ones(condemned).map(|one| self.live[one]).sum() })
     }
 
@@ -99,7 +108,7 @@ impl Partitions {
                 let Some(sizes) = survey.partitions() else { return };
                 self.learn(&sizes, condemned);
                 self.spared = ones(!condemned).map(|one| sizes.tagged[one]).sum();
-                self.streak += 1;
+                (self.streak, self.hindered) = (self.streak + 1, false);
             }
             _ => {}
         }
@@ -109,8 +118,11 @@ impl Partitions {
     pub fn observe_whole(&mut self, survey: &impl Survey) {
         let Some(sizes) = survey.partitions() else { return };
         self.learn(&sizes, u64::MAX);
-        let stable: Bytes = ones(self.stable).map(|one| sizes.tagged[one]).sum();
-        self.spared = if self.streak > 0 { self.spared.min(stable) } else { Bytes::ZERO };
+        let churns = |one: usize| self.stable & 1 << one == 0 && sizes.tagged[one] > Bytes::ZERO;
+        let spared: Bytes =
+            ones(!with_predecessors(&sizes, churns)).map(|one| sizes.tagged[one]).sum();
+        let all = sizes.tagged.iter().copied().sum::<Bytes>() + sizes.untyped;
+        self.spared = if !self.hindered && spared > all / 2 { spared } else { Bytes::ZERO };
         (self.untyped_live, self.streak) = (sizes.untyped, 0);
     }
 
