@@ -1,4 +1,4 @@
-# `make demo` and `make test` need Rust, a C and a C++ compiler, and Python 3. The parts are in mk/.
+# `make demo` and `make test` need Rust, a C and a C++ compiler, and Python 3.11. mk/ has the parts.
 CARGO ?= cargo
 TEST_TARGETS := test-rust
 LINT_TARGETS := lint-rust lint-scripts

@@ -74,6 +74,24 @@ MUTANTS = {
         '"push 0",',
         "faults/registers:a_callee_saved_register",
     ),
+    "counts": Mutant(
+        "src/heap/sweep.rs",
+        "self.usage.add_old(Load::Tagged, marked as isize - used as isize);",
+        "let _ = used;",
+        "native/sampled:a_correct_program",
+    ),
+    "free-bits": Mutant(
+        "src/heap/bump.rs",
+        "self.tables.starts.clear_words(id.words());",
+        "",
+        "native/sampled:a_correct_program",
+    ),
+    "new-large-objects": Mutant(
+        "src/collect/check/shadow.rs",
+        ".any(State::YOUNG | State::FRESH)",
+        ".any(State::YOUNG)",
+        "native/sampled:large_immutable_objects",
+    ),
     "past-the-end": Mutant(
         "src/collect/ambiguous.rs",
         "self.ambiguous_root(addr - 1, true);",

@@ -39,6 +39,7 @@ pub mod sweep;
 mod tables;
 pub mod types;
 pub mod values;
+mod verify;
 
 use crate::os::memory::HUGE_PAGE;
 use crate::os::sync::{Counter, Relaxed};

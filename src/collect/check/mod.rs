@@ -2,7 +2,8 @@
 //!
 //! Before a collection the plain tracer lists all that is reachable, and finds the program's own
 //! mistakes on the way. After tracing, all of that must have survived, with its fields up to date,
-//! and in place if an ambiguous word points at it. Any failure prints one line and aborts.
+//! and in place if an ambiguous word points at it. Then the heap verifies its own invariants. Any
+//! failure prints one line and aborts.
 
 pub mod plain;
 mod shadow;
@@ -164,9 +165,13 @@ impl Pause<'_, '_> {
         Some(Expected { graph, fixed, held, frozen })
     }
 
-    pub(super) fn check_after(&mut self, tracer: &Tracer, expected: Option<Expected>) -> Survivors {
+    pub(super) fn check_after(
+        &mut self,
+        tracer: &Tracer,
+        expected: Option<Expected>,
+    ) -> Option<Survivors> {
         let (heap, mut survivors) = (self.heap(), List::default());
-        let Some(Expected { graph, fixed, held, frozen }) = expected else { return survivors };
+        let Expected { graph, fixed, held, frozen } = expected?;
         for reached in graph.reached.iter() {
             let (addr, origin) = (reached.found.addr(), Origin(&graph, reached.edge));
             let Some(moved) = tracer.survivor(addr) else {
@@ -205,11 +210,12 @@ impl Pause<'_, '_> {
             }
         }
         self.record.end_phase(Phase::Check);
-        survivors
+        Some(survivors)
     }
 
-    pub(super) fn check_settled(&mut self, survivors: Survivors) {
-        if let Some(checker) = &self.runtime.checker {
+    pub(super) fn check_settled(&mut self, survivors: Option<Survivors>) {
+        if let (Some(checker), Some(survivors)) = (&self.runtime.checker, survivors) {
+            self.heap().verify();
             survivors.into_iter().for_each(|(object, frozen)| checker.watch(object, frozen));
             self.record.end_phase(Phase::Check);
         }

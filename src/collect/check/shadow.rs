@@ -26,7 +26,8 @@ pub struct Checker {
     watched: Mutex<List<Object>>,
     /// Objects all of which must.
     frozen: Mutex<Set<Object>>,
-    /// Those of `watched` that are young, which are kept apart, and those of `frozen`.
+    /// Objects that a minor collection may move, free or rewrite, and whether each is in `frozen`.
+    /// The others among them are watched too. A new large object is one of these.
     young: Mutex<List<(Object, bool)>>,
     /// What had been allocated when a collection was last verified.
     verified_at: AtomicUsize,
@@ -101,7 +102,7 @@ impl Checker {
 
     pub(super) fn watch(&self, object: Object, frozen: bool) {
         self.mirror(self.payload(object)).copy_from(self.payload(object));
-        if self.heap.tables.state_at(object.addr()).any(State::YOUNG) {
+        if self.heap.tables.state_at(object.addr()).any(State::YOUNG | State::FRESH) {
             self.young.lock().push((object, frozen));
         } else if !frozen {
             self.watched.lock().push(object);
@@ -113,6 +114,7 @@ impl Checker {
 
     pub(super) fn retain(&self, keep: impl Fn(&Object) -> bool) {
         self.watched.lock().retain(&keep);
+        self.young.lock().retain(|(object, _)| keep(object));
         self.frozen.lock().retain(&keep);
     }
 
