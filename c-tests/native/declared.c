@@ -85,27 +85,26 @@ TEST(a_later_type_reaches_a_partition) {
     check_list(open->left->right, 100);
 }
 
-TEST(a_later_declaration_reaches_a_partition) {
+// An old object of a type that could reach no session becomes the only holder of some.
+static void declare_late(void) {
+    static struct node *keeper;
+    gc_type keeper_type = define_closed("keeper");
     begin();
+    keeper = list_of(keeper_type, 2);
     serve();
-    CHECK_EQ(gc_declare_field(stable_type, offsetof(struct node, right), &session_type, 1), 0);
-    WRITE(stable->left, right, list_of(session_type, 100));
+    CHECK_EQ(gc_declare_field(keeper_type, offsetof(struct node, right), &session_type, 1), 0);
+    WRITE(keeper->left, right, list_of(session_type, 100));
     serve();
-    check_list(stable->left->right, 100);
+    check_list(keeper->left->right, 100);
 }
+
+TEST(a_later_declaration_reaches_a_partition) { declare_late(); }
 
 // Among this many types the partitions are not made anew at once, and the old ones are wrong.
 TEST(a_later_declaration_among_many_types) {
-    for (int i = 0; i < 5000; i++)
-        gc_declare_field(gc_define_struct("idle", sizeof(struct node), node_offsets, 2), 0, NULL, 0);
-    begin();
-    serve();
-    define_closed("idle");
-    gc_collect();
-    CHECK_EQ(gc_declare_field(stable_type, offsetof(struct node, right), &session_type, 1), 0);
-    WRITE(stable->left, right, list_of(session_type, 100));
-    serve();
-    check_list(stable->left->right, 100);
+    for (int i = 0; i < 20000; i++)
+        gc_define_struct("idle", sizeof(struct node), node_offsets, 2);
+    declare_late();
 }
 
 // run: plain

@@ -170,6 +170,17 @@ impl Heap {
         self.tables.block(id).marked.set(0);
     }
 
+    /// Gives a mixed block, whose objects are all alive, the partition that they share, if they do.
+    /// Every old block is taken for mixed when the partitions change.
+    pub(super) fn find_partition(&self, id: BlockId) {
+        let label = &self.tables.block(id).partition;
+        if label.get() == MIXED && self.declarations.version() > 0 {
+            let mut all =
+                self.started_objects(id).map(|it| self.types.of(it.header()).partition.get());
+            label.set(all.next().filter(|&first| all.all(|other| other == first)).unwrap_or(MIXED));
+        }
+    }
+
     /// Gives up an old block, and lists it if `room` bytes of holes are worth coming back for.
     pub fn file_old_block(&self, id: BlockId, room: usize) {
         let block = self.tables.block(id);

@@ -110,6 +110,7 @@ impl Heap {
         self.usage.add_old(Load::Tagged, marked as isize - used as isize);
         block.used.set(marked as u64);
         block.resume.set(0);
+        self.find_partition(id);
         self.declare_swept(id);
         self.whiten_bump_block(id);
         self.file_old_block(id, BLOCK.saturating_sub(marked));
