@@ -8,7 +8,7 @@ use super::tracer::{Mode, Tracer};
 use crate::heap::block::State;
 use crate::heap::copier::{Copier, Destination};
 use crate::heap::object::{Header, Object};
-use crate::heap::types::Field;
+use crate::heap::types::FieldKind;
 use crate::os::sync::Relaxed;
 use crate::os::{Addr, Slot, WORD};
 
@@ -21,7 +21,7 @@ impl Tracer {
     #[inline(always)]
     pub(super) fn follow<M: Mode>(
         &mut self,
-        (slot, field, holder_is_old): (Slot, Field, bool),
+        (slot, field, holder_is_old): (Slot, FieldKind, bool),
     ) -> Option<(Object, Header, bool)> {
         let word = slot.load();
         // A field can be on the stack twice, so it may have been updated by now.

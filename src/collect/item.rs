@@ -3,7 +3,7 @@
 //! An item is made only from a type that vouches for its memory, and gives the same type back.
 
 use crate::heap::object::Object;
-use crate::heap::types::Field;
+use crate::heap::types::FieldKind;
 use crate::mutator::log::Remembered;
 use crate::os::{Addr, Slot, WORD, Words};
 
@@ -80,14 +80,14 @@ impl Item {
 
     /// In place of a count, an edge says whether its holder is old and whether it holds a value.
     #[inline(always)]
-    pub fn edge(slot: Slot, field: Field, old: bool) -> Item {
-        let flags = usize::from(old) | usize::from(field == Field::Value) << 1;
+    pub fn edge(slot: Slot, field: FieldKind, old: bool) -> Item {
+        let flags = usize::from(old) | usize::from(field == FieldKind::Value) << 1;
         Item::new(Sort::Edge, slot.addr(), flags * WORD)
     }
 
     #[inline(always)]
-    pub fn as_edge(self) -> Option<(Slot, Field, bool)> {
-        let field = if self.0 >> 49 == 0 { Field::Pointer } else { Field::Value };
+    pub fn as_edge(self) -> Option<(Slot, FieldKind, bool)> {
+        let field = if self.0 >> 49 == 0 { FieldKind::Pointer } else { FieldKind::Value };
         // SAFETY: an item of this sort was made from a slot.
         self.is(Sort::Edge)
             .then(|| (unsafe { Slot::new(self.addr()) }, field, self.0 >> 48 & 1 != 0))

@@ -4,7 +4,7 @@ use super::item::{Item, PIECE, Sort};
 use super::tracer::{Mode, Tracer};
 use crate::heap::bitmap::ones;
 use crate::heap::object::{Header, Object};
-use crate::heap::types::{Field, Type, call_back};
+use crate::heap::types::{FieldKind, Type, call_back};
 use crate::mutator::log::Remembered;
 use crate::os::{Addr, Slot, WORD, cpu};
 use std::ops::Range;
@@ -42,7 +42,7 @@ impl Tracer {
     fn scan_object<M: Mode>(&mut self, object: Object, header: Header, old: bool) -> usize {
         if header.has(Header::MAPPED) {
             for index in ones(header.extra() as u64) {
-                self.field::<M>(field_of(object, index * WORD), Field::Pointer, old);
+                self.field::<M>(field_of(object, index * WORD), FieldKind::Pointer, old);
             }
             return 4;
         }
@@ -70,10 +70,10 @@ impl Tracer {
             return self.scan_whole::<M>(object, of, old);
         }
         for &offset in of.fixed.pointers {
-            self.field::<M>(field_of(object, offset), Field::Pointer, old);
+            self.field::<M>(field_of(object, offset), FieldKind::Pointer, old);
         }
         for &offset in of.fixed.values {
-            self.field::<M>(field_of(object, offset), Field::Value, old);
+            self.field::<M>(field_of(object, offset), FieldKind::Value, old);
         }
         let fixed = of.fixed.size / WORD + 2;
         if length == 0 || !of.element.has_fields() {
@@ -96,7 +96,7 @@ impl Tracer {
         &mut self,
         object: Object,
         (offset, stride, count): Column,
-        field: Field,
+        field: FieldKind,
         old: bool,
     ) {
         for index in 0..count {
@@ -106,7 +106,7 @@ impl Tracer {
 
     #[inline(never)]
     fn scan_pointers<M: Mode>(&mut self, object: Object, column: Column, old: bool) {
-        self.scan_column::<M>(object, column, Field::Pointer, old);
+        self.scan_column::<M>(object, column, FieldKind::Pointer, old);
     }
 
     /// A column at a time, which is one tight loop for the usual element of one field.
@@ -124,7 +124,7 @@ impl Tracer {
             self.scan_pointers::<M>(object, (start + offset, stride, count), old);
         }
         for &offset in of.element.values {
-            self.scan_column::<M>(object, (start + offset, stride, count), Field::Value, old);
+            self.scan_column::<M>(object, (start + offset, stride, count), FieldKind::Value, old);
         }
     }
 

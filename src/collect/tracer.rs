@@ -11,7 +11,7 @@ use crate::heap::Heap;
 use crate::heap::block::{BlockId, State, Tables};
 use crate::heap::copier::{Copier, Destination};
 use crate::heap::object::{Object, Target};
-use crate::heap::types::Field;
+use crate::heap::types::FieldKind;
 use crate::heap::values::Format;
 use crate::mutator::World;
 use crate::mutator::log::{Log, Remembered};
@@ -196,7 +196,7 @@ impl Tracer {
     /// Traces one field of an object, which is `old` if minor collections will not scan it. A
     /// target that must move is only prefetched, and the field waits on the stack as an edge.
     #[inline(always)]
-    pub fn field<M: Mode>(&mut self, slot: Slot, field: Field, old: bool) {
+    pub fn field<M: Mode>(&mut self, slot: Slot, field: FieldKind, old: bool) {
         let Some(target) = self.target(slot.load(), field) else { return };
         if target.state().any(self.rules.moves) {
             cpu::prefetch(target.addr() - WORD);
@@ -208,7 +208,7 @@ impl Tracer {
 
     /// The same for a field that cannot wait, or where speed is not the point.
     #[inline(never)]
-    pub fn any_field<M: Mode>(&mut self, slot: Slot, field: Field, old: bool) {
+    pub fn any_field<M: Mode>(&mut self, slot: Slot, field: FieldKind, old: bool) {
         let word = slot.load();
         let Some(target) = self.target(word, field) else { return };
         let Some(object) = target.object_in(self.rules.moves) else {
@@ -223,16 +223,16 @@ impl Tracer {
 
     /// What a field points at, if some rule applies to that.
     #[inline(always)]
-    fn target(&self, word: usize, field: Field) -> Option<Target> {
-        let target = if field == Field::Pointer { Addr(word) } else { self.format.strip(word) };
+    fn target(&self, word: usize, field: FieldKind) -> Option<Target> {
+        let target = if field == FieldKind::Pointer { Addr(word) } else { self.format.strip(word) };
         let target = self.tables.target_within(target)?;
         (target.state().any(self.interest)
-            && (field == Field::Pointer || self.format.is_pointer(word)))
+            && (field == FieldKind::Pointer || self.format.is_pointer(word)))
         .then_some(target)
     }
 
     #[inline(always)]
-    fn reach_in_place<M: Mode>(&mut self, slot: Slot, field: Field, target: Target, old: bool) {
+    fn reach_in_place<M: Mode>(&mut self, slot: Slot, field: FieldKind, target: Target, old: bool) {
         let state = target.state();
         if state.any(self.rules.marks) {
             if let Some(object) = target.object_in(State::BUMP) {
@@ -249,7 +249,7 @@ impl Tracer {
     /// DANGLING. A running program may be given the free slot and store the same address here
     /// again, so a concurrent marker leaves the field to the pause that ends the marking.
     #[cold]
-    fn clear_dangling(&mut self, slot: Slot, field: Field) {
+    fn clear_dangling(&mut self, slot: Slot, field: FieldKind) {
         match self.rules.concurrent {
             true => self.out.log.slots.push(Remembered::new(slot, field)),
             false => slot.store(0),
@@ -260,13 +260,17 @@ impl Tracer {
     pub fn root<M: Mode>(&mut self, target: Addr) -> Addr {
         let mut word = target.0;
         // SAFETY: the word outlives the slot.
-        self.any_field::<M>(unsafe { Slot::new(Addr::of(&raw mut word)) }, Field::Pointer, false);
+        self.any_field::<M>(
+            unsafe { Slot::new(Addr::of(&raw mut word)) },
+            FieldKind::Pointer,
+            false,
+        );
         Addr(word)
     }
 
     /// Traces a precise root of the program's. In a private collection other threads are running,
     /// and may be storing into it.
-    pub fn root_slot<M: Mode>(&mut self, slot: Slot, field: Field) {
+    pub fn root_slot<M: Mode>(&mut self, slot: Slot, field: FieldKind) {
         let word = slot.load();
         let target = self.format.decode(word, field);
         if self.tables.state_at(target).any(self.interest) {
@@ -278,7 +282,7 @@ impl Tracer {
     }
 
     #[cold]
-    fn remember(&mut self, slot: Slot, field: Field, target: Addr) {
+    fn remember(&mut self, slot: Slot, field: FieldKind, target: Addr) {
         if !self.tables.state_at(target).any(State::YOUNG) {
             let step = self.tables.block(self.tables.block_of(target)).step.get();
             return self.out.recorded.push((step, self.whole.map_or(slot.addr(), Object::addr)));

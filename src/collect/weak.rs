@@ -7,7 +7,7 @@
 use super::tracer::{Alone, Mode, Tracer, Watching};
 use crate::heap::block::State;
 use crate::heap::object::{Header, Object};
-use crate::heap::types::{Field, Weakness};
+use crate::heap::types::{FieldKind, Weakness};
 use crate::os::meta::{List, Map};
 use crate::os::{Addr, WORD};
 
@@ -72,12 +72,12 @@ impl Tracer {
         match weakness {
             // This also shades a target that only the concurrent marker can judge.
             Weakness::Short | Weakness::Long if alive => {
-                self.any_field::<M>(object.field(0), Field::Pointer, old);
+                self.any_field::<M>(object.field(0), FieldKind::Pointer, old);
             }
             Weakness::Short | Weakness::Long => self.out.weak.push(object),
             Weakness::Ephemeron if alive => {
-                self.any_field::<M>(object.field(0), Field::Pointer, old);
-                self.any_field::<M>(object.field(WORD), Field::Pointer, old);
+                self.any_field::<M>(object.field(0), FieldKind::Pointer, old);
+                self.any_field::<M>(object.field(WORD), FieldKind::Pointer, old);
             }
             Weakness::Ephemeron => self.out.dependents.push(Dependent::Ephemeron(object)),
         }

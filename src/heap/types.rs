@@ -13,19 +13,19 @@ use std::sync::atomic::{AtomicBool, AtomicU8};
 
 /// What a traced word holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Field {
+pub enum FieldKind {
     Pointer,
     /// An immediate or a tagged pointer; see [`super::values`].
     Value,
 }
 
 /// What the program's trace and root callbacks report their slots to.
-pub struct Visitor<'a>(pub &'a mut dyn FnMut(Slot, Field));
+pub struct Visitor<'a>(pub &'a mut dyn FnMut(Slot, FieldKind));
 
 pub type TraceFn = unsafe extern "C" fn(*mut c_void, *mut Visitor);
 
 /// Runs a callback of the program's on `argument`.
-pub fn call_back(callback: TraceFn, argument: Addr, visit: &mut dyn FnMut(Slot, Field)) {
+pub fn call_back(callback: TraceFn, argument: Addr, visit: &mut dyn FnMut(Slot, FieldKind)) {
     // SAFETY: the program gave the callback for this use.
     unsafe { callback(argument.ptr(), &mut Visitor(visit)) }
 }
@@ -53,8 +53,8 @@ impl Outline {
 
     /// What the field in this word holds.
     #[inline(always)]
-    pub fn field(self, index: usize) -> Field {
-        if self.values >> index & 1 == 0 { Field::Pointer } else { Field::Value }
+    pub fn field(self, index: usize) -> FieldKind {
+        if self.values >> index & 1 == 0 { FieldKind::Pointer } else { FieldKind::Value }
     }
 
     fn of(layout: &Layout) -> Outline {
@@ -125,21 +125,21 @@ impl Type {
     }
 
     #[inline]
-    pub fn field_at(&self, offset: usize) -> Option<Field> {
+    pub fn field_at(&self, offset: usize) -> Option<FieldKind> {
         // The usual array needs no division.
         if offset >= self.fixed.size && self.element.size == WORD && self.element.has_fields() {
             return Some(if self.element.values.is_empty() {
-                Field::Pointer
+                FieldKind::Pointer
             } else {
-                Field::Value
+                FieldKind::Value
             });
         }
         let (part, offset) = match self.canonical(offset).checked_sub(self.fixed.size) {
             Some(inside) => (&self.element, inside),
             None => (&self.fixed, offset),
         };
-        let pointer = part.pointers.binary_search(&offset).map(|_| Field::Pointer);
-        pointer.or_else(|_| part.values.binary_search(&offset).map(|_| Field::Value)).ok()
+        let pointer = part.pointers.binary_search(&offset).map(|_| FieldKind::Pointer);
+        pointer.or_else(|_| part.values.binary_search(&offset).map(|_| FieldKind::Value)).ok()
     }
 
     /// The canonical offsets of all its fields.
@@ -151,7 +151,7 @@ impl Type {
     }
 
     /// Visits every strong field, for code where speed is not the point.
-    pub fn fields(&self, object: Object, visit: &mut dyn FnMut(Slot, Field)) {
+    pub fn fields(&self, object: Object, visit: &mut dyn FnMut(Slot, FieldKind)) {
         if let Some(trace) = self.trace {
             return call_back(trace, object.addr(), visit);
         }
@@ -159,8 +159,8 @@ impl Type {
         // SAFETY: the offsets are those of the object's own type and length.
         let field = |offset| unsafe { object.field_unchecked(offset) };
         let mut part = |part: Part, start: usize| {
-            part.pointers.iter().for_each(|at| visit(field(start + at), Field::Pointer));
-            part.values.iter().for_each(|at| visit(field(start + at), Field::Value));
+            part.pointers.iter().for_each(|at| visit(field(start + at), FieldKind::Pointer));
+            part.values.iter().for_each(|at| visit(field(start + at), FieldKind::Value));
         };
         part(self.fixed, 0);
         if self.element.has_fields() {

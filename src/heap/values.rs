@@ -1,6 +1,6 @@
 //! Words that hold an immediate or a tagged pointer: low-bit tags and NaN-boxing.
 
-use super::types::Field;
+use super::types::FieldKind;
 use crate::os::Addr;
 use crate::os::meta::List;
 use crate::os::sync::Relaxed;
@@ -24,11 +24,11 @@ pub struct Format {
 impl Format {
     /// The address in `word`, or null if it is an immediate.
     #[inline(always)]
-    pub fn decode(self, word: usize, field: Field) -> Addr {
+    pub fn decode(self, word: usize, field: FieldKind) -> Addr {
         match field {
-            Field::Pointer => Addr(word),
-            Field::Value if self.is_pointer(word) => self.strip(word),
-            Field::Value => Addr::NULL,
+            FieldKind::Pointer => Addr(word),
+            FieldKind::Value if self.is_pointer(word) => self.strip(word),
+            FieldKind::Value => Addr::NULL,
         }
     }
 

@@ -10,7 +10,7 @@ use super::thread::{Critical, Me};
 use crate::heap::Heap;
 use crate::heap::block::{Scan, State};
 use crate::heap::object::{Header, Object};
-use crate::heap::types::Field;
+use crate::heap::types::FieldKind;
 use crate::os::local::Local;
 use crate::os::sync::Relaxed;
 use crate::os::{Addr, Slot, WORD, Words};
@@ -40,12 +40,12 @@ impl Heap {
     /// type. A tagged pointer is in a value field; and where a plain pointer is a value too, any
     /// field can be read as one.
     #[inline(always)]
-    fn field_holding(&self, word: usize) -> Option<Field> {
+    fn field_holding(&self, word: usize) -> Option<FieldKind> {
         if !self.types.are_rich() {
-            return Some(Field::Pointer);
+            return Some(FieldKind::Pointer);
         }
         (!self.types.have_callbacks() && self.values.format().is_pointer(word))
-            .then_some(Field::Value)
+            .then_some(FieldKind::Value)
     }
 
     #[inline(always)]
@@ -55,10 +55,10 @@ impl Heap {
 
     /// An old slot that holds a young pointer is remembered already.
     #[inline(always)]
-    fn is_remembered(&self, word: usize, field: Field) -> bool {
+    fn is_remembered(&self, word: usize, field: FieldKind) -> bool {
         let target = match field {
-            Field::Pointer => Addr(word),
-            Field::Value => self.values.format().decode(word, field),
+            FieldKind::Pointer => Addr(word),
+            FieldKind::Value => self.values.format().decode(word, field),
         };
         self.tables.state_at(target).any(State::YOUNG)
     }
@@ -91,7 +91,7 @@ pub fn write(holder: Addr, slot: Slot, word: usize, slowly: impl FnOnce(Addr, Sl
         return slot.store(word);
     }
     match heap.types.are_rich() {
-        false => write_critically(holder, slot, word, heap, |_| Some(Field::Pointer), slowly),
+        false => write_critically(holder, slot, word, heap, |_| Some(FieldKind::Pointer), slowly),
         true => write_critically(holder, slot, word, heap, |word| heap.field_holding(word), slowly),
     }
 }
@@ -102,7 +102,7 @@ fn write_critically(
     slot: Slot,
     word: usize,
     heap: &Heap,
-    field_holding: impl FnOnce(usize) -> Option<Field>,
+    field_holding: impl FnOnce(usize) -> Option<FieldKind>,
     slowly: impl FnOnce(Addr, Slot, usize),
 ) {
     if let Some(mut critical) = Me::get().and_then(Me::try_enter)
@@ -133,7 +133,13 @@ impl Critical {
 
     /// Before a store into `slot`. False if the log has no room.
     #[inline(always)]
-    fn remember_quickly(&mut self, heap: &Heap, holder: Addr, slot: Slot, field: Field) -> bool {
+    fn remember_quickly(
+        &mut self,
+        heap: &Heap,
+        holder: Addr,
+        slot: Slot,
+        field: FieldKind,
+    ) -> bool {
         let slots = &mut self.own.log.slots;
         heap.is_remembered(slot.load(), field)
             || !heap.is_old_tagged(holder, heap.tables.state_at(holder))
@@ -162,7 +168,7 @@ impl Critical {
 
     /// What sort of field `slot` is. `None` if it is none, or if its whole object is remembered.
     #[inline(never)]
-    fn look_up(&mut self, holder: Addr, slot: Slot) -> Option<Field> {
+    fn look_up(&mut self, holder: Addr, slot: Slot) -> Option<FieldKind> {
         let object = self.heap().find(holder)?.tagged()?;
         let of = self.heap().types.of(object.header());
         if of.is_traced_whole() {

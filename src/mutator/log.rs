@@ -1,7 +1,7 @@
 //! What threads note between collections, and what one collection leaves for the next.
 
 use crate::heap::object::Object;
-use crate::heap::types::Field;
+use crate::heap::types::FieldKind;
 use crate::os::meta::List;
 use crate::os::{Addr, Slot};
 
@@ -15,8 +15,8 @@ pub struct Remembered(usize);
 
 impl Remembered {
     #[inline(always)]
-    pub fn new(slot: Slot, field: Field) -> Remembered {
-        Remembered(slot.addr().0 | usize::from(field == Field::Value))
+    pub fn new(slot: Slot, field: FieldKind) -> Remembered {
+        Remembered(slot.addr().0 | usize::from(field == FieldKind::Value))
     }
 
     #[inline(always)]
@@ -31,8 +31,8 @@ impl Remembered {
     }
 
     #[inline(always)]
-    pub fn field(self) -> Field {
-        if self.0 & 1 == 0 { Field::Pointer } else { Field::Value }
+    pub fn field(self) -> FieldKind {
+        if self.0 & 1 == 0 { FieldKind::Pointer } else { FieldKind::Value }
     }
 }
 

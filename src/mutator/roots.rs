@@ -4,7 +4,7 @@
 
 use super::World;
 use super::thread::{Me, Own, Thread};
-use crate::heap::types::{Field, TraceFn, call_back};
+use crate::heap::types::{FieldKind, TraceFn, call_back};
 use crate::os::meta::{List, Map};
 use crate::os::sync::{Mutex, Relaxed};
 use crate::os::{Addr, Slot, Words};
@@ -117,7 +117,7 @@ fn release<K: Eq + std::hash::Hash, V>(
 /// Slots that are updated when their objects move. They belong to the thread that registered them.
 #[derive(Default)]
 pub struct PreciseRoots {
-    pub ranges: Map<Addr, (Words, Field)>,
+    pub ranges: Map<Addr, (Words, FieldKind)>,
     /// By the callback's address and its argument.
     pub callbacks: Map<(usize, Addr), TraceFn>,
 }
@@ -128,7 +128,7 @@ impl PreciseRoots {
         self.callbacks.extend(other.callbacks.drain());
     }
 
-    pub fn visit(&self, visit: &mut impl FnMut(Slot, Field)) {
+    pub fn visit(&self, visit: &mut impl FnMut(Slot, FieldKind)) {
         for &(words, field) in self.ranges.values() {
             words.slots().for_each(|slot| visit(slot, field));
         }

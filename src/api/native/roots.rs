@@ -3,7 +3,7 @@
 use super::types::{as_trace_fn, gc_visitor};
 use super::{object_at, range};
 use crate::api::{enter, fail};
-use crate::heap::types::Field;
+use crate::heap::types::FieldKind;
 use crate::os::{Addr, WORD, memory};
 use std::ffi::{c_int, c_void};
 
@@ -65,8 +65,8 @@ pub unsafe extern "C" fn gc_register_precise_roots(
         fail!("gc_register_precise_roots: {count} slots at {slots:p} cannot be read");
     }
     let field = match flags {
-        0 => Field::Pointer,
-        PINFOLD_VALUES if critical.heap().values.is_defined() => Field::Value,
+        0 => FieldKind::Pointer,
+        PINFOLD_VALUES if critical.heap().values.is_defined() => FieldKind::Value,
         PINFOLD_VALUES => fail!("gc_register_precise_roots: values need gc_define_values first"),
         _ => fail!("gc_register_precise_roots: unknown flags {flags:#x}"),
     };

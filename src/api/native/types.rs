@@ -4,7 +4,7 @@ use super::{object_at, slice};
 use crate::api::{enter, fail};
 use crate::heap::find::Found;
 use crate::heap::layout::{Layout, Part};
-use crate::heap::types::{Field, TraceFn, Visitor};
+use crate::heap::types::{FieldKind, TraceFn, Visitor};
 use crate::os::meta::List;
 use crate::os::print::Escaped;
 use crate::os::{Addr, Slot};
@@ -239,7 +239,7 @@ pub extern "C" fn gc_type_name(type_: gc_type) -> *const c_char {
 
 /// # Safety
 /// The visitor is that of a running callback, and the slot an aligned word.
-unsafe fn visit(visitor: *mut gc_visitor, slot: *mut c_void, field: Field) {
+unsafe fn visit(visitor: *mut gc_visitor, slot: *mut c_void, field: FieldKind) {
     // SAFETY: the caller's promise.
     unsafe { (*visitor.cast::<Visitor>()).0(Slot::new(Addr::of(slot)), field) }
 }
@@ -248,12 +248,12 @@ unsafe fn visit(visitor: *mut gc_visitor, slot: *mut c_void, field: Field) {
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn gc_visit(visitor: *mut gc_visitor, slot: *mut c_void) {
     // SAFETY: the program's promise.
-    unsafe { visit(visitor, slot, Field::Pointer) }
+    unsafe { visit(visitor, slot, FieldKind::Pointer) }
 }
 
 /// In a callback: `slot` holds a value, which may be updated.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn gc_visit_value(visitor: *mut gc_visitor, slot: *mut c_void) {
     // SAFETY: the program's promise.
-    unsafe { visit(visitor, slot, Field::Value) }
+    unsafe { visit(visitor, slot, FieldKind::Value) }
 }
