@@ -73,14 +73,17 @@ static void work_on_two_threads(void) {
 
 TEST(there_is_no_proc) { check_under(hide_proc_and_sys, work_on_two_threads); }
 
+static int only_throttles;
+
 // The limits are on the parent of the process's own group.
 static int serve_cgroup(const struct seccomp_notif *call) {
-    static const char *const files[][2] = {
+    const char *const files[][2] = {
         {"/proc/self/cgroup", "0::/slice/job\n"},
         {"/proc/self/mountinfo", "30 23 0:26 / /sys/fs/cgroup rw - cgroup2 cgroup2 rw\n"},
         {"/sys/fs/cgroup/slice/job/memory.max", "max\n"},
         {"/sys/fs/cgroup/slice/job/cpu.max", "max 100000\n"},
-        {"/sys/fs/cgroup/slice/memory.max", "67108864\n"},
+        {"/sys/fs/cgroup/slice/memory.max", only_throttles ? "max\n" : "67108864\n"},
+        {"/sys/fs/cgroup/slice/memory.high", only_throttles ? "67108864\n" : "268435456\n"},
         {"/sys/fs/cgroup/slice/cpu.max", "100000 100000\n"}};
     const char *path = opened_path(call);
     for (size_t i = 0; i < COUNT_OF(files); i++)
@@ -107,6 +110,12 @@ static void run_out_and_recover(void) {
 
 // run: plain | api=boehm
 TEST(a_cgroup_limits_memory) { check_under(serve_cgroup, run_out_and_recover); }
+
+// run: plain
+TEST(a_cgroup_throttles_above_some_memory) {
+    only_throttles = 1;
+    check_under(serve_cgroup, run_out_and_recover);
+}
 
 static void work_alone(void) {
     work();

@@ -4,7 +4,7 @@
 //! by a thread that holds it.
 
 use super::enter;
-use crate::collect::finalizers::Queue;
+use crate::collect::finalizers::{Cycles, Queue};
 use crate::collect::hooks::Hooks;
 use crate::mutator::thread::Me;
 use crate::os::crew::{self, Task};
@@ -93,14 +93,9 @@ impl Hooks for Finalizing {
         let critical = me.enter();
         let finalizers = collector.runtime.finalizers.lock();
         let due = finalizers.has_due(Queue::Thread);
-        let mut cycles = finalizers.cycles.iter().filter(|&&(_, queue)| queue != Queue::Boehm);
-        if let Some(&(object, _)) = cycles.next() {
-            let count = 1 + cycles.count();
-            if self.cycles_reported.fetch_max(count, Ordering::Relaxed) < count {
-                say!(
-                    "{count} cycle(s) of ordered finalizers will never run; one includes {object:?}"
-                );
-            }
+        let Cycles { count, example } = finalizers.native_cycles;
+        if self.cycles_reported.fetch_max(count, Ordering::Relaxed) < count {
+            say!("{count} cycle(s) of ordered finalizers will never run; one includes {example:?}");
         }
         drop((finalizers, critical));
         if due {

@@ -11,7 +11,8 @@ pub mod rust;
 mod threads;
 mod wrappers;
 
-use crate::mutator::thread::Me;
+use crate::mutator::Need;
+use crate::mutator::thread::{Critical, Me};
 use crate::os::print::{Escaped, fatal, say};
 use crate::os::{self, loader, stale};
 use crate::policy::Collector;
@@ -51,6 +52,23 @@ pub(crate) fn collecting<T>(work: impl FnOnce(&'static Collector, Me) -> T) -> T
     })
 }
 
+/// Tries `attempt`, which adds to a table and gives `None` if that has no room. The second time it
+/// collects for it, as for an allocation.
+#[inline(always)]
+pub(crate) fn register<T>(attempt: impl Fn(&mut Critical) -> Option<T>) -> Option<T> {
+    #[cold]
+    #[inline(never)]
+    fn make_room<T>(attempt: impl Fn(&mut Critical) -> Option<T>) -> Option<T> {
+        let (collector, me) = enter();
+        collector.allocate(me, 0, |critical, _| attempt(critical).ok_or(Need::Memory))
+    }
+    let first = attempt(&mut enter().1.enter());
+    first.or_else(|| {
+        stale::wipe_shallow();
+        make_room(attempt)
+    })
+}
+
 /// The calling thread, if it is known. That ends a blocking region in which it is dormant.
 fn known() -> Option<Me> {
     Me::get().or_else(|| existing()?.world().wake_caller())
@@ -81,6 +99,9 @@ fn arrive(may_allocate: bool) -> (&'static Collector, Me) {
                 threads::scan_every_thread();
             }
             stale::choose_instructions();
+            if collector.settings.log {
+                os::meta::report_refusals();
+            }
             wrappers::handle_forks();
             observe::start(collector);
         }

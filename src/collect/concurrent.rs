@@ -21,8 +21,9 @@ use super::tracer::{Alone, Harvest, Mode, Rules, Together, Tracer};
 use super::weak::Dependent;
 use crate::heap::block::{BlockId, State};
 use crate::heap::pages::{Look, Reader};
-use crate::mutator::log::shed_repeats;
-use crate::os::meta::List;
+use crate::heap::pool::Pool;
+use crate::mutator::log::{LONG_LIST, note};
+use crate::os::meta::{List, Lossy};
 use crate::os::sync::{Counter, Mutex, Relaxed};
 use crate::os::{self, Addr};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
@@ -40,11 +41,13 @@ pub struct Marking {
     /// Open while there is concurrent work and no pause.
     pub gate: Gate,
     pub cycle: CycleState,
-    grey: Mutex<List<Item>>,
+    grey: Mutex<Lossy<Item>>,
     /// What the markers have left for the pause that ends the marking.
     found: Mutex<Harvest>,
     /// By compaction step, the places that point into its blocks.
-    places: Mutex<List<List<Addr>>>,
+    places: Mutex<List<Lossy<Addr>>>,
+    /// Some of them are missing, so each step must look at every old object (RESERVE).
+    pub(super) places_are_lost: AtomicBool,
     /// Markers that hold grey objects.
     busy: AtomicUsize,
     /// The pages have not been protected since the marking began.
@@ -52,25 +55,31 @@ pub struct Marking {
 }
 
 impl Marking {
-    pub fn record_places(&self, recorded: &[(u16, Addr)]) {
-        if recorded.is_empty() {
+    pub fn record_places(&self, pool: &Pool, recorded: &Lossy<(u16, Addr)>) {
+        if self.places_are_lost.fetch_or(recorded.lost, Ordering::Relaxed) || recorded.is_empty() {
             return;
         }
         let mut places = self.places.lock();
-        for &(step, place) in recorded {
+        for &(step, place) in recorded.iter() {
             let steps = places.len().max(usize::from(step) + 1);
-            places.resize_with(steps, List::default);
-            shed_repeats(&mut places[usize::from(step)], 1);
-            places[usize::from(step)].push(place);
+            places.resize_with(steps, Lossy::default);
+            note(&mut places[usize::from(step)], place, pool, LONG_LIST);
         }
+        self.places_are_lost.fetch_or(places.iter().any(|it| it.lost), Ordering::Relaxed);
     }
 
     pub(super) fn take_places(&self, step: u16) -> List<Addr> {
-        self.places.lock().get_mut(usize::from(step)).map(std::mem::take).unwrap_or_default()
+        self.places
+            .lock()
+            .get_mut(usize::from(step))
+            .map(std::mem::take)
+            .unwrap_or_default()
+            .into_list()
     }
 
     fn forget_places(&self) {
         *self.places.lock() = List::default();
+        self.places_are_lost.set(false);
     }
 
     /// Whether some marker may yet produce more grey objects.
@@ -78,8 +87,8 @@ impl Marking {
         self.busy.get() > 0
     }
 
-    fn keep(&self, mut harvest: Harvest) {
-        self.record_places(&std::mem::take(&mut harvest.recorded));
+    fn keep(&self, pool: &Pool, mut harvest: Harvest) {
+        self.record_places(pool, &std::mem::take(&mut harvest.recorded));
         self.found.lock().append(harvest);
     }
 }
@@ -145,7 +154,7 @@ impl Runtime {
             grey.extend(tracer.stack.drain(..given));
         };
         marking.grey.lock().append(&mut tracer.stack);
-        marking.keep(tracer.finish());
+        marking.keep(&self.heap().pool, tracer.finish());
         marking.busy.sub(1);
         (exhausted, words)
     }
@@ -168,7 +177,7 @@ impl Runtime {
         tracer.resolve_ready::<Together>();
         let items = tracer.stack.len();
         self.marking.grey.lock().append(&mut tracer.stack);
-        self.marking.keep(tracer.finish());
+        self.marking.keep(&self.heap().pool, tracer.finish());
         items
     }
 
@@ -214,11 +223,15 @@ impl Pause<'_, '_> {
         tracer.stack = std::mem::take(&mut *marking.grey.lock());
         tracer.stack.append(&mut tracer.out.deferred);
         // DANGLING
+        tracer.stack.lost |= tracer.out.log.slots.lost;
         for entry in std::mem::take(&mut tracer.out.log.slots) {
             tracer.any_field::<Alone>(entry.slot(), entry.field(), true);
         }
         tracer.push_rewritten(look);
-        runtime.mark_shaded::<Alone>(&mut tracer, usize::MAX);
+        while runtime.mark_shaded::<Alone>(&mut tracer, PACKET) {}
+        if std::mem::take(&mut runtime.world.inbox.lock().shaded.lost) {
+            tracer.presume_all_live();
+        }
         // With no watch on the pages every attempt would begin afresh.
         let restartable = heap.pages.is_tracking() || heap.ambiguous_blocks().next().is_none();
         tracer.drain_with(&runtime.gang, restartable.then_some(deadline), &mut self.record.work);
@@ -226,7 +239,7 @@ impl Pause<'_, '_> {
         if !tracer.out.deferred.is_empty() {
             // The markers put back what only a pause can scan.
             *marking.grey.lock() = std::mem::take(&mut tracer.out.deferred);
-            marking.keep(self.finish_tracing(tracer));
+            marking.keep(&heap.pool, self.finish_tracing(tracer));
             self.record.kind = PauseKind::Minor;
             return marking.cycle.resume_marking();
         }
@@ -238,7 +251,7 @@ impl Pause<'_, '_> {
         self.process_weak(&mut tracer, true);
         self.check_after(&tracer, expected);
         let harvest = self.finish_tracing(tracer);
-        marking.record_places(&harvest.recorded);
+        marking.record_places(&heap.pool, &harvest.recorded);
         // The memory of a dead object must not be scanned for it once it has been reused.
         let lives = |addr| heap.find(addr).is_some_and(|found| !heap.is_white(found));
         let mut inbox = runtime.world.inbox.lock();
@@ -258,7 +271,7 @@ impl Pause<'_, '_> {
         if heap.marking.get() {
             heap.marking.set(false);
             heap.whiten_all();
-            *runtime.marking.grey.lock() = List::default();
+            *runtime.marking.grey.lock() = Lossy::default();
             *runtime.marking.found.lock() = Harvest::default();
             runtime.world.inbox.lock().shaded.clear();
             self.stopped.threads().for_each(|parked| parked.own.log.shaded.clear());

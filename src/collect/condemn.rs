@@ -34,6 +34,7 @@ impl Pause<'_, '_> {
             Old::Shaded { begins: false } | Old::Spared => {}
         }
         let held = std::mem::take(&mut log.held);
+        log.held.lost = held.lost;
         if scope.old != Old::Condemned {
             for (index, &word) in held.iter().enumerate() {
                 held.get(index + 8).inspect(|&&coming| cpu::prefetch(coming - WORD));
@@ -44,6 +45,7 @@ impl Pause<'_, '_> {
         if scope.takes_step {
             let step = marking.cycle.take_step();
             marking.take_places(step).iter().for_each(|&place| add_recorded(heap, place, log));
+            log.slots.lost |= marking.places_are_lost.get();
             let is_due = |&block: &BlockId| heap.tables.block(block).step.get() == step;
             of_step.extend(heap.pool.blocks_with(State::CANDIDATE).filter(is_due));
         }

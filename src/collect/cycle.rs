@@ -8,7 +8,7 @@ use super::phase::Cycle;
 use super::plan::{Manner, Old, PageWatch, Plan, Scope};
 use super::record::{Phase, Record};
 use super::roots::{Breadth, Snapshot, Source};
-use super::tracer::{Alone, Harvest, Rules, Tracer};
+use super::tracer::{Alone, Harvest, ROOTS_AT_ONCE, Rules, Tracer};
 use super::weak::Dependent;
 use crate::heap::Heap;
 use crate::heap::block::State;
@@ -119,6 +119,7 @@ impl Pause<'_, '_> {
             tracer.push_uncollectable();
         }
         log.objects.iter().for_each(|object| tracer.push(Item::object(*object, true)));
+        tracer.stack.lost |= log.is_lost() && !condemned;
         // SAFETY: the log outlives the tracer's work.
         unsafe { tracer.push_remembered(&log.slots) };
         tracer.drain_with(&runtime.gang, None, &mut self.record.work);
@@ -211,12 +212,14 @@ impl Pause<'_, '_> {
                     let state = heap.tables.state_at(word);
                     state.is_old_bump() || heap.is_old_tagged(word, state.without(State::FRESH))
                 };
-                tracer
-                    .out
-                    .log
-                    .held
-                    .extend(words.iter().filter(|&&word| may_be_old(word) || may_be_old(word - 1)));
+                tracer.out.log.held.extend(
+                    words.iter().copied().filter(|&word| may_be_old(word) || may_be_old(word - 1)),
+                );
             }
+        }
+        if let Some(words) = snapshot.stand_ins() {
+            words.for_each(|word| tracer.stack_root(word));
+            (tracer.out.log.held.lost, tracer.out.log.fiber_words.lost) = (true, true);
         }
         tracer.out.dependents.extend_from_slice(&snapshot.owned);
         if !anything_moves {
@@ -246,8 +249,15 @@ impl Pause<'_, '_> {
         world.roots.orphans.lock().visit(&mut visit);
         let tables = tracer.tables;
         let is_young = |object| tables.state_at(object).any(State::YOUNG);
-        world.handles.lock().update(all, |object| tracer.root::<Alone>(object), is_young);
-        self.runtime.finalizers.lock().update_due(|object| tracer.root::<Alone>(object));
+        let (gang, shares) = (&self.runtime.gang, &mut self.record.work);
+        let mut trace = |object| {
+            if tracer.stack.len() >= ROOTS_AT_ONCE {
+                tracer.drain_with(gang, None, shares);
+            }
+            tracer.root::<Alone>(object)
+        };
+        world.handles.lock().update(all, &mut trace, is_young);
+        self.runtime.finalizers.lock().update_due(trace);
     }
 
     /// Deals with all that depends on what was reached: the recent entries of the tables, or `all`.
@@ -256,6 +266,7 @@ impl Pause<'_, '_> {
         let mut drain =
             |tracer: &mut Tracer| tracer.drain_with(&runtime.gang, None, &mut self.record.work);
         let mut links = runtime.links.lock();
+        tracer.shield(&runtime.doomed.lock(), &mut drain);
         tracer.resolve_dependents(&mut drain);
         tracer.clear_weak(false);
         links.clear(Length::Short, tracer, all);
@@ -265,6 +276,7 @@ impl Pause<'_, '_> {
         tracer.clear_dependents();
         links.clear(Length::Long, tracer, all);
         links.age(tracer, all);
+        self.doom(tracer);
         // Being listed as open keeps a struct in place, but not alive.
         for parked in self.stopped.threads() {
             parked.own.nursery.open.retain(|&open, _| tracer.survives_in_place(open));
@@ -314,6 +326,6 @@ impl Pause<'_, '_> {
         log.slots.sort_unstable();
         log.slots.dedup();
         world.inbox.lock().append(&mut log);
-        self.runtime.marking.record_places(&harvest.recorded);
+        self.runtime.marking.record_places(&heap.pool, &harvest.recorded);
     }
 }

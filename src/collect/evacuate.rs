@@ -164,6 +164,10 @@ impl Tracer {
             self.heap.note_published(object);
         }
         if !header.has(Header::KEPT) {
+            // It can be found by this if the list loses it. A pinned object has the bit already.
+            if !header.has(Header::PINNED) {
+                self.tables.starts.set(self.tables.bit_of(object.start()));
+            }
             self.out.kept.push(object);
             if !header.has(Header::LEAF) {
                 self.push(Item::object(object, false));

@@ -4,7 +4,8 @@
 //! its end. A pause ends an entry by marking it, and closes the gaps when they are many. The hash
 //! index is for the program's calls, and those alone build it.
 
-use crate::os::meta::{List, mix};
+use crate::heap::pool::Pool;
+use crate::os::meta::{List, Lossy, Table, mix, sparing};
 use crate::os::{Addr, WORD};
 
 const NONE: u32 = u32::MAX;
@@ -60,19 +61,46 @@ impl LinkTable {
         if std::mem::take(&mut self.ended) > 0 {
             self.new_from = self.entries[..self.new_from].iter().filter(|it| is_live(it)).count();
             self.entries.retain(is_live);
-            let young = (0..self.new_from as u32).filter(|&at| self.entries[at as usize].young);
-            self.lingering = young.collect();
+            let mut young = Lossy::default();
+            young.extend((0..self.new_from as u32).filter(|&at| self.entries[at as usize].young));
+            self.set_young(young, self.new_from);
         }
         if self.entries.len() < self.entries.capacity() / 8 {
-            let room = self.entries.len() * 2;
-            self.entries.shrink_to(room.max(LEAST_BUCKETS));
+            let room = (self.entries.len() * 2).max(LEAST_BUCKETS);
+            sparing(room * size_of::<Entry>(), || {
+                self.entries.shrink_to(room);
+                true
+            });
         }
         self.buckets = List::default();
     }
 
+    /// If some of the `lingering` are lost, all entries count as new (RESERVE).
+    fn set_young(&mut self, lingering: Lossy<u32>, new_from: usize) {
+        (self.lingering, self.new_from) =
+            if lingering.lost { Default::default() } else { (lingering.into_list(), new_from) };
+    }
+
+    fn buckets_wanted(&self) -> usize {
+        ((self.entries.len() - self.ended).div_ceil(2) * 3).next_power_of_two().max(LEAST_BUCKETS)
+    }
+
+    /// Has room for another entry, in the index too. False if the limit or the kernel forbids that.
+    pub fn make_room(&mut self, pool: &Pool) -> bool {
+        if self.entries.wanted() > 0 && self.ended > self.entries.len() / 4 {
+            self.close_gaps();
+        }
+        let has_index = self.entries.len() + 1 < self.buckets.len()
+            || pool.admit(self.buckets_wanted() * size_of::<u32>(), || {
+                self.build_index();
+                true
+            });
+        has_index && self.entries.len() < NONE as usize && pool.make_room_in(&mut self.entries)
+    }
+
     fn build_index(&mut self) {
         self.close_gaps();
-        let count = (self.entries.len() / 2 * 3).next_power_of_two().max(LEAST_BUCKETS);
+        let count = self.buckets_wanted();
         self.buckets.resize(count, NONE);
         (0..self.entries.len()).for_each(|index| self.chain(index));
     }
@@ -130,7 +158,7 @@ impl LinkTable {
     pub fn judge(&mut self, all: bool, last: bool, mut judge: impl FnMut(Addr, Addr) -> Fate) {
         let (lingering, from) =
             if all { (&[][..], 0) } else { (&self.lingering[..], self.new_from) };
-        let mut young = List::default();
+        let mut young = Lossy::default();
         for index in lingering.iter().map(|&at| at as usize).chain(from..self.entries.len()) {
             let entry = &mut self.entries[index];
             match (!entry.link.is_null()).then(|| judge(entry.link, entry.target)) {
@@ -143,7 +171,7 @@ impl LinkTable {
             }
         }
         if last {
-            (self.lingering, self.new_from) = (young, self.entries.len());
+            self.set_young(young, self.entries.len());
             if all && self.ended > self.entries.len() / 4 * 3 {
                 self.close_gaps();
             }

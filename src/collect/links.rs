@@ -5,6 +5,7 @@
 
 use super::link_table::{Fate, LinkTable};
 use super::tracer::Tracer;
+use crate::heap::pool::Pool;
 use crate::os::{Addr, Slot};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,6 +20,11 @@ pub enum Length {
 pub struct Links([LinkTable; 2]);
 
 impl Links {
+    /// Comes before [`Links::insert`]. False if there is no room.
+    pub fn make_room(&mut self, length: Length, pool: &Pool) -> bool {
+        self.0[length as usize].make_room(pool)
+    }
+
     /// Registers the link, and returns the target that it had.
     ///
     /// # Safety

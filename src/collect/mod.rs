@@ -33,9 +33,11 @@ pub mod phase;
 pub mod plan;
 pub mod private;
 pub mod record;
+mod rescan;
 pub mod roots;
 pub mod scan;
 pub mod settle;
+mod stacks;
 pub mod tracer;
 pub mod type_graph;
 pub mod weak;
@@ -56,6 +58,7 @@ mod primitives {
 pub struct Runtime {
     pub world: &'static World,
     pub finalizers: Mutex<finalizers::Finalizers>,
+    pub doomed: Mutex<finalizers::doomed::Doomed>,
     pub links: Mutex<links::Links>,
     pub hooks: hooks::HookList,
     pub gang: gang::Gang,
@@ -68,6 +71,7 @@ impl Runtime {
         Runtime {
             world,
             finalizers: Mutex::default(),
+            doomed: Mutex::default(),
             links: Mutex::default(),
             hooks: Default::default(),
             gang: Default::default(),

@@ -21,6 +21,18 @@ impl Tracer {
         deadline: Option<u64>,
         shares: &mut [usize; WORKERS_SHOWN],
     ) {
+        self.drain_stack(gang, deadline, shares);
+        if self.has_lost_work() && self.out.deferred.is_empty() {
+            self.make_up_for_losses();
+        }
+    }
+
+    fn drain_stack(
+        &mut self,
+        gang: &Gang,
+        deadline: Option<u64>,
+        shares: &mut [usize; WORKERS_SHOWN],
+    ) {
         let mut patience = self.work + ALONE;
         while !self.stack.is_empty() {
             self.run::<Alone>();

@@ -4,8 +4,8 @@
 //! Survivors are copied into the shared young generation, where they age like any others. So there
 //! is nothing to remember and nothing to shade.
 
-use super::roots::each_stack;
 use super::settle::take_those_in;
+use super::stacks::each_stack;
 use super::tracer::{Private, Rules, Tracer};
 use crate::heap::block::State;
 use crate::heap::object::Header;
@@ -13,6 +13,7 @@ use crate::heap::{BLOCK, Heap};
 use crate::mutator::saved_stack::Seen;
 use crate::mutator::thread::{Critical, Halt};
 use crate::os::loader::Locals;
+use crate::os::meta::{Lossy, Promise};
 use crate::os::sync::{Counter, Relaxed};
 use crate::os::{Addr, Words, cpu};
 
@@ -31,8 +32,14 @@ pub struct PrivateRecord {
     pub roots: usize,
 }
 
-/// The thread is at `halt`, on a stack that the library knows.
-pub fn collect(critical: &mut Critical, halt: Halt) -> PrivateRecord {
+/// Its lists have at most an entry for each word of the nursery, and one for each object. Growing
+/// takes as much again, and leaves as much behind.
+const LISTS_PER_BLOCK: usize = 4 * BLOCK;
+
+/// The thread is at `halt`, on a stack that the library knows. `None`, with nothing done, if there
+/// may be no memory for its lists: beside running threads it could not make up for a loss (RESERVE).
+pub fn collect(critical: &mut Critical, halt: Halt) -> Option<PrivateRecord> {
+    let _lists = Promise::of(critical.own.nursery.blocks.len() * LISTS_PER_BLOCK)?;
     let (world, heap, thread) = (critical.world, critical.heap(), critical.thread);
     let were_open = critical.close_open_structs();
     critical.close_buffer();
@@ -40,8 +47,8 @@ pub fn collect(critical: &mut Critical, halt: Halt) -> PrivateRecord {
     let mut tracer =
         Tracer::new(world, Rules { moves: State::PRIVATE, owner: thread.id(), ..Rules::default() });
     std::mem::swap(&mut tracer.copiers[0], &mut own.nursery.copier);
-    tracer.stack = std::mem::take(&mut own.nursery.work).recycled();
-    std::mem::swap(&mut tracer.out.kept, &mut own.nursery.pending);
+    tracer.stack = Lossy::promised(std::mem::take(&mut own.nursery.work).recycled());
+    tracer.out.kept = Lossy::promised(std::mem::take(&mut own.nursery.pending));
 
     tracer.in_roots = true;
     let (mut roots, mut open) = (0, std::mem::take(&mut own.nursery.open));
@@ -98,7 +105,7 @@ pub fn collect(critical: &mut Critical, halt: Halt) -> PrivateRecord {
 
     let nursery = &mut own.nursery;
     std::mem::swap(&mut tracer.copiers[0], &mut nursery.copier);
-    nursery.work = std::mem::take(&mut tracer.stack).recycled();
+    nursery.work = std::mem::take(&mut tracer.stack).into_list().recycled();
     let (copied, published) =
         (nursery.copier.take_copied(heap), std::mem::take(&mut nursery.published));
     let mut outcome = PrivateRecord {
@@ -109,7 +116,7 @@ pub fn collect(critical: &mut Critical, halt: Halt) -> PrivateRecord {
         pins: tracer.out.pins,
         roots,
     };
-    let mut survivors = std::mem::take(&mut tracer.out.kept);
+    let mut survivors = std::mem::take(&mut tracer.out.kept).into_list();
     outcome.survived += survivors.iter().map(|object| object.header().size()).sum::<usize>();
     for &block in nursery.blocks.iter().filter(|&&block| heap.tables.block(block).published.get()) {
         let published = |header: Header| header.is_header() && header.has(Header::PUBLISHED);
@@ -136,7 +143,7 @@ pub fn collect(critical: &mut Critical, halt: Halt) -> PrivateRecord {
     survivors.clear();
     (nursery.pending, nursery.used) = (survivors, 0);
     world.published.add(published as u64);
-    outcome
+    Some(outcome)
 }
 
 fn each_heap_word(heap: &Heap, words: Words, mut visit: impl FnMut(Addr)) {

@@ -2,25 +2,24 @@
 //! checker then share.
 
 use super::Runtime;
+use super::stacks::{each_stack, stack_from};
 use super::weak::Dependent;
-use crate::heap::Heap;
+use crate::heap::bitmap::ones;
 use crate::heap::block::State;
 use crate::heap::kinds::Marker;
+use crate::heap::{BLOCK, Heap};
 use crate::mutator::World;
 use crate::mutator::log::Log;
 use crate::mutator::roots::PreciseRoots;
 use crate::mutator::stop::Stopped;
-use crate::mutator::thread::{Halt, Own, Thread};
 use crate::os::loader::{Loader, Locals};
-use crate::os::meta::List;
+use crate::os::meta::{List, Lossy, Table};
 use crate::os::print::Escaped;
-use crate::os::{Addr, Words, cpu, memory};
+use crate::os::{Addr, WORD, Words, cpu};
 use std::ffi::CStr;
 use std::fmt;
 use std::ops::Range;
 
-/// How far a stack that the library was never told of is scanned, at most.
-const UNKNOWN_STACK: usize = 8 << 20;
 /// What coming to a registered range costs, in bytes that could be read.
 const RANGE_COST: usize = 64;
 
@@ -88,7 +87,9 @@ pub enum Breadth {
 pub struct Snapshot {
     heap: &'static Heap,
     interest: State,
-    words: List<Addr>,
+    words: Lossy<Addr>,
+    /// A bit for each block that a lost word points into (RESERVE).
+    crowded: List<u64>,
     /// Where each word lies, or null; kept only if asked for.
     places: Option<List<Addr>>,
     /// Each source, and the index of its first word.
@@ -120,11 +121,14 @@ impl Marker for Snapshot {
 impl Snapshot {
     /// Stack words are kept whatever the `interest` (HELD).
     pub fn new(heap: &'static Heap, interest: State, with_places: bool) -> Snapshot {
-        let (words, sources, fibers, owned) = Default::default();
+        let (crowded, sources, fibers, owned) = Default::default();
+        // Those who look at the heap need every word.
+        let words = if with_places { Lossy::promised(List::new()) } else { Lossy::default() };
         Snapshot {
             heap,
             interest,
             words,
+            crowded,
             places: with_places.then(List::default),
             sources,
             fibers,
@@ -136,8 +140,39 @@ impl Snapshot {
 
     fn begin(&mut self, source: Source) {
         if self.sources.last().is_none_or(|&(last, _)| last != source) {
-            self.sources.push((source, self.words.len()));
+            match self.places.is_some() || !self.words.lost && self.sources.make_room() {
+                true => self.sources.push((source, self.words.len())),
+                false => self.words.lost = true,
+            }
         }
+    }
+
+    #[inline(always)]
+    fn keep(&mut self, addr: Addr, place: Addr) {
+        if !self.words.lost {
+            self.words.push(addr);
+            self.places.iter_mut().for_each(|places| places.push(place));
+        }
+        if self.words.lost {
+            self.crowd(addr);
+        }
+    }
+
+    #[cold]
+    fn crowd(&mut self, addr: Addr) {
+        let block = (addr - self.heap.tables.memory.start()) / BLOCK;
+        let length = self.crowded.len().max(block / 64 + 1);
+        self.crowded.resize(length, 0);
+        self.crowded[block / 64] |= 1 << (block % 64);
+    }
+
+    /// Every address that stands in for the words that there was no room for, if there are any.
+    pub fn stand_ins(&self) -> Option<impl Iterator<Item = Addr>> {
+        let blocks = self.crowded.iter().enumerate();
+        let blocks = blocks.flat_map(|(word, &bits)| ones(bits).map(move |bit| word * 64 + bit));
+        let start = self.heap.tables.memory.start();
+        let words = move |block| (0..BLOCK / WORD).map(move |it| start + block * BLOCK + it * WORD);
+        self.words.lost.then(|| blocks.flat_map(words))
     }
 
     fn add(&mut self, source: Source, words: Words) {
@@ -147,8 +182,7 @@ impl Snapshot {
         let (start, size) = (tables.reach().start(), tables.reach().size());
         cpu::each_in_range(words, mask, start, size + 1, |slot, addr| {
             if source.is_stack() || tables.state_at(addr).any(self.interest) {
-                self.words.push(addr);
-                self.places.iter_mut().for_each(|places| places.push(slot.addr()));
+                self.keep(addr, slot.addr());
             }
         });
     }
@@ -171,8 +205,7 @@ impl Snapshot {
         // The end of a block's last object lies in the next block.
         if in_use(addr) || source.is_stack() && in_use(addr - 1) {
             self.begin(source);
-            self.words.push(addr);
-            self.places.iter_mut().for_each(|places| places.push(Addr::NULL));
+            self.keep(addr, Addr::NULL);
         }
     }
 
@@ -262,7 +295,7 @@ impl Snapshot {
         roots.results.lock().values().for_each(|&result| self.add_word(Source::Thread, result));
         let all = breadth != Breadth::Recent;
         runtime.finalizers.lock().each_datum(all, |data| self.add_word(Source::Finalizer, data));
-        if all {
+        if all || log.fiber_words.lost {
             return self.add_fibers(world, 0..world.fibers.len(), breadth);
         }
         self.add_fibers(world, log.fibers.iter().copied(), breadth);
@@ -319,77 +352,4 @@ fn precise_globals(stopped: &mut Stopped, loader: &Loader) -> List<Words> {
         ranges.sort_unstable_by_key(|range| range.start());
     }
     ranges
-}
-
-/// Visits the live parts of the stacks that a halted thread is using.
-pub fn each_stack(
-    world: &World,
-    thread: &Thread,
-    own: &Own,
-    halt: Halt,
-    mut visit: impl FnMut(Words),
-) {
-    let mut visit = |words: Words| {
-        visit(words);
-        if let Some(fake) = halt.fake_stack {
-            words.slots().filter_map(|slot| fake.frame(Addr(slot.load()))).for_each(&mut visit);
-        }
-    };
-    // SAFETY: a stack is mapped from its pointer to its top, and its thread is not running.
-    let between = |sp, top| unsafe { Words::between(sp, top) };
-    let (sp, home_sp) = (halt.sp, own.running.home_sp);
-    let known = world.frames(thread, own, sp).filter(|_| halt.alternate_top.is_none());
-    visit(known.unwrap_or_else(|| {
-        between(sp, halt.alternate_top.unwrap_or_else(|| unknown_top(world, sp)))
-    }));
-    halt.aside.into_iter().filter(|words| !words.is_empty()).for_each(&mut visit);
-    if !home_sp.is_null() {
-        visit(between(home_sp, own.stack.top));
-    }
-    if known.is_none() {
-        // It left some stack without saying where, so all of that counts.
-        match (world.fibers.get(own.running.current), world.announced_top(thread, own)) {
-            (Some(fiber), _) => visit(fiber.stack),
-            (None, Some(top)) => visit(between(top - readable_below(top), top)),
-            (None, None) => {}
-        }
-        if home_sp.is_null() {
-            visit(own.stack.whole());
-        }
-    }
-}
-
-/// What can be read of a thread's stack from `start` up, which may be any address.
-fn stack_from(world: &World, thread: &Thread, own: &Own, start: Addr) -> Words {
-    let top = world.announced_top(thread, own).unwrap_or(own.stack.top);
-    let page = top.align_down(memory::page_size());
-    let most = top.0.saturating_sub(start.0) + memory::page_size();
-    let low =
-        page - memory::longest(most.min(page.0), |size| memory::is_readable(page - size, top));
-    // SAFETY: just found to be readable, and the thread is not running.
-    unsafe { Words::between(low.max(start).min(top), top) }
-}
-
-fn readable_below(top: Addr) -> usize {
-    memory::longest(UNKNOWN_STACK, |size| memory::is_readable(top - size, top))
-}
-
-/// The top of a stack that no switch announced: the end of whatever holds it.
-fn unknown_top(world: &World, sp: Addr) -> Addr {
-    if let Some(found) = world.heap.find(sp) {
-        return found.addr() + found.size();
-    }
-    let registered = world
-        .roots
-        .ranges
-        .lock()
-        .values()
-        .map(|&(words, _)| words)
-        .find(|words| words.contains(sp));
-    registered.map(Words::end).or_else(|| world.fibers.search(sp)).unwrap_or_else(|| {
-        let page = sp.align_down(memory::page_size());
-        let ours = crate::os::space::own_regions().map(|region| region.start() - page);
-        let most = ours.fold(UNKNOWN_STACK, usize::min);
-        page + memory::longest(most, |size| memory::is_readable(page, page + size))
-    })
 }

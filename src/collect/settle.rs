@@ -6,6 +6,7 @@
 //! makes a sparse old block young again, in case pins are all that is in it.
 
 use super::cycle::Pause;
+use super::rescan::kept_in;
 use super::tracer::Harvest;
 use crate::heap::block::{BlockId, State};
 use crate::heap::object::{Header, Object};
@@ -42,7 +43,9 @@ impl Pause<'_, '_> {
         let (mut kept, mut holey) = (&harvest.kept[..], List::default());
         for &id in moving {
             let (survivors, state) = (take_those_in(heap, id, &mut kept), heap.tables.state(id));
-            let buffer = buffers.get(&id).copied();
+            let found: Option<List<_>> = harvest.kept.lost.then(|| kept_in(heap, id).collect());
+            let (survivors, buffer) =
+                (found.as_ref().map_or(survivors, |it| it), buffers.get(&id).copied());
             if survivors.is_empty() && buffer.is_none() {
                 heap.free_bump_block(id);
                 continue;
@@ -73,10 +76,9 @@ impl Pause<'_, '_> {
             }
             heap.file_old_block(id, BLOCK - bytes);
             // They were scanned as young objects, so nothing that they point at is remembered.
-            harvest
-                .log
-                .objects
-                .extend(survivors.iter().filter(|object| !object.header().has(Header::LEAF)));
+            harvest.log.objects.extend(
+                survivors.iter().copied().filter(|object| !object.header().has(Header::LEAF)),
+            );
         }
         holey.reverse();
         heap.set_young_blocks(holey);

@@ -15,11 +15,13 @@ use crate::heap::types::FieldKind;
 use crate::heap::values::Format;
 use crate::mutator::World;
 use crate::mutator::log::{Log, Remembered};
-use crate::os::meta::List;
+use crate::os::meta::{List, Lossy};
 use crate::os::sync::{Counter, Relaxed};
 use crate::os::{Addr, Slot, WORD, Words, cpu};
 
 pub(super) const TALLIES: usize = 128;
+/// So many objects of a table wait on the stack, which would otherwise grow with the table.
+pub(super) const ROOTS_AT_ONCE: usize = 16 << 10;
 
 pub trait Mode {
     /// Other threads trace at the same time.
@@ -72,18 +74,18 @@ pub struct Rules {
     pub order: Traversal,
 }
 
-/// What tracing leaves for the later phases.
+/// What tracing leaves for the later phases. [`super::rescan`] makes up for what is lost.
 #[derive(Default)]
 pub struct Harvest {
     /// Live objects left in place in moving blocks.
-    pub kept: List<Object>,
+    pub kept: Lossy<Object>,
     pub log: Log,
     /// Places that point into compaction candidates, with the step.
-    pub recorded: List<(u16, Addr)>,
-    pub weak: List<Object>,
-    pub dependents: List<Dependent>,
+    pub recorded: Lossy<(u16, Addr)>,
+    pub weak: Lossy<Object>,
+    pub dependents: Lossy<Dependent>,
     /// Items that could not be scanned now.
-    pub deferred: List<Item>,
+    pub deferred: Lossy<Item>,
     pub copied: usize,
     pub promoted: usize,
     pub pins: usize,
@@ -116,7 +118,7 @@ pub struct Tracer {
     pub(super) interest: State,
     /// The states whose objects may be private, or have a partition to go to.
     pub(super) careful: State,
-    pub stack: List<Item>,
+    pub stack: Lossy<Item>,
     /// Into the young generation, and into the old.
     pub copiers: [Copier; 2],
     /// By partition, where they are in use.
@@ -130,6 +132,9 @@ pub struct Tracer {
     /// The pointers being traced are roots.
     pub in_roots: bool,
     pub awaited: AwaitedKeys,
+    /// Ephemerons and owned fibers hold what they point at, for want of memory to list them.
+    pub(super) all_are_strong: bool,
+    pub(super) has_rescanned: bool,
     /// Objects that may still be visited to weigh children.
     pub(super) visits: usize,
     /// Words scanned.
@@ -147,7 +152,7 @@ impl Tracer {
             format: world.heap.values.format(),
             interest: rules.moves | rules.marks | rules.remembers,
             careful: if rules.partitioned { State::BUMP } else { State::PRIVATE },
-            stack: List::default(),
+            stack: Lossy::default(),
             copiers: [Destination::Young, Destination::Old(0)].map(Copier::new),
             partitions: List::default(),
             tally: [(BlockId::NONE, 0); TALLIES],
@@ -155,6 +160,8 @@ impl Tracer {
             passed: Addr::NULL,
             in_roots: false,
             awaited: AwaitedKeys::default(),
+            all_are_strong: false,
+            has_rescanned: false,
             visits: 0,
             work: 0,
             out: Harvest::default(),
@@ -170,6 +177,10 @@ impl Tracer {
         let promoted: usize = old.map(|copier| copier.finish(self.heap)).sum();
         self.out.promoted += promoted;
         self.out.copied += promoted + young.finish(self.heap);
+        self.out.deferred.lost |= self.stack.lost;
+        if self.has_rescanned && self.rules.marks.any(State::BUMP) && !self.rules.only_shades {
+            Tracer::count_marked_again(self.heap);
+        }
         self.out
     }
 

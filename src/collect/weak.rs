@@ -8,7 +8,7 @@ use super::tracer::{Alone, Mode, Tracer, Watching};
 use crate::heap::block::State;
 use crate::heap::object::{Header, Object};
 use crate::heap::types::{FieldKind, Weakness};
-use crate::os::meta::{List, Map};
+use crate::os::meta::{List, Map, Table};
 use crate::os::{Addr, WORD};
 
 const PLAIN_ROUNDS: usize = 2;
@@ -30,6 +30,12 @@ pub struct AwaitedKeys {
 }
 
 impl AwaitedKeys {
+    /// Has room for one more that waits, and for all of them to be ready at once.
+    fn make_room(&mut self) -> bool {
+        let more = self.waiting.len() + 1 - self.ready.len();
+        self.keys.make_room() && self.waiting.make_room() && self.ready.make_room_for(more)
+    }
+
     pub fn notify(&mut self, reached: Addr) {
         self.ready.extend(self.keys.remove(&reached));
     }
@@ -75,7 +81,7 @@ impl Tracer {
                 self.any_field::<M>(object.field(0), FieldKind::Pointer, old);
             }
             Weakness::Short | Weakness::Long => self.out.weak.push(object),
-            Weakness::Ephemeron if alive => {
+            Weakness::Ephemeron if alive || self.all_are_strong => {
                 self.any_field::<M>(object.field(0), FieldKind::Pointer, old);
                 self.any_field::<M>(object.field(WORD), FieldKind::Pointer, old);
             }
@@ -100,7 +106,7 @@ impl Tracer {
         }
     }
 
-    fn resolve<M: Mode>(&mut self, dependent: Dependent) {
+    pub(super) fn resolve<M: Mode>(&mut self, dependent: Dependent) {
         let index = match dependent {
             Dependent::Ephemeron(object) => return self.rescan_weak::<M>(object),
             Dependent::Fiber(index) => index,
@@ -119,29 +125,36 @@ impl Tracer {
 
     /// Resolves the dependents whose keys have been reached, and says whether there were any.
     pub fn resolve_ready<M: Mode>(&mut self) -> bool {
-        let all = std::mem::take(&mut self.out.dependents);
-        let count = all.len();
-        let mut waiting = 0;
-        for dependent in all {
-            if self.survivor(self.key(dependent)).is_some() {
+        let mut listed = std::mem::take(&mut self.out.dependents);
+        let count = listed.len();
+        listed.retain(|&dependent| {
+            let is_ready = self.survivor(self.key(dependent)).is_some();
+            if is_ready {
                 self.resolve::<M>(dependent);
-            } else {
-                self.out.dependents.push(dependent);
-                waiting += 1;
             }
-        }
-        waiting < count
+            !is_ready
+        });
+        let any = listed.len() < count;
+        self.out.dependents.append(&mut listed);
+        any
     }
 
     /// Traces until only dependents with unreached keys are left. The stack is empty.
     pub fn resolve_dependents(&mut self, mut drain: impl FnMut(&mut Tracer)) {
+        self.resolve_listed(&mut drain);
+        while self.has_lost_work() {
+            drain(self);
+            self.resolve_listed(&mut drain);
+        }
+    }
+
+    fn resolve_listed(&mut self, drain: &mut impl FnMut(&mut Tracer)) {
         for _ in 0..PLAIN_ROUNDS {
             if !self.resolve_ready::<Alone>() {
                 return;
             }
             drain(self);
         }
-        self.awaited.keys.reserve(self.out.dependents.len());
         loop {
             self.drain::<Watching>();
             if let Some(dependent) = self.out.dependents.pop() {
@@ -163,22 +176,42 @@ impl Tracer {
         if self.survivor(key).is_some() {
             return self.resolve::<Watching>(dependent);
         }
+        if self.out.dependents.lost || !self.awaited.make_room() {
+            self.out.dependents.lost = true;
+            return;
+        }
         let earlier = self.awaited.keys.insert(key, self.awaited.waiting.len());
         self.awaited.waiting.push((Some(dependent), earlier));
     }
 
     /// Clears or updates the weak references found so far: the short ones, or `all`.
     pub fn clear_weak(&mut self, all: bool) {
-        for object in std::mem::take(&mut self.out.weak) {
-            let short = self.heap.types.of(object.header()).weakness == Some(Weakness::Short);
-            if self.survivor(Addr(object.field(0).load())).is_some() {
-                self.rescan_weak::<Alone>(object);
-            } else if short || all {
-                object.field(0).store(0);
-            } else {
-                self.out.weak.push(object);
-            }
+        let mut listed = std::mem::take(&mut self.out.weak);
+        listed.retain(|&object| !self.settle_weak(object, all));
+        if listed.lost {
+            self.each_survivor(&mut |tracer, found| {
+                let weakness = |object: &Object| tracer.heap.types.of(object.header()).weakness;
+                let is_reference =
+                    |it: &Object| matches!(weakness(it), Some(Weakness::Short | Weakness::Long));
+                if let Some(object) = found.tagged().filter(is_reference) {
+                    tracer.settle_weak(object, all);
+                }
+            });
         }
+        self.out.weak.append(&mut listed);
+    }
+
+    /// False if it must wait for the finalizers' objects to be revived.
+    fn settle_weak(&mut self, object: Object, all: bool) -> bool {
+        let short = self.heap.types.of(object.header()).weakness == Some(Weakness::Short);
+        if self.survivor(Addr(object.field(0).load())).is_some() {
+            self.rescan_weak::<Alone>(object);
+        } else if short || all {
+            object.field(0).store(0);
+        } else {
+            return false;
+        }
+        true
     }
 
     /// Ends what depended on keys that are now known to be dead.

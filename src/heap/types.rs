@@ -3,7 +3,7 @@
 use super::SMALL;
 use super::layout::{Layout, LayoutError, MAX_SIZE, Part};
 use super::object::{Header, Object};
-use crate::os::meta::{List, Stable};
+use crate::os::meta::{List, Promise, Stable};
 use crate::os::print::{Escaped, fatal};
 use crate::os::sync::Relaxed;
 use crate::os::{Addr, Slot, WORD};
@@ -177,6 +177,9 @@ impl std::fmt::Display for Type {
     }
 }
 
+/// What the analysis of the type graph takes for each type, in a pause (RESERVE).
+const ROOM_IN_A_PAUSE: usize = 512;
+
 pub struct Types {
     table: Stable<Type, 512>,
     /// Some type has a field that is not a plain pointer, so the barrier must look at types.
@@ -264,6 +267,7 @@ impl Types {
         weakness: Option<Weakness>,
     ) -> Result<&'static Type, LayoutError> {
         let make = |index| {
+            Promise::of(ROOM_IN_A_PAUSE)?.keep_for_good();
             (index < Header::TYPES).then(|| Type {
                 word: type_word(layout, index, weakness.is_some()),
                 name: layout.name.iter().copied().chain([0]).collect::<List<_>>().leak(),

@@ -5,18 +5,21 @@
 //! be compacted, and shades the value if a concurrent marking has not reached it. Only new values
 //! are shaded, because untyped memory and stacks report no deletions either.
 
-use super::log::{Remembered, shed_repeats};
+use super::log::{Remembered, hand_over, note};
 use super::thread::{Critical, Me};
 use crate::heap::Heap;
 use crate::heap::block::{Scan, State};
 use crate::heap::object::{Header, Object};
 use crate::heap::types::FieldKind;
 use crate::os::local::Local;
+use crate::os::meta::Table;
 use crate::os::sync::Relaxed;
 use crate::os::{Addr, Slot, WORD, Words};
 
 /// A thread hands over its shaded values when it has this many, so that the marker can run ahead.
 const SHADED_BATCH: usize = 256;
+/// If no collection comes when it asks, it asks again after so many more entries.
+const BETWEEN_REQUESTS: usize = 256;
 
 impl Heap {
     /// Whether `holder`, whose state this is, lies in a tagged object that minor collections skip.
@@ -131,7 +134,7 @@ impl Critical {
         }
     }
 
-    /// Before a store into `slot`. False if the log has no room.
+    /// Before a store into `slot`. False if the log has no room, or would be full.
     #[inline(always)]
     fn remember_quickly(
         &mut self,
@@ -143,7 +146,7 @@ impl Critical {
         let slots = &mut self.own.log.slots;
         heap.is_remembered(slot.load(), field)
             || !heap.is_old_tagged(holder, heap.tables.state_at(holder))
-            || slots.len() < slots.capacity().min(self.world.budget.remembered.get()) && {
+            || slots.len() + 1 < slots.capacity().min(self.world.budget.remembered.get()) && {
                 slots.push(Remembered::new(slot, field));
                 true
             }
@@ -162,7 +165,8 @@ impl Critical {
             && let Some(field) = heap.field_holding(word).or_else(|| self.look_up(holder, slot))
             && !heap.is_remembered(previous, field)
         {
-            self.own.log.slots.push(Remembered::new(slot, field));
+            let long = self.world.budget.remembered.get();
+            note(&mut self.own.log.slots, Remembered::new(slot, field), &heap.pool, long);
         }
     }
 
@@ -180,7 +184,8 @@ impl Critical {
 
     fn remember_object(&mut self, object: Object) {
         if self.own.log.objects.last() != Some(&object) {
-            self.own.log.objects.push(object);
+            let long = self.world.budget.remembered.get();
+            note(&mut self.own.log.objects, object, &self.world.heap.pool, long);
         }
     }
 
@@ -188,15 +193,21 @@ impl Critical {
         self.own.log.shaded.push(target);
         if self.own.log.shaded.len() >= SHADED_BATCH {
             let mut inbox = self.world.inbox.lock();
-            shed_repeats(&mut inbox.shaded, self.own.log.shaded.len());
-            inbox.shaded.append(&mut self.own.log.shaded);
+            hand_over(&mut inbox.shaded, &mut self.own.log.shaded, &self.world.heap.pool);
         }
     }
 
     /// Whether the thread has remembered so much that a minor collection is due.
     #[inline(always)]
-    pub fn remembers_too_much(&self) -> bool {
-        self.own.log.len() > self.world.budget.remembered.get()
+    pub fn remembers_too_much(&mut self) -> bool {
+        let (log, pool) = (&mut self.own.log, &self.world.heap.pool);
+        let is_stuck = |wanted| wanted > 0 && !pool.has_room_for_log(wanted);
+        let is_due = log.len() > log.patience
+            && (log.len() > self.world.budget.remembered.get() || is_stuck(log.slots.wanted()));
+        if is_due {
+            log.patience = log.len() + BETWEEN_REQUESTS;
+        }
+        is_due
     }
 
     /// The barrier for the words of `holder` that are about to be copied from `source`.

@@ -8,7 +8,7 @@
 
 use super::thread::Critical;
 use crate::heap::block::State;
-use crate::os::meta::{List, Stable};
+use crate::os::meta::{List, Promise, Stable};
 use crate::os::sync::{AtomicUsize, Counter, Guard, Mutex, Relaxed};
 use crate::os::{Addr, Words};
 
@@ -137,6 +137,9 @@ pub enum SwitchError {
     UnknownStack,
 }
 
+/// What a collection lists of each fiber, at most, with room for the lists to grow (RESERVE).
+const ROOM_IN_A_PAUSE: usize = 128;
+
 impl Critical {
     fn make_recent(&mut self, fiber: &mut Fiber) {
         if !std::mem::replace(&mut fiber.recent, true) {
@@ -149,7 +152,10 @@ impl Critical {
         self.publish(argument);
         let fibers = &self.world.fibers;
         let reused = fibers.free.lock().pop().map(|index| fibers.at(index));
-        let make = |index| Some(Mutex::new(Fiber { index: index as u32, ..Fiber::default() }));
+        let make = |index| {
+            Promise::of(ROOM_IN_A_PAUSE)?.keep_for_good();
+            Some(Mutex::new(Fiber { index: index as u32, ..Fiber::default() }))
+        };
         let mut fiber = reused.or_else(|| fibers.table.push(make))?.lock();
         fibers.live.add(1);
         (fiber.generation, fiber.stack, fiber.argument) = (fiber.generation + 1, stack, argument);

@@ -1,45 +1,61 @@
 //! Handles: numbers that stand for objects, and follow them when they move.
 
+use crate::heap::pool::Pool;
 use crate::os::Addr;
-use crate::os::meta::List;
+use crate::os::meta::{Lossy, Pile};
 
+#[derive(Clone, Copy)]
 struct Entry {
+    /// In a free entry, what `Handles::free` was before it.
     object: Addr,
     /// Odd while the entry is in use, so that a freed handle is recognised.
     generation: u32,
-    /// It is listed in `recent`.
+    /// It has been put in `recent`.
     recent: bool,
+}
+
+impl Entry {
+    fn is_live(&self) -> bool {
+        self.generation % 2 == 1
+    }
 }
 
 #[derive(Default)]
 pub struct Handles {
-    entries: List<Entry>,
-    free: List<u32>,
-    /// The entries that may hold young objects.
-    recent: List<u32>,
+    entries: Pile<Entry>,
+    /// One more than the index of the last entry that was freed; zero for none.
+    free: usize,
+    /// The entries that may hold young objects. If some are lost, all may.
+    recent: Lossy<u32>,
 }
 
 impl Handles {
     /// `None` if there is no room. The handle is never zero.
-    pub fn add(&mut self, object: Addr) -> Option<u64> {
-        self.recent.try_reserve(1).ok()?;
-        let index = self.free.pop().or_else(|| {
-            let index = u32::try_from(self.entries.len()).ok()?;
-            self.entries.try_reserve(1).ok()?;
-            self.entries.push(Entry { object, generation: 0, recent: false });
-            Some(index)
-        })?;
-        let entry = &mut self.entries[index as usize];
-        (entry.object, entry.generation) = (object, entry.generation.wrapping_add(1));
-        if !std::mem::replace(&mut entry.recent, true) {
-            self.recent.push(index);
+    pub fn add(&mut self, pool: &Pool, object: Addr) -> Option<u64> {
+        if self.free == 0 {
+            let room =
+                self.entries.len() < u32::MAX as usize && pool.make_room_in(&mut self.entries);
+            room.then_some(())?;
+            self.entries.push(Entry { object: Addr::NULL, generation: 0, recent: false });
+            self.free = self.entries.len();
         }
-        Some(u64::from(entry.generation) << 32 | u64::from(index))
+        let index = self.free - 1;
+        let entry = &mut self.entries[index];
+        self.free = std::mem::replace(&mut entry.object, object).0;
+        entry.generation = entry.generation.wrapping_add(1);
+        if !std::mem::replace(&mut entry.recent, true) && !self.recent.lost {
+            match pool.make_room_in(&mut *self.recent) {
+                true => self.recent.push(index as u32),
+                false => self.recent.lost = true,
+            }
+        }
+        Some(u64::from(entry.generation) << 32 | index as u64)
     }
 
     fn entry(&mut self, handle: u64) -> Option<&mut Entry> {
-        let entry = self.entries.get_mut(handle as u32 as usize)?;
-        (entry.generation % 2 == 1 && u64::from(entry.generation) == handle >> 32).then_some(entry)
+        let index = Some(handle as u32 as usize).filter(|&index| index < self.entries.len())?;
+        let entry = &mut self.entries[index];
+        (entry.is_live() && u64::from(entry.generation) == handle >> 32).then_some(entry)
     }
 
     pub fn get(&mut self, handle: u64) -> Option<Addr> {
@@ -48,9 +64,10 @@ impl Handles {
 
     /// False if it is not a live handle.
     pub fn remove(&mut self, handle: u64) -> bool {
+        let free = self.free;
         let Some(entry) = self.entry(handle) else { return false };
-        (entry.object, entry.generation) = (Addr::NULL, entry.generation.wrapping_add(1));
-        self.free.push(handle as u32);
+        (entry.object, entry.generation) = (Addr(free), entry.generation.wrapping_add(1));
+        self.free = handle as u32 as usize + 1;
         true
     }
 
@@ -62,20 +79,24 @@ impl Handles {
         is_young: impl Fn(Addr) -> bool,
     ) {
         let Handles { entries, recent, .. } = self;
-        if !all {
-            let mut visit = |entry: &mut Entry| entry.object = update(entry.object);
+        let mut visit = |entry: &mut Entry| {
+            if entry.is_live() {
+                entry.object = update(entry.object);
+            }
+        };
+        if !all && !recent.lost {
             return recent.iter().for_each(|&index| visit(&mut entries[index as usize]));
         }
+        recent.clear();
         for (index, entry) in entries.iter_mut().enumerate() {
-            entry.object = update(entry.object);
-            if is_young(entry.object) && !std::mem::replace(&mut entry.recent, true) {
-                recent.push(index as u32);
-            }
+            visit(entry);
+            entry.recent = entry.is_live() && is_young(entry.object);
+            recent.extend(entry.recent.then_some(index as u32));
         }
     }
 
     pub fn objects(&self) -> impl Iterator<Item = Addr> {
-        self.entries.iter().map(|entry| entry.object)
+        self.entries.from(0).filter(|entry| entry.is_live()).map(|entry| entry.object)
     }
 
     /// After a collection, stops visiting the entries whose objects are no longer young.
@@ -83,7 +104,7 @@ impl Handles {
         let Handles { entries, recent, .. } = self;
         recent.retain(|&index| {
             let entry = &mut entries[index as usize];
-            entry.recent = is_young(entry.object);
+            entry.recent = entry.is_live() && is_young(entry.object);
             entry.recent
         });
     }

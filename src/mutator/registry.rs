@@ -63,12 +63,15 @@ impl Registry {
     }
 }
 
+/// What a collection lists of each thread, at most (RESERVE).
+const ROOM_IN_A_PAUSE: usize = 1 << 10;
+
 /// Hands back all that the thread has taken for allocating, and all that it has logged.
 fn retire(world: &World, thread: &Thread, own: &mut Own) {
     own.share_nursery(world);
     own.buffer.abandon(&world.heap);
     own.claims.give_back(&world.heap, thread.caches);
-    world.inbox.lock().append(&mut own.log);
+    world.inbox.lock().inherit(&mut own.log, &world.heap.pool);
 }
 
 impl World {
@@ -80,7 +83,12 @@ impl World {
             Some(left) => registry.until_reaping = left,
             None => registry.reap(self),
         }
-        let thread = registry.spare.pop().unwrap_or_else(|| meta::leak(Thread::new(self)));
+        let thread = registry.spare.pop().unwrap_or_else(|| {
+            if let Some(room) = meta::Promise::of(ROOM_IN_A_PAUSE) {
+                room.keep_for_good();
+            }
+            meta::leak(Thread::new(self))
+        });
         registry.last_id = registry.last_id.checked_add(1).unwrap_or(1);
         thread.id.set(registry.last_id);
         thread.busy.set(false);

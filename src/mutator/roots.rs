@@ -4,8 +4,9 @@
 
 use super::World;
 use super::thread::{Me, Own, Thread};
+use crate::heap::pool::Pool;
 use crate::heap::types::{FieldKind, TraceFn, call_back};
-use crate::os::meta::{List, Map};
+use crate::os::meta::{self, List, Map, Table};
 use crate::os::sync::{Mutex, Relaxed};
 use crate::os::{Addr, Slot, Words};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
@@ -43,7 +44,7 @@ impl Roots {
     /// False if there is no room.
     pub fn add_range(&self, key: (Addr, usize), words: Words) -> bool {
         let mut ranges = self.ranges.lock();
-        let room = ranges.try_reserve(1).is_ok();
+        let room = ranges.make_room();
         if room {
             ranges.entry(key).or_insert((words, 0)).1 += 1;
         }
@@ -67,9 +68,12 @@ impl Roots {
         self.any_results.get()
     }
 
-    pub fn pin(&self, object: Addr) -> bool {
+    /// False if there is no room.
+    pub fn pin(&self, pool: &Pool, object: Addr) -> bool {
         let mut pins = self.pins.lock();
-        pins.try_reserve(1).map(|()| *pins.entry(object).or_insert(0) += 1).is_ok()
+        let room =
+            pins.wanted() == 0 || pins.contains_key(&object) || pool.make_room_in(&mut *pins);
+        room.then(|| *pins.entry(object).or_insert(0) += 1).is_some()
     }
 
     pub fn unpin(&self, object: Addr) -> bool {
@@ -100,6 +104,9 @@ impl Roots {
     }
 }
 
+/// A map of so many bytes gives most of them back when it is nearly empty.
+const LARGE_MAP: usize = 256 << 10;
+
 /// Counts an entry down, and removes it at zero.
 fn release<K: Eq + std::hash::Hash, V>(
     map: &mut Map<K, V>,
@@ -110,6 +117,13 @@ fn release<K: Eq + std::hash::Hash, V>(
     *count -= 1;
     if *count == 0 {
         map.remove(&key);
+        let (len, bytes) = (map.len(), map.allocation_size());
+        if bytes >= LARGE_MAP && len.is_power_of_two() && len * size_of::<(K, V)>() < bytes / 32 {
+            meta::sparing(bytes / 4, || {
+                map.shrink_to(2 * len);
+                true
+            });
+        }
     }
     true
 }

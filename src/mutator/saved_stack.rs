@@ -56,7 +56,10 @@ impl SavedStack {
                 }
                 let seen = scan(piece);
                 copy.clear();
-                if !seen.private && seen.heap_words >= WORTH_SAVING {
+                if !seen.private
+                    && seen.heap_words >= WORTH_SAVING
+                    && copy.make_room_for(words.len())
+                {
                     copy.extend_from_slice(words);
                 }
             }

@@ -52,11 +52,14 @@ fn least(controller: &str, limit: impl Fn(&str, bool) -> Option<usize>) -> Optio
         .min()
 }
 
-/// The memory limit of the process's control group.
+/// The memory limit of the process's control group. Above `memory.high` the kernel kills nothing,
+/// but slows the process to a crawl.
 pub fn cgroup_memory() -> Option<usize> {
     let limit = least("memory", |folder, unified| {
-        let file = if unified { "memory.max" } else { "memory.limit_in_bytes" };
-        parse_number(read(format_args!("{folder}/{file}"), &mut [0; 64]))
+        let files: &[_] =
+            if unified { &["memory.max", "memory.high"] } else { &["memory.limit_in_bytes"] };
+        let number = |file| parse_number(read(format_args!("{folder}/{file}"), &mut [0; 64]));
+        files.iter().filter_map(number).min()
     });
     limit.filter(|&bytes| bytes < physical_memory())
 }

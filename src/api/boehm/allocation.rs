@@ -89,7 +89,7 @@ fn try_exactly(kind: c_int, size: usize, initialise: impl FnOnce(usize)) -> Opti
     start::ensure();
     let object = with_retries(kinds::heap_kind(kind), size, GRANULE)?;
     initialise(object);
-    disclaim::adopt(kind, object);
+    disclaim::count_claim(kind, size);
     Some(object)
 }
 
@@ -243,7 +243,7 @@ fn count_freed(object: usize, size: usize, kind: KindId) {
     match kinds::number_of(kind) {
         ATOMIC | NORMAL => {}
         UNCOLLECTABLE | ATOMIC_UNCOLLECTABLE => count_uncollectable(size.wrapping_neg()),
-        defined => disclaim::disown(defined, object),
+        _ => _ = disclaim::take_back(Addr(object)),
     }
 }
 

@@ -1,74 +1,126 @@
 //! `gc_disclaim.h`: a procedure that is asked before any object of a kind is reclaimed.
 //!
-//! Each such object has a finalizer in a queue of its own. So the procedure runs with the world
-//! going, under the collector's lock, and all that the object points at is still whole.
+//! The procedure runs right after the collection that found the object dead, with the world going
+//! and under the collector's lock, while all that the object points at is still whole.
 
-use std::ffi::{c_int, c_void};
-use std::sync::LazyLock;
+use std::ffi::c_int;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, AtomicIsize, Ordering};
 
-use super::allocation::allocate_padded;
+use super::allocation::{allocate_padded, take_padded};
+use super::bridge::{collector, critically, heap};
 use super::descriptors::Descriptor;
-use super::finalizers::replace;
-use super::{WORD, bridge, kinds, load, marks, messages, roots, store};
-use crate::collect::finalizers::{Order, Queue};
-use crate::heap::find::Found;
-use crate::heap::kinds::KindId;
+use super::{WORD, kinds, load, messages, roots, store};
+use crate::collect::finalizers::doomed::{Doomed, Group};
+use crate::heap::POISON;
+use crate::heap::bitmap::ones;
+use crate::heap::spans::CLAIM;
 use crate::os::Addr;
-use crate::os::sync::Relaxed;
+use crate::os::stale::tidily;
+use crate::os::sync::{Counter, Relaxed};
 
-fn procedure_of(kind: c_int) -> Option<extern "C" fn(usize) -> c_int> {
-    kinds::defined(kind)?.disclaim.get()
+/// The bytes of the doomed objects; zero while there are none.
+static DOOMED_BYTES: AtomicIsize = AtomicIsize::new(0);
+/// The program has taken back a doomed object since this was last cleared.
+static TAKEN_BACK: AtomicBool = AtomicBool::new(false);
+
+fn with_doomed<T>(work: impl FnOnce(&mut Doomed) -> T) -> T {
+    critically(|| work(&mut collector().runtime.doomed.lock()))
 }
 
-/// Arranges for the kind's procedure, if it has one, to be asked about a new object.
+/// Whether a collection has found it dead, and keeps it only for its procedure.
+pub fn is_doomed(object: Addr) -> bool {
+    DOOMED_BYTES.get() != 0 && with_doomed(|doomed| doomed.contains(heap(), object))
+}
+
+/// For an object that a weak table hands out again, or that is freed. False if it was not doomed.
 #[inline]
-pub fn adopt(kind: c_int, object: usize) -> bool {
-    let Some(defined) = kinds::defined(kind).filter(|kind| kind.disclaim.get().is_some()) else {
-        return false;
-    };
-    let order = if defined.shields_referents.get() { Order::BeforeOthers } else { Order::Any };
-    replace(object, Some((ask, kind as _)), order, Queue::Disclaim);
-    true
+pub fn take_back(object: Addr) -> bool {
+    let was_doomed = DOOMED_BYTES.get() != 0 && with_doomed(|doomed| doomed.spare(heap(), object));
+    if was_doomed {
+        TAKEN_BACK.set(true);
+    }
+    was_doomed
 }
 
-/// For an object that was taken back, or whose one entry in the table a finalizer had borrowed.
-pub fn adopt_again(object: usize) {
-    if let Some(Found::Untyped(cell)) = bridge::find(object) {
-        adopt(kinds::number_of(KindId(cell.shape.kind())), cell.words.start().0);
+/// Follows an allocation that has claimed more slots. Objects with a procedure may own something
+/// scarce, so they bring a collection closer, though by less than those with a finalizer.
+#[inline]
+pub fn count_claim(kind: c_int, size: usize) {
+    /// So many cost about as much as one finalizer.
+    const PER_FINALIZER: usize = 16;
+    if kinds::defined(kind).is_some_and(|kind| kind.disclaim.get().is_some()) {
+        let slots = (CLAIM / size.max(1)).clamp(1, u64::BITS as usize);
+        collector().world().added.finalizers.add(slots.div_ceil(PER_FINALIZER));
     }
 }
 
-pub fn disown(kind: c_int, object: usize) {
-    if procedure_of(kind).is_some() {
-        replace(object, None, Order::Any, Queue::Disclaim);
-    }
+/// Takes the doomed objects off the bytes in use, or the heap would be sized as if they lived. The
+/// world is stopped.
+pub fn discount_doomed() {
+    let size = |base| heap().tables.cell_at(base).shape.size();
+    let bytes = |group: &Group| group.mask.count_ones() as usize * size(group.base);
+    DOOMED_BYTES
+        .set(collector().runtime.doomed.lock().groups.iter().map(bytes).sum::<usize>() as _);
+    heap().usage.fresh.sub(DOOMED_BYTES.get());
 }
 
-/// The lock keeps the program from setting the object's mark bit, and so taking it back, between
-/// the test and the call.
-extern "C" fn ask(object: *mut c_void, kind: *mut c_void) {
-    let (object, kind) = (Addr::of(object), kind as usize as c_int);
-    bridge::with_lock(|| {
-        if marks::is_doomed(object) {
-            let spared = procedure_of(kind).is_some_and(|procedure| procedure(object.0) != 0);
-            if marks::forget_doomed(object) && spared {
-                adopt(kind, object.0);
+/// Asks about each doomed object, and then frees those that were not spared. The collector's lock
+/// is held, which keeps the program from setting a mark bit between the test and the call.
+pub fn ask_and_free() {
+    if DOOMED_BYTES.get() == 0 {
+        return;
+    }
+    let (heap, count) = (heap(), with_doomed(|doomed| doomed.groups.len()));
+    (0..count).for_each(ask);
+    heap.usage.fresh.add(DOOMED_BYTES.get());
+    for index in 0..count {
+        with_doomed(|doomed| {
+            let group = doomed.groups[index];
+            doomed.groups[index].mask = 0;
+            if heap.poison {
+                group.objects(heap).for_each(|it| heap.tables.cell_at(it).words.fill(POISON));
             }
+            if group.mask != 0 {
+                heap.free_slots(heap.tables.cell_at(group.base), group.mask, heap.types.in_use());
+            }
+        });
+    }
+    with_doomed(|doomed| doomed.groups.clear());
+    DOOMED_BYTES.set(0);
+}
+
+fn ask(index: usize) {
+    let current = || with_doomed(|doomed| doomed.groups[index]);
+    let Group { base, mut mask } = current();
+    if mask == 0 {
+        return;
+    }
+    let shape = heap().tables.cell_at(base).shape;
+    let procedure = kinds::defined(shape.kind().into()).and_then(|kind| kind.disclaim.get());
+    for bit in ones(mask) {
+        if TAKEN_BACK.get() && TAKEN_BACK.swap(false, Ordering::Relaxed) {
+            mask = current().mask;
         }
-    });
+        let object = base + bit * shape.size();
+        if mask >> bit & 1 != 0 && procedure.is_some_and(|procedure| procedure(object.0) != 0) {
+            with_doomed(|doomed| doomed.groups[index].mask &= !(1 << bit));
+        }
+    }
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn GC_register_disclaim_proc(
     kind: c_int,
     procedure: Option<extern "C" fn(usize) -> c_int>,
-    shield_referents: c_int,
+    shields: c_int,
 ) {
     let Some(defined) = kinds::defined(kind) else {
         messages::fail(format_args!("kind {kind} is not from GC_new_kind"))
     };
-    defined.shields_referents.set(shield_referents != 0);
     defined.disclaim.set(procedure);
+    let kind = kinds::heap_kind(kind);
+    with_doomed(|doomed| doomed.set_kind(kind, procedure.is_some(), shields != 0));
 }
 
 #[repr(C)]
@@ -78,34 +130,44 @@ struct Closure {
 }
 
 /// Objects whose first word, before the address that the program holds, is their `Closure`.
-static FINALIZED: LazyLock<c_int> = LazyLock::new(|| {
-    let kind = kinds::define(Descriptor::NO_POINTERS, true);
-    roots::GC_register_displacement(WORD);
-    GC_register_disclaim_proc(kind, Some(call_closure), 1);
-    kind
-});
+static FINALIZED: OnceLock<c_int> = OnceLock::new();
+
+fn finalized_kind() -> c_int {
+    *FINALIZED.get_or_init(|| {
+        let kind = kinds::define(Descriptor::NO_POINTERS, true);
+        roots::GC_register_displacement(WORD);
+        GC_register_disclaim_proc(kind, Some(call_closure), 1);
+        kind
+    })
+}
 
 extern "C" fn call_closure(object: usize) -> c_int {
-    // SAFETY: `GC_finalized_malloc` stored the closure, which the program keeps valid.
-    let closure = unsafe { &*(load(object) as *const Closure) };
-    (closure.finalizer)(object + WORD, closure.data);
+    // SAFETY: the word is zero, or the closure of `GC_finalized_malloc`, which stays valid.
+    if let Some(closure) = unsafe { (load(object) as *const Closure).as_ref() } {
+        (closure.finalizer)(object + WORD, closure.data);
+    }
     0
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn GC_init_finalized_malloc() {
-    LazyLock::force(&FINALIZED);
+    finalized_kind();
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn GC_finalized_malloc(size: usize, closure: &Closure) -> usize {
-    crate::os::stale::tidily(move || {
-        let mut offset = 0;
-        let object = allocate_padded(*FINALIZED, size.saturating_add(WORD), |object| {
-            // SAFETY: every object has a first word.
-            unsafe { store(object, &raw const *closure as usize) };
-            offset = WORD;
-        });
-        object + offset
-    })
+extern "C" fn GC_finalized_malloc(size: usize, closure: &'static Closure) -> usize {
+    let size = size.saturating_add(WORD);
+    let begin = move |object| {
+        // SAFETY: every object has a first word.
+        unsafe { store(object, &raw const *closure as usize) };
+        object + WORD
+    };
+    match FINALIZED.get().and_then(|&kind| take_padded(kind, size)) {
+        Some(object) => begin(object),
+        None => tidily(move || {
+            let mut begun = None;
+            let object = allocate_padded(finalized_kind(), size, |it| begun = Some(begin(it)));
+            begun.unwrap_or(object)
+        }),
+    }
 }

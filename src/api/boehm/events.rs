@@ -112,7 +112,7 @@ impl Hooks for Boehm {
             }
             Event::Traced => {
                 marks::end_tracing();
-                marks::note_doomed();
+                super::disclaim::discount_doomed();
                 statistics::count_collection();
                 notify(&[Notice::MarkEnd]);
             }
@@ -142,6 +142,7 @@ impl Hooks for Boehm {
     }
 
     fn collected(&self, record: &Record) {
+        super::disclaim::ask_and_free();
         statistics::note_end(record);
         finalizers::announce_due();
         notify_if_resized();

@@ -9,8 +9,10 @@ use super::callback::callback;
 use super::messages::{self, Warning};
 use super::settings::{GC_finalize_on_demand, is_on};
 use super::statistics::GC_get_gc_no;
-use super::{disclaim, give, start};
-use crate::collect::finalizers::{self as table, FinalizerFn, Finalizers, Order, Queue};
+use super::{give, start};
+use crate::api::register;
+use crate::collect::finalizers::{self as table, Cycles, FinalizerFn, Finalizers, Order, Queue};
+use crate::heap::find::Found;
 use crate::os::{Addr, cpu, stale};
 
 pub type Finalizer = FinalizerFn;
@@ -26,27 +28,33 @@ pub fn with_table<T>(work: impl FnOnce(&mut Finalizers) -> T) -> T {
 
 /// Replaces the finalizer of the object that `pointer` points into, and returns the old one.
 /// ECL passes tagged pointers, and expects them back.
-pub fn replace(
+fn replace(
     pointer: usize,
     new: Option<(Finalizer, usize)>,
     order: Order,
-    queue: Queue,
 ) -> Option<table::Finalizer> {
-    let mut critical = bridge::me().enter();
-    let object = critical.heap().find(Addr(pointer))?.addr();
-    let new = new.map(|(run, data)| {
-        [object, Addr(data)].into_iter().for_each(|addr| critical.publish_registered(addr));
-        let offset = u32::try_from(Addr(pointer) - object).unwrap_or(0);
-        table::Finalizer { run, data: Addr(data), order, queue, offset }
+    let old = register(|critical| {
+        let Some(object) = critical.heap().find(Addr(pointer)).map(Found::addr) else {
+            return Some(None);
+        };
+        let new = new.map(|(run, data)| {
+            [object, Addr(data)].into_iter().for_each(|addr| critical.publish_registered(addr));
+            let offset = u32::try_from(Addr(pointer) - object).unwrap_or(0);
+            table::Finalizer { run, data: Addr(data), order, queue: Queue::Boehm, offset }
+        });
+        let old =
+            collector().runtime.finalizers.lock().set(&critical.heap().pool, object, new).ok()?;
+        if new.is_some() && old.is_none() {
+            critical.world.added.finalizer();
+            // As on Boehm, it is an allocation that collects.
+            critical.own.claims.must_ask = true;
+        }
+        Some(old)
     });
-    let old = collector().runtime.finalizers.lock().set(object, new);
-    if new.is_some() && queue == Queue::Boehm && matches!(old, Ok(None)) {
-        critical.world.added.finalizer();
-        // As on Boehm, it is an allocation that collects.
-        critical.own.claims.must_ask = true;
+    if old.is_none() {
+        messages::warn(Warning::OutOfMemory { bytes: 0 });
     }
-    drop(critical);
-    old.inspect_err(|_| messages::warn(Warning::OutOfMemory { bytes: 0 })).ok()?
+    old.flatten()
 }
 
 macro_rules! registrars {
@@ -61,11 +69,7 @@ macro_rules! registrars {
         ) {
             start::ensure();
             let new = finalizer.map(|finalizer| (finalizer, data));
-            let before = replace(object, new, Order::$order, Queue::Boehm);
-            if new.is_none() && before.is_some() {
-                disclaim::adopt_again(object);
-            }
-            let before = before.filter(|before| before.queue != Queue::Disclaim);
+            let before = replace(object, new, Order::$order);
             give(old, before.map(|before| before.run));
             give(old_data, before.map_or(0, |before| before.data.0));
         }
@@ -86,27 +90,24 @@ thread_local! {
 }
 
 /// A listener hears of an object before any thread can finalize it: it is told under the lock.
-fn next_due(queue: Queue) -> Option<(Addr, table::Finalizer)> {
-    let take = || with_table(|table| table.next_due(queue));
+fn next_due() -> Option<(Addr, table::Finalizer)> {
+    let take = || with_table(|table| table.next_due(Queue::Boehm));
     if ON_ENQUEUE.get().is_some() { bridge::with_lock(take) } else { take() }
 }
 
 /// Wipes what the finalizers leave on the stack, for an object that one of them saw may live on.
-fn drain(queue: Queue) -> c_int {
-    let count = stale::on_wiped_stack(move || run_due(queue));
+fn drain() -> c_int {
+    let count = stale::on_wiped_stack(run_due);
     if count > 0 {
         stale::wipe_shallow();
     }
     count
 }
 
-fn run_due(queue: Queue) -> c_int {
+fn run_due() -> c_int {
     let mut count = 0;
     let outer = RUNNING_AT.replace(&raw const count as usize);
-    while let Some((object, finalizer)) = next_due(queue) {
-        if queue == Queue::Boehm {
-            disclaim::adopt_again(object.0);
-        }
+    while let Some((object, finalizer)) = next_due() {
         let pointer = object + finalizer.offset as usize;
         // SAFETY: the program gave the function for this pointer and data.
         unsafe { (finalizer.run)(pointer.ptr(), finalizer.data.ptr()) };
@@ -121,12 +122,9 @@ fn run_due(queue: Queue) -> c_int {
 /// Tells of what the collection that has just ended found. The collector's lock is held.
 pub fn announce_due() {
     static MOST_CYCLES: AtomicUsize = AtomicUsize::new(0);
-    let (count, last) = with_table(|table| {
-        let ours = table.cycles.iter().filter(|&&(_, queue)| queue == Queue::Boehm);
-        ours.fold((0, 0), |(count, _), (object, _)| (count + 1, object.0))
-    });
+    let Cycles { count, example } = with_table(|table| table.boehm_cycles);
     if MOST_CYCLES.fetch_max(count, Relaxed) < count {
-        messages::warn(Warning::FinalizationCycle { object: last });
+        messages::warn(Warning::FinalizationCycle { object: example.0 });
     }
     if let Some(listener) = ON_ENQUEUE.get() {
         let newly_due = |index| with_table(|table| table.newly_due(Queue::Boehm, index));
@@ -142,9 +140,8 @@ pub fn run_or_notify() {
     let on_demand = is_on(&GC_finalize_on_demand);
     if &raw const frame as usize >= RUNNING_AT.get() && !bridge::me().finalizing.load(Relaxed) {
         RUNNING_AT.set(0);
-        drain(Queue::Disclaim);
         if !on_demand {
-            drain(Queue::Boehm);
+            drain();
         }
     }
     let collection = GC_get_gc_no();
@@ -164,12 +161,12 @@ extern "C" fn GC_should_invoke_finalizers() -> c_int {
 
 #[unsafe(no_mangle)]
 extern "C" fn GC_invoke_finalizers() -> c_int {
-    drain(Queue::Boehm)
+    drain()
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn GC_finalize_all() {
     while with_table(|table| table.make_all_due(Queue::Boehm)) {
-        drain(Queue::Boehm);
+        drain();
     }
 }

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::allocation::{padded, with_retries};
 use super::messages::Stream;
-use super::{GRANULE, disclaim, kinds, load, start, store};
+use super::{GRANULE, kinds, start, store};
 use crate::heap::classes::Class;
 use crate::mutator::Need;
 use crate::os::stale::tidily;
@@ -82,11 +82,6 @@ fn fill_list(size: usize, kind: c_int, list: &AtomicUsize) {
         let object = with_retries(heap_kind, size, GRANULE);
         // SAFETY: every object has a first word.
         list.store(object.inspect(|&object| unsafe { store(object, 0) }).unwrap_or(0), Relaxed);
-    }
-    let mut object = list.load(Relaxed);
-    while object != 0 && disclaim::adopt(kind, object) {
-        // SAFETY: the object is on the list that was just made.
-        object = unsafe { load(object) };
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::ffi::{c_int, c_uint};
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
+use std::sync::atomic::{AtomicU8, AtomicUsize};
 
 use super::bridge::{self, heap};
 use super::callback::Callback;
@@ -36,8 +36,6 @@ pub struct DefinedKind {
     add_size: bool,
     /// Asked before an object is reclaimed; a result other than 0 spares it.
     pub disclaim: Callback<extern "C" fn(usize) -> c_int>,
-    /// What an object points at counts as reachable until the object has been reclaimed.
-    pub shields_referents: AtomicBool,
     /// Only the client fills them.
     free_lists: OnceLock<&'static Lists>,
 }
@@ -55,12 +53,12 @@ pub fn free_lists() -> impl Iterator<Item = &'static Lists> {
     DEFINED.iter().filter_map(|kind| kind.get()?.free_lists.get().copied())
 }
 
-/// `None` before `GC_init`, and for a number that the fast path must not serve.
+/// `None` before `GC_init`, and for a number that is no kind.
 #[inline(always)]
 pub fn usable(number: c_int) -> Option<KindId> {
     match BUILT_IN.get(number as usize) {
         Some(id) => start::has_begun().then(|| KindId(id.get())),
-        None => defined(number)?.disclaim.get().is_none().then_some(KindId(number as u8)),
+        None => defined(number).map(|_| KindId(number as u8)),
     }
 }
 
@@ -139,7 +137,6 @@ fn add(kind: heap_kinds::Kind, descriptor: Descriptor, add_size: bool) -> c_int 
         descriptor,
         add_size,
         disclaim: Callback::new(None),
-        shields_referents: AtomicBool::new(false),
         free_lists: OnceLock::new(),
     });
     id.0.into()

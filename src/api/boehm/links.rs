@@ -5,7 +5,8 @@ use std::ffi::c_int;
 use super::allocation::GC_base;
 use super::bridge::{self, collector};
 use super::messages::fail;
-use super::{DUPLICATE, NOT_FOUND, SUCCESS, WORD, start};
+use super::{DUPLICATE, NO_MEMORY, NOT_FOUND, SUCCESS, WORD, start};
+use crate::api;
 use crate::collect::links::{Length, Links};
 use crate::os::Addr;
 
@@ -25,32 +26,40 @@ fn checked(link: usize) -> Addr {
 unsafe fn register(length: Length, link: usize, target: usize) -> c_int {
     start::ensure();
     let (link, target) = (checked(link), Addr(target));
-    let mut critical = bridge::me().enter();
-    [link, target].into_iter().for_each(|addr| critical.publish_registered(addr));
-    // SAFETY: the program keeps a link writable while it is registered.
-    let before = unsafe { collector().runtime.links.lock().insert(length, link, target) };
-    bridge::world().added.entry();
-    if before.is_some() { DUPLICATE } else { SUCCESS }
+    let status = api::register(|critical| {
+        [link, target].into_iter().for_each(|addr| critical.publish_registered(addr));
+        let mut links = collector().runtime.links.lock();
+        links.make_room(length, &critical.heap().pool).then_some(())?;
+        critical.world.added.entry();
+        // SAFETY: the program keeps a link writable while it is registered.
+        Some(if unsafe { links.insert(length, link, target) }.is_some() {
+            DUPLICATE
+        } else {
+            SUCCESS
+        })
+    });
+    status.unwrap_or(NO_MEMORY)
 }
 
 /// # Safety
 /// `to` stays writable while it is registered.
 unsafe fn relocate(length: Length, from: usize, to: usize) -> c_int {
     let (from, to) = (Addr(from), checked(to));
-    let mut critical = bridge::me().enter();
-    critical.publish_registered(to);
-    let mut links = collector().runtime.links.lock();
-    if links.get(length, to).is_some() {
-        return match links.get(length, from) {
-            Some(_) if from == to => SUCCESS,
-            Some(_) => DUPLICATE,
-            None => NOT_FOUND,
-        };
-    }
-    let Some(target) = links.remove(length, from) else { return NOT_FOUND };
-    // SAFETY: as in `register`.
-    unsafe { links.insert(length, to, target) };
-    SUCCESS
+    let status = api::register(|critical| {
+        critical.publish_registered(to);
+        let mut links = collector().runtime.links.lock();
+        match (links.get(length, from), links.get(length, to)) {
+            (None, _) => Some(NOT_FOUND),
+            (Some(_), Some(_)) => Some(if from == to { SUCCESS } else { DUPLICATE }),
+            (Some(target), None) => links.make_room(length, &critical.heap().pool).then(|| {
+                links.remove(length, from);
+                // SAFETY: as in `register`.
+                unsafe { links.insert(length, to, target) };
+                SUCCESS
+            }),
+        }
+    });
+    status.unwrap_or(NO_MEMORY)
 }
 
 macro_rules! link_functions {

@@ -7,9 +7,8 @@ use std::ffi::c_int;
 use std::hash::BuildHasherDefault;
 use std::sync::atomic::AtomicBool;
 
-use super::bridge::{collector, critically, heap};
+use super::bridge::{critically, heap};
 use super::disclaim;
-use crate::collect::finalizers::Queue;
 use crate::heap::block::State;
 use crate::heap::find::Found;
 use crate::heap::kinds::Marker;
@@ -27,10 +26,6 @@ const fn no_objects() -> Objects {
 /// Those whose bit the program has flipped since the last collection.
 static FLIPPED: Objects = no_objects();
 
-/// Those that a collection found dead, and keeps only for their disclaim procedure. A weak table
-/// that hands one out again sets its bit.
-static DOOMED: Objects = no_objects();
-
 /// While this holds, only callbacks run. To them an object is not marked yet, unless the callback
 /// itself has set the bit: a client that marks only what is unmarked must not skip anything.
 static TRACING: AtomicBool = AtomicBool::new(false);
@@ -47,21 +42,6 @@ pub fn begin_tracing() {
 /// The world is stopped.
 pub fn end_tracing() {
     TRACING.set(false);
-}
-
-/// Follows the tracing of a collection. The world is stopped.
-pub fn note_doomed() {
-    let finalizers = collector().runtime.finalizers.lock();
-    DOOMED.lock().extend((0..).map_while(|index| finalizers.newly_due(Queue::Disclaim, index)));
-}
-
-pub fn is_doomed(object: Addr) -> bool {
-    critically(|| DOOMED.lock().contains(&object))
-}
-
-/// False if it was not doomed.
-pub fn forget_doomed(object: Addr) -> bool {
-    critically(|| DOOMED.lock().remove(&object))
 }
 
 /// Follows each callback that may have set bits. Any marking thread may take another's.
@@ -85,7 +65,7 @@ fn is_marked(found: Found) -> bool {
         return WANTED.lock().contains(&object);
     }
     let is_new = heap().tables.state_at(object).any(State::FRESH) && heap().is_white(found);
-    critically(|| is_new == FLIPPED.lock().contains(&object) && !DOOMED.lock().contains(&object))
+    critically(|| is_new == FLIPPED.lock().contains(&object)) && !disclaim::is_doomed(object)
 }
 
 fn flip(object: Addr) {
@@ -117,11 +97,10 @@ extern "C" fn GC_set_mark_bit(object: Addr) {
         let mut wanted = WANTED.lock();
         wanted.insert(start_of(object));
         ANY_WANTED.set(true);
-    } else if let Some(found) = heap().find(object).filter(|&found| !is_marked(found)) {
-        match forget_doomed(found.addr()) {
-            true => disclaim::adopt_again(object.0),
-            false => flip(found.addr()),
-        }
+    } else if let Some(found) = heap().find(object).filter(|&found| !is_marked(found))
+        && !disclaim::take_back(found.addr())
+    {
+        flip(found.addr());
     }
 }
 

@@ -2,7 +2,7 @@
 
 use super::types::{as_trace_fn, gc_visitor};
 use super::{object_at, range};
-use crate::api::{enter, fail};
+use crate::api::{enter, fail, register};
 use crate::heap::types::FieldKind;
 use crate::os::{Addr, WORD, memory};
 use std::ffi::{c_int, c_void};
@@ -129,13 +129,12 @@ pub unsafe extern "C" fn gc_unregister_root_callback(
 /// Keeps an object alive and in place until as many calls of `gc_unpin`.
 #[unsafe(no_mangle)]
 pub extern "C" fn gc_pin(object: *mut c_void) -> c_int {
-    let mut critical = enter().1.enter();
-    let Some(found) = object_at(&critical, "gc_pin", object) else { return -1 };
-    critical.publish_registered(found.addr());
-    if !critical.world.roots.pin(found.addr()) {
-        fail!("out of memory: gc_pin has no room for its tables");
-    }
-    0
+    let pinned = register(|critical| {
+        let Some(found) = object_at(critical, "gc_pin", object) else { return Some(-1) };
+        critical.publish_registered(found.addr());
+        critical.world.roots.pin(&critical.heap().pool, found.addr()).then_some(0)
+    });
+    pinned.unwrap_or_else(|| fail!("out of memory: gc_pin has no room for its tables"))
 }
 
 /// Undoes one `gc_pin`.
@@ -150,15 +149,14 @@ pub unsafe extern "C" fn gc_unpin(object: *mut c_void) -> c_int {
 /// Makes a handle, which keeps `object` alive and lets it move. The object may be null.
 #[unsafe(no_mangle)]
 pub extern "C" fn gc_handle_new(object: *mut c_void) -> gc_handle {
-    let mut critical = enter().1.enter();
-    if !object.is_null() && object_at(&critical, "gc_handle_new", object).is_none() {
-        return 0;
-    }
-    critical.publish_registered(Addr::of(object));
-    match critical.world.handles.lock().add(Addr::of(object)) {
-        Some(handle) => handle,
-        None => fail!("out of memory: gc_handle_new has no room for its tables"),
-    }
+    let handle = register(|critical| {
+        if !object.is_null() && object_at(critical, "gc_handle_new", object).is_none() {
+            return Some(0);
+        }
+        critical.publish_registered(Addr::of(object));
+        critical.world.handles.lock().add(&critical.heap().pool, Addr::of(object))
+    });
+    handle.unwrap_or_else(|| fail!("out of memory: gc_handle_new has no room for its tables"))
 }
 
 /// Where the handle's object is now.

@@ -3,7 +3,7 @@
 use super::object_at;
 use super::tagged::new_object;
 use crate::api::finalizing::{FINALIZING, run_due};
-use crate::api::{collecting, enter, fail};
+use crate::api::{collecting, enter, fail, register};
 use crate::collect::finalizers::{Finalizer, Order, Queue};
 use crate::heap::find::Found;
 use crate::heap::object::Object;
@@ -116,17 +116,19 @@ pub unsafe extern "C" fn gc_set_finalizer(
         fail!("gc_set_finalizer: unknown flags {flags:#x}");
     }
     let (collector, me) = enter();
-    let (mut critical, data) = (me.enter(), Addr::of(data));
-    let Some(found) = object_at(&critical, "gc_set_finalizer", object) else { return -1 };
-    [found.addr(), data].into_iter().for_each(|addr| critical.publish_registered(addr));
+    let Some(object) = object_at(&me.enter(), "gc_set_finalizer", object).map(Found::addr) else {
+        return -1;
+    };
+    let (data, world, pool) = (Addr::of(data), collector.world(), &collector.heap().pool);
     let order = if flags & PINFOLD_ORDERED != 0 { Order::Before } else { Order::Any };
     let queue = if flags & PINFOLD_QUEUED != 0 { Queue::Program } else { Queue::Thread };
     let finalizer = finalizer.map(|run| Finalizer { run, data, order, queue, offset: 0 });
-    let (mut table, world, object) =
-        (collector.runtime.finalizers.lock(), critical.world, found.addr());
-    let (before, due) = (table.set(object, finalizer), table.count_due(Queue::Thread));
-    drop((table, critical));
-    let Ok(before) = before else {
+    let registered = register(|critical| {
+        [object, data].into_iter().for_each(|addr| critical.publish_registered(addr));
+        let mut table = collector.runtime.finalizers.lock();
+        Some((table.set(pool, object, finalizer).ok()?, table.count_due(Queue::Thread)))
+    });
+    let Some((before, due)) = registered else {
         fail!("out of memory: gc_set_finalizer has no room for its tables");
     };
     if finalizer.is_some() && before.is_none() {

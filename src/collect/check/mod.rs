@@ -225,6 +225,10 @@ impl Pause<'_, '_> {
     pub(super) fn pass_unchecked(&mut self, scope: &Scope, log: &Log) {
         if let Some(checker) = &self.runtime.checker {
             checker.follow(scope, log);
+            // The collection has changed fields that the log does not name.
+            if log.is_lost() {
+                checker.retain(|_| false);
+            }
             self.record.end_phase(Phase::Check);
         }
     }

@@ -8,11 +8,13 @@
 //! |---|---|
 //! | [`runs`] | where is a run of free blocks? |
 //! | [`growth`] | where are more blocks mapped? |
+//! | [`limit`] | how many may be in use? |
 //! | [`residence`] | which blocks take memory, and which are given back? |
 //! | [`density`] | which get huge pages? |
 
 mod density;
 mod growth;
+mod limit;
 mod residence;
 mod runs;
 
@@ -94,8 +96,9 @@ pub struct Pool {
     used: AtomicUsize,
     resident: AtomicUsize,
     peak: AtomicUsize,
-    limit: AtomicUsize,
     most: usize,
+    /// In bytes.
+    footprint_limit: AtomicUsize,
     /// The kernel refused the last request for a little more.
     refused: AtomicBool,
 }
@@ -120,7 +123,7 @@ impl Pool {
             used: AtomicUsize::new(0),
             resident: AtomicUsize::new(0),
             peak: AtomicUsize::new(0),
-            limit: AtomicUsize::new(most),
+            footprint_limit: AtomicUsize::new(usize::MAX),
             most,
             refused: AtomicBool::new(false),
         }
@@ -153,34 +156,23 @@ impl Pool {
 
     /// The most bytes of blocks that may be in use, if the kernel agrees.
     pub fn allowance(&self) -> usize {
-        self.limit.get() * BLOCK
+        self.most_blocks() * BLOCK
     }
 
     /// The same, as far as the kernel has agreed. Plans for copying must not count on more.
     pub fn limit(&self) -> usize {
         let granted = if self.refused.get() { self.mapped.get() } else { usize::MAX };
-        self.limit.get().min(granted.max(growth::STEP) - FIRST) * BLOCK
+        self.most_blocks().min(granted.max(growth::STEP) - FIRST) * BLOCK
     }
 
     /// Whether so few blocks are left that every hole counts.
     pub fn is_low(&self) -> bool {
-        self.used.get() > self.limit.get() / 4 * 3
-    }
-
-    /// Bounds the blocks together with their tables.
-    pub fn set_footprint_limit(&self, bytes: usize) {
-        self.limit.set((bytes / BLOCK_FOOTPRINT).min(self.most));
-    }
-
-    /// Raises the limit by under a hundredth, until it is next set.
-    pub fn overdraw(&self) {
-        let limit = self.limit.get();
-        self.limit.set((limit + limit.div_ceil(128)).min(self.most));
+        self.used.get() > self.most_blocks() / 4 * 3
     }
 
     /// Claims at least one block and at most `wanted`, for small objects.
     pub fn take_batch(&self, wanted: usize) -> Option<Batch> {
-        let wanted = wanted.min(self.limit.get().saturating_sub(self.used.get()));
+        let wanted = wanted.min(self.most_blocks().saturating_sub(self.used.get()));
         if wanted == 0 {
             return None;
         }
@@ -230,7 +222,7 @@ impl Pool {
     }
 
     fn has_room_for(&self, count: usize) -> bool {
-        self.used.get().saturating_add(count) <= self.limit.get()
+        self.used.get().saturating_add(count) <= self.most_blocks()
     }
 
     /// Claims `count` adjacent blocks, of which the first `zeroed` bytes read as zero.

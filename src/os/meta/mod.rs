@@ -6,8 +6,12 @@
 
 mod arena;
 mod collections;
+mod growing;
+mod reserve;
 
 pub use collections::{List, Map, Set, Stable, mix};
+pub use growing::{Lossy, Pile, Table};
+pub use reserve::{FEW_BYTES, Promise, map_ahead, report_refusals, sparing};
 
 use super::Addr;
 use super::print::{fatal, say};
@@ -45,12 +49,6 @@ pub fn bytes_in_use() -> usize {
 /// For a user of large pieces in every collection, who would spend its time in page faults.
 pub fn keep_freed_pages() {
     ARENA.lock().keeps_pages = true;
-}
-
-/// Maps `bytes` beyond what is in use. The heap grows only if this succeeds, so that at a limit of
-/// the kernel's it is an allocation that fails, and not a collection.
-pub fn map_ahead(bytes: usize) -> bool {
-    ARENA.lock().map_ahead(bytes)
 }
 
 /// The allocator of the collector's own memory.

@@ -147,12 +147,9 @@ impl Collector {
         }
     }
 
-    /// Leaves to the blocks what the tables have not taken of the limit.
     fn apply_limit(&self) {
         let most = Some(self.tuning.max_heap.get()).filter(|&most| most > 0).unwrap_or(usize::MAX);
-        self.heap()
-            .pool
-            .set_footprint_limit(most.saturating_sub(meta::bytes_in_use()).max(most / 2));
+        self.heap().pool.set_footprint_limit(most);
     }
 
     /// The collector's lock. No collection begins while it is held.

@@ -71,8 +71,10 @@ impl Collector {
                 // On a stack whose bounds it does not know, the thread cannot find its own roots.
                 let known = halt.alternate_top.is_none()
                     && critical.world.frames(&me, critical.own, sp).is_some();
-                let did =
-                    known.then(|| collect(&mut critical, halt)).map(|it| self.count(&critical, it));
+                let did = known
+                    .then(|| collect(&mut critical, halt))
+                    .flatten()
+                    .map(|it| self.count(&critical, it));
                 let largest = self.largest_private();
                 let next =
                     |terms: Terms| did.map_or(terms.exiled(), |did| terms.after(did, largest));
