@@ -25,7 +25,8 @@ WORKLOADS = {
     "root_ranges": (20_000, 12),
     "handles_pins_and_finalizers": (10_000, 12),
     "types": (30_000, 12),
-    "types_between_collections": (5_000, 12),
+    # The partitions are made anew each time the types double, and ten is no power of two.
+    "types_between_collections": (5_000, 15),
     "fibers": (2_000, 12),
     "ephemerons": (20_000, 15),
     "holes_between_large_objects": (1_000, 12),
