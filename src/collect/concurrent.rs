@@ -31,10 +31,8 @@ use std::time::Duration;
 
 /// Items that a marker takes at once. It hands back what it has beyond four times as many.
 const PACKET: usize = 256;
-/// A marking is exhausted when a round of precleaning finds no more items than this, or after so
-/// many rounds.
-const FEW_ITEMS: usize = 64;
-const ROUNDS: usize = 2;
+/// Scanning any item costs as much as scanning this many bytes.
+const CACHE_LINE: usize = 64;
 
 #[derive(Default)]
 pub struct Marking {
@@ -112,25 +110,22 @@ impl Runtime {
         !shaded.is_empty()
     }
 
-    /// Marks until `deadline`, or until a pause needs the heap. Returns the words that it scanned.
-    pub fn mark_until(&self, inside: &Inside, deadline: u64) -> usize {
-        let (ran_out, words) = self.mark_slice(inside, deadline);
-        let cycle = &self.marking.cycle;
-        if ran_out
-            && !self.marking.is_busy()
-            && (cycle.begin_round() >= ROUNDS || self.preclean(inside) <= FEW_ITEMS)
-        {
-            cycle.exhaust();
+    /// Marks until `deadline`, or until a pause needs the heap. Returns the words that it scanned. Only
+    /// a caller that `precleans` looks at the pages, which can take longer.
+    pub fn mark_until(&self, inside: &Inside, deadline: u64, precleans: bool) -> usize {
+        let (ran_out, words) = self.mark_slice(inside, deadline, precleans);
+        if ran_out && precleans && !self.marking.is_busy() {
+            self.marking.cycle.run_out(|| self.preclean(inside));
         }
         words
     }
 
     /// Also says whether it ran out of work.
-    fn mark_slice(&self, inside: &Inside, deadline: u64) -> (bool, usize) {
+    fn mark_slice(&self, inside: &Inside, deadline: u64, precleans: bool) -> (bool, usize) {
         let (marking, mut tracer, mut words) = (&self.marking, self.marker(true), 0);
         marking.busy.add(1);
-        if marking.unwatched.swap(false, Ordering::Relaxed) {
-            self.push_rewritten(&mut tracer);
+        if precleans && marking.unwatched.swap(false, Ordering::Relaxed) {
+            self.push_rewritten(&mut tracer, inside);
         }
         let exhausted = loop {
             if inside.must_leave() || os::now() >= deadline {
@@ -159,26 +154,27 @@ impl Runtime {
         (exhausted, words)
     }
 
-    fn push_rewritten(&self, tracer: &mut Tracer) {
+    fn push_rewritten(&self, tracer: &mut Tracer, inside: &Inside) {
         let look = self.heap().look_at_pages();
         if self.heap().pages.is_tracking() {
-            look.protect();
+            // A page that is left unprotected is reported again.
+            look.protect(|| inside.must_leave());
             tracer.push_rewritten(&look);
         }
     }
 
     /// Greys what the end of marking would otherwise have to trace in its pause: the objects on
-    /// written pages, and the values of ephemerons whose keys are marked by now. Returns how many
-    /// items that made.
-    fn preclean(&self, _inside: &Inside) -> usize {
+    /// written pages, and the values of ephemerons whose keys are marked by now. Returns about
+    /// how many bytes that is.
+    fn preclean(&self, inside: &Inside) -> usize {
         let mut tracer = self.marker(true);
-        self.push_rewritten(&mut tracer);
+        self.push_rewritten(&mut tracer, inside);
         tracer.out.dependents = std::mem::take(&mut self.marking.found.lock().dependents);
         tracer.resolve_ready::<Together>();
-        let items = tracer.stack.len();
+        let bytes = tracer.stack.iter().map(|&item| Item(item).bytes().max(CACHE_LINE)).sum();
         self.marking.grey.lock().append(&mut tracer.stack);
         self.marking.keep(&self.heap().pool, tracer.finish());
-        items
+        bytes
     }
 
     /// Sweeps a few blocks. False if there were none left to take.

@@ -94,7 +94,12 @@ impl Pause<'_, '_> {
         snapshot.read(runtime, self.stopped, self.loader, scope.roots, &log);
         (self.record.roots, self.record.entries) = (snapshot.scanned, snapshot.entries);
         self.record.fixed.roots_ns = self.record.end_phase(Phase::Roots);
-        let look = heap.look_at_pages();
+        // With nothing young, the start of a marking has no use for the written pages.
+        let can_skip = scope.old == (Old::Shaded { begins: true })
+            && manner.pages != PageWatch::ForMinors
+            && !heap.types.in_use()
+            && !checks;
+        let look = (!can_skip).then(|| heap.look_at_pages());
         self.record.fixed.untyped_ns = self.record.end_phase(Phase::Roots);
         let skips = (!scope.marks_old()).then_some(Reader::Minor);
         let expected = checks.then(|| self.check_before(&snapshot, skips)).flatten();
@@ -107,8 +112,8 @@ impl Pause<'_, '_> {
         self.pin(&mut tracer, &snapshot, all, anything_moves);
         self.record.fixed.roots_ns += self.record.end_phase(Phase::Roots);
         let condemned = scope.old == Old::Condemned;
-        if anything_moves || !scope.shades() {
-            tracer.pass_over_untyped(&look, scope.marks_old(), condemned, anything_moves);
+        if let Some(look) = look.as_ref().filter(|_| anything_moves || !scope.shades()) {
+            tracer.pass_over_untyped(look, scope.marks_old(), condemned, anything_moves);
         }
         let passing = self.record.end_phase(Phase::Roots);
         self.record.fixed.untyped_ns += if heap.pages.is_tracking() { 0 } else { passing };
@@ -143,20 +148,20 @@ impl Pause<'_, '_> {
         self.carry_over(harvest);
         self.record.end_phase(Phase::Sweep);
         self.check_settled(verified);
-        self.advance_cycle(&scope, &snapshot, &look);
+        self.advance_cycle(&scope, &snapshot, look.as_ref());
         runtime.hooks.announce(Event::Traced);
-        if manner.pages == PageWatch::ForMinors {
-            look.protect();
+        if let Some(look) = look.filter(|_| manner.pages == PageWatch::ForMinors) {
+            look.protect(|| false);
         }
         runtime.world.added.clear();
         self.record.end_phase(Phase::Sweep);
         self.record.after = heap.usage.total();
     }
 
-    fn advance_cycle(&mut self, scope: &Scope, snapshot: &Snapshot, look: &Look) {
+    fn advance_cycle(&mut self, scope: &Scope, snapshot: &Snapshot, look: Option<&Look>) {
         if scope.old == (Old::Shaded { begins: true }) {
             self.start_marking(scope.candidates);
-        } else if let Some(patience) = scope.ends_marking {
+        } else if let Some((patience, look)) = scope.ends_marking.zip(look) {
             self.try_to_end_marking(snapshot, look, patience);
         } else if scope.takes_step {
             self.runtime.go_on_compacting();

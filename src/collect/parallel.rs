@@ -33,7 +33,7 @@ impl Tracer {
         deadline: Option<u64>,
         shares: &mut [usize; WORKERS_SHOWN],
     ) {
-        let mut patience = self.work + ALONE;
+        let mut patience = self.work + ALONE.max(self.rules.alone_for);
         while !self.stack.is_empty() {
             self.run::<Alone>();
             self.give_up_at(deadline);

@@ -2,7 +2,7 @@
 //!
 //! 1. **Idle.** A mark-start pause flags the blocks that are to be compacted, and begins:
 //! 2. **Marking.** Markers, and threads that assist them, work behind the gate. Whoever runs out of
-//!    grey objects precleans; when that finds little, or has been done a few times, the marking is
+//!    grey objects precleans; when that finds little, or no less than before, the marking is
 //!    *exhausted*. A mark-end pause then drains what is left. If it runs out of patience, marking
 //!    goes on and is no longer exhausted. If not:
 //! 3. **Sweeping.** Sweepers take blocks from the top down. When none is left, the lock's holder
@@ -20,15 +20,21 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering};
 
 /// Blocks that a sweeper takes at once.
 const STRIDE: usize = 64;
+/// A marking is exhausted when a round of precleaning finds no more bytes than this, or after so many
+/// rounds.
+const LITTLE: usize = 256 << 10;
+const ROUNDS: usize = 8;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Cycle {
     #[default]
     Idle,
-    /// With the bytes `marked` so far, and the `attempts` to end it that have failed.
+    /// With the bytes `marked` so far, and the `attempts` to end it that have failed. It `is_outrun`
+    /// once precleaning has found much to do.
     Marking {
         marked: usize,
         exhausted: bool,
+        is_outrun: bool,
         attempts: u32,
     },
     /// With the blocks `left` to take.
@@ -53,6 +59,9 @@ pub struct CycleState {
     exhausted: AtomicBool,
     /// Of precleaning, since the last pause that tried to end the marking.
     rounds: AtomicUsize,
+    /// The bytes that the last round found.
+    found: AtomicUsize,
+    is_outrun: AtomicBool,
     attempts: AtomicU32,
     /// Blocks below this are still to be taken by a sweeper.
     unswept: AtomicUsize,
@@ -66,7 +75,7 @@ impl CycleState {
         match self.stage.get() {
             MARKING => {
                 let (exhausted, attempts) = (self.exhausted.get(), self.attempts.get());
-                Cycle::Marking { marked, exhausted, attempts }
+                Cycle::Marking { marked, exhausted, is_outrun: self.is_outrun.get(), attempts }
             }
             SWEEPING => Cycle::Sweeping { marked, left: self.unswept.get() },
             COMPACTING => Cycle::Compacting,
@@ -77,6 +86,7 @@ impl CycleState {
     pub(super) fn begin_marking(&self, steps: u32) {
         self.resume_marking();
         self.attempts.set(0);
+        self.is_outrun.set(false);
         self.work.set(0);
         self.next_step.set(0);
         self.steps.set(steps);
@@ -87,13 +97,23 @@ impl CycleState {
         self.work.add(words);
     }
 
-    /// Counts a round of precleaning, and returns how many came before it.
-    pub(super) fn begin_round(&self) -> usize {
-        self.rounds.fetch_add(1, Ordering::Relaxed)
-    }
-
-    pub(super) fn exhaust(&self) {
-        self.exhausted.set(true);
+    /// The markers have run out of grey objects. `preclean` finds more, and returns their bytes.
+    pub(super) fn run_out(&self, preclean: impl FnOnce() -> usize) {
+        let rounds = self.rounds.fetch_add(1, Ordering::Relaxed);
+        if rounds >= ROUNDS {
+            return self.exhausted.set(true);
+        }
+        let found = preclean();
+        let before = self.found.swap(found, Ordering::Relaxed);
+        if found <= LITTLE {
+            self.exhausted.set(true);
+        } else if rounds > 0
+            && self.is_outrun.swap(true, Ordering::Relaxed)
+            && found > before / 8 * 7
+        {
+            // Nothing is gained any more, so this is the last.
+            self.rounds.set(ROUNDS);
+        }
     }
 
     /// A pause has failed to end it.

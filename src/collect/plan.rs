@@ -44,6 +44,8 @@ pub struct Manner {
     pub tenure: bool,
     /// The bytes of holes that promoting sparse pinned blocks may add to the old generation.
     pub hole_allowance: usize,
+    /// Bytes that are traced in a short pause before helpers are woken, at least.
+    pub alone_for: usize,
     pub pages: PageWatch,
 }
 
@@ -170,6 +172,7 @@ impl Scope<'_> {
             moves: State::MOVING,
             promotes: if manner.tenure { State::MOVING } else { State::AGED },
             marks: if self.old == Old::Spared { State::FRESH } else { State::BUMP | State::SPAN },
+            alone_for: if self.marks_old() { 0 } else { manner.alone_for / crate::os::WORD },
             only_shades: self.shades(),
             remembers: State::YOUNG | State::CANDIDATE,
             order: match self.for_locality {

@@ -71,6 +71,8 @@ pub struct Rules {
     pub concurrent: bool,
     /// Old objects are kept apart by the partition of their type.
     pub partitioned: bool,
+    /// Words that are scanned before helpers are woken, if that is more than usual.
+    pub alone_for: usize,
     pub order: Traversal,
 }
 

@@ -14,6 +14,8 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 pub const PAGE: usize = 4096;
+/// The kernel protects this much in well under a millisecond.
+const LONGEST_RUN: usize = 4 << 20;
 const ALL: u8 = (1 << (BLOCK / PAGE)) - 1;
 
 /// Its value is the position of the reader's bits in a block's `dirty`.
@@ -173,13 +175,13 @@ impl Look<'_> {
 
     /// Protects the pages that the look reported in blocks that are still ambiguous, and frees
     /// other blocks of the cost of a fault. Since the look, either the world has been stopped, or
-    /// no reader has taken its pages.
-    pub fn protect(&self) {
+    /// no reader has taken its pages. Once it `must_stop`, it leaves the rest as they are.
+    pub fn protect(&self, must_stop: impl Fn() -> bool) {
         let (Some(watch), tables) = (self.watch.as_ref(), &self.heap.tables) else { return };
         let mut pending = [(Addr::NULL, Addr::NULL); 2];
         let mut change = |protect: bool, start: Addr, end: Addr| {
             let run = &mut pending[usize::from(protect)];
-            if run.1 != start {
+            if run.1 != start || run.1 - run.0 >= LONGEST_RUN {
                 if run.0 != run.1 {
                     os::keeping_errno(|| watch.protect(run.0, run.1, protect));
                 }
@@ -190,7 +192,9 @@ impl Look<'_> {
         let blocks = tables.mapped_runs(self.heap.pool.extent()).flatten();
         for id in blocks.map(|index| BlockId(index as u32)) {
             let (block, start) = (tables.block(id), tables.start(id));
-            if tables.state(id).any(State::SPAN) && tables.shape(id).is_ambiguous() {
+            if must_stop() {
+                block.written.set(0);
+            } else if tables.state(id).any(State::SPAN) && tables.shape(id).is_ambiguous() {
                 // A span made since the look may have the bits of an earlier one, and writes that
                 // no reader has heard of.
                 let reported = if self.asked.contains(&id) { block.written.get() } else { 0 };

@@ -65,12 +65,22 @@ impl Collector {
         self.background.bell.ring();
     }
 
+    /// The first touch of a huge page can take longer than a pause should, so it is made here, ahead
+    /// of need. Sweeping comes first, since it frees memory that has been touched already.
+    fn next_untouched(&self) -> Option<[Region; 3]> {
+        let pool = &self.heap().pool;
+        let wanted = pool.resident() + RELEASE <= self.background.ceiling.get()
+            && !matches!(self.runtime.marking.cycle.get(), Cycle::Sweeping { left: 1.., .. });
+        let ahead = 2 * self.counters.nursery.get() as usize + RELEASE + pool.used() / 32;
+        wanted.then(|| pool.next_untouched(ahead)).flatten()
+    }
+
     /// One short piece of work. False if there is none.
     fn work_in_background(&self, inside: &Inside) -> bool {
         let (background, pool) = (&self.background, &self.heap().pool);
         if let Cycle::Marking { exhausted, .. } = self.runtime.marking.cycle.get() {
             if !exhausted {
-                self.runtime.mark_until(inside, os::now() + SLICE_NS);
+                self.runtime.mark_until(inside, os::now() + SLICE_NS, true);
             }
             return !exhausted;
         }
@@ -102,21 +112,12 @@ impl Task for Collector {
             while !crew::is_dismissed()
                 && let Some(inside) = self.runtime.marking.gate.try_enter()
             {
-                let worked = self.work_in_background(&inside);
-                // The first touch of a huge page can take longer than a pause should. It is made
-                // here, ahead of need, and outside the gate so that no pause waits for it.
-                // Sweeping comes first, since it frees memory that has been touched already.
-                let ahead = 2 * self.counters.nursery.get() as usize + RELEASE;
-                let cycle = self.runtime.marking.cycle.get();
-                let wanted = self.heap().pool.resident() + RELEASE <= self.background.ceiling.get()
-                    && !matches!(cycle, Cycle::Sweeping { left: 1.., .. })
-                    && !inside.must_leave();
-                let untouched = wanted.then(|| self.heap().pool.next_untouched(ahead)).flatten();
-                drop(inside);
-                match untouched {
-                    Some(regions) => regions.into_iter().for_each(Region::populate),
-                    None if worked => {}
-                    None => break,
+                // Outside the gate, so that no pause waits for it.
+                if let Some(regions) = self.next_untouched() {
+                    drop(inside);
+                    regions.into_iter().for_each(Region::populate);
+                } else if !self.work_in_background(&inside) {
+                    break;
                 }
             }
         });

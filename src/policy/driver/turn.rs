@@ -91,6 +91,7 @@ impl Turn {
         if done.pauses == 0 || !matches!(done.last, Some(Action::Pause(_))) {
             self.control.set_budget(collector, &facts);
         }
+        self.control.model.observe_release(facts.now);
         self.explain_goal(&facts);
         trigger == Trigger::Relieved
     }
@@ -147,14 +148,17 @@ impl Turn {
         }
         // The critical section keeps a stop, or a fork, from finding it holding a lock.
         let critical = self.me.enter();
-        let mark = |inside| collector.runtime.mark_until(&inside, os::now().saturating_add(time.0));
+        // Precleaning takes longer than an assist should.
+        let precleans = insist || !collector.background.is_running();
+        let deadline = os::now().saturating_add(time.0);
+        let mark = |inside| collector.runtime.mark_until(&inside, deadline, precleans);
         let marked = marking.gate.try_enter().map_or(0, mark);
         drop(critical);
         if insist {
             collector.reopen_gate();
         }
         self.control.model.observe_assist(Bytes(marked * os::WORD).to_trace());
-        marked == 0 && marking.is_busy()
+        marked == 0 && (marking.is_busy() || !precleans)
     }
 
     fn end_sweep(&mut self) {

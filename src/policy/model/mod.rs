@@ -79,17 +79,27 @@ impl Model {
         self.room.observe_sweep(facts, self.leaves, self.partitions.spared(), floating);
         self.finalizers.observe_sweep();
         self.relief.observe_sweep(facts, request);
-        let will_fill = self.nursery.is_promoting() && self.room.will_fill(holes.all);
-        let fragmented = request.is_none() && self.compaction.is_fragmented(facts) && !will_fill;
+        let fragmented =
+            request.is_none() && self.compaction.is_fragmented(facts) && !self.will_fill_holes();
         self.pacer.observe_sweep(facts, fragmented);
         if request == Some(Request::Major(Effort::Asked)) || self.pacer.wants_compaction {
             self.room.forget_past(facts);
         }
     }
 
+    /// Whether promotion will fill the holes that the last sweep left, so that none need be compacted.
+    fn will_fill_holes(&self) -> bool {
+        self.nursery.is_promoting() && self.room.will_fill(self.compaction.holes.all)
+    }
+
     /// A thread of the program's has done this much of the marking.
     pub fn observe_assist(&mut self, marked: Work) {
         self.pacer.assisted += marked;
+    }
+
+    /// Nothing more is to be done, and the thread that asked goes on.
+    pub fn observe_release(&mut self, now: Nanos) {
+        self.pacer.released = now;
     }
 
     /// The next thing to do, given what has been done since the trigger.
@@ -179,6 +189,9 @@ impl Model {
             (Request::Cycle, Some(choice)) if self.fits_a_pause(facts, choice.live) => {
                 Plan::Partition { condemned: choice.condemned, evacuate: Default::default() }
             }
+            (Request::Cycle, _) if self.will_fill_holes() && !self.pacer.wants_compaction => {
+                Plan::MarkStart { candidates: Default::default() }
+            }
             (Request::Cycle, _) => {
                 let allowed = self.pause_budget(facts).map_or(Nanos::ZERO, |it| it.variable);
                 let per_step = pacing::step_size(self.rates.copying, allowed);
@@ -196,6 +209,10 @@ impl Model {
         Manner {
             tenure: self.nursery.mostly_survives() || plan.kind() == PauseKind::Major,
             hole_allowance: self.room.hole_allowance(facts).0,
+            // A helper that loses its processor holds up a pause for longer than it could shorten it.
+            alone_for: self
+                .pause_budget(facts)
+                .map_or(0, |it| self.rates.copying.bytes_in(it.variable).0),
             pages: self.generations.pages_wanted(facts, plan.kind()),
         }
     }

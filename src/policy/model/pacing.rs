@@ -14,7 +14,7 @@ use crate::policy::units::{Bytes, Nanos, Rate, Share, Work, kib, micros};
 /// Bytes allocated between two looks at a cycle's progress.
 pub const POLL: Bytes = kib(128);
 /// The share of the room by which a marking may pass the goal.
-const OVERSHOOT: Share = Share(0.25);
+const OVERSHOOT: Share = Share(0.5);
 /// The share of the room that is left when a cycle starts: at first, at least, and at most.
 const FIRST_LEAD: Share = Share(0.5);
 const LEAST_LEAD: Share = Share(0.25);
@@ -22,9 +22,25 @@ const MOST_LEAD: Share = Share(0.875);
 /// The next marking is expected to need this much more than the last.
 const CAUTION: Share = Share(1.25);
 /// The markers have this share of the way to themselves, so that a late start costs no assist.
-const HEAD_START: Share = Share(0.125);
+const HEAD_START: Share = Share(0.0625);
+/// It is meant to end at this share of the way. The rest is for what was not expected.
+const FINISH: Share = Share(0.75);
+/// A thread that is behind marks for as long as it has run, for each such share of the marking that
+/// it lags by. So it is slowed gradually, and seldom stopped.
+const LAG: Share = Share(1.0 / 32.0);
+/// While untyped pages are written faster than they are scanned again, a thread is held up this many
+/// times as long as it runs, so that fewer are left for the pause.
+const THROTTLE: Share = Share(1.75);
+/// One that has minor collections to wait for as well, this many times.
+const THROTTLE_WITH_NURSERY: Share = Share(0.5);
+/// It is held up no more than that for any reason, until this share of the way is gone.
+const LAST_STRETCH: Share = Share(0.875);
+/// An attempt to end the marking takes this many times what a minor pause aims at. After a few that fail it
+/// doubles each time, so that marking ends however fast the program writes.
+const PATIENCE: Share = Share(1.75);
+const SHORT_ATTEMPTS: u32 = 4;
 /// An assist marks or sweeps for this long before it looks again whether it has done enough.
-const SLICE: Nanos = micros(100);
+const SLICE: Nanos = micros(50);
 
 pub struct Pacer {
     lead: Share,
@@ -36,9 +52,13 @@ pub struct Pacer {
     most: Work,
     /// The part of it that the program's own threads have done.
     pub assisted: Work,
+    /// When the policy last finished holding the program up.
+    pub released: Nanos,
     /// What the last marking took, and how much was added meanwhile.
     pub marked: Work,
     pub floating: Bytes,
+    /// What had been allocated when it ended.
+    allocated: Bytes,
     /// The last cycle left holes that the next one should compact.
     pub wants_compaction: bool,
     blocks_before_steps: Bytes,
@@ -54,8 +74,10 @@ impl Default for Pacer {
             expected: none,
             most: none,
             assisted: none,
+            released: Nanos::ZERO,
             marked: none,
             floating: zero,
+            allocated: zero,
             wants_compaction: false,
             blocks_before_steps: zero,
         }
@@ -92,8 +114,8 @@ impl Pacer {
                 (self.assisted, self.wants_compaction) = (Work::ZERO, false);
             }
             (PauseKind::MarkEnd, Cycle::Sweeping { marked, .. }) => {
-                self.marked = Bytes(marked).to_trace();
-                self.floating = facts.pressure() - self.start;
+                (self.marked, self.allocated) = (Bytes(marked).to_trace(), facts.allocated);
+                self.floating = outcome.before + facts.charged - self.start;
                 // What the heap would have grown by, had the markers been left to it.
                 let unassisted = self.floating * self.marked.share_of(self.marked - self.assisted);
                 let lead = (unassisted * CAUTION).share_of(room.size());
@@ -115,11 +137,12 @@ impl Pacer {
         (facts.pressure() + size - self.start).share_of(self.runway)
     }
 
-    fn is_behind(&self, marked: Work, spent: Share) -> bool {
+    /// The share of the marking that should have been done by now, and is not.
+    fn lag(&self, marked: Work, spent: Share) -> Share {
         // A marking that outlasts all expectation still has some way to go.
         let whole = self.expected.max(marked + self.most / 8);
-        let due = (spent.0 - HEAD_START.0) / HEAD_START.rest().0;
-        marked.share_of(whole) < Share(due)
+        let due = (spent.0 - HEAD_START.0) / (FINISH.0 - HEAD_START.0);
+        Share(due - marked.share_of(whole).0)
     }
 }
 
@@ -177,15 +200,35 @@ impl Model {
             Cycle::Idle => None,
             Cycle::Marking { .. } if spent >= Share::ALL => Some(self.finish_marking(facts)),
             Cycle::Marking { exhausted: true, .. } => may_pause.then(advance).flatten(),
-            Cycle::Marking { marked, .. } => {
-                let is_behind = self.pacer.is_behind(Bytes(marked).to_trace(), spent);
+            Cycle::Marking { marked, is_outrun, .. } => {
+                let lag = self.pacer.lag(Bytes(marked).to_trace(), spent);
+                let (ran, slowed) = (done.began - self.pacer.released, Share(lag.0 / LAG.0));
+                let most = if facts.young > Bytes::ZERO { THROTTLE_WITH_NURSERY } else { THROTTLE };
+                let owed = match () {
+                    () if lag > Share(0.0) && stretches > 1 => budget.variable * stretches,
+                    () if lag > Share(0.0) && spent > LAST_STRETCH => {
+                        (ran * slowed).min(budget.variable)
+                    }
+                    () if is_outrun => (ran * most).min(budget.variable),
+                    () if lag > Share(0.0) => {
+                        (ran * Share(slowed.0.min(most.0))).min(budget.variable)
+                    }
+                    () => Nanos::ZERO,
+                };
                 // With no marker, a cycle must get on even if nothing grows old.
-                let is_needed = is_behind || !facts.has_markers && done.last.is_none();
-                (is_needed && has_time(budget.variable / 2)).then(advance).flatten()
+                let is_needed =
+                    facts.now - done.began < owed || !facts.has_markers && done.last.is_none();
+                // Waiting helps too, once the end is near: less is written meanwhile.
+                let can_help = is_outrun || spent > FINISH || !done.starved;
+                (is_needed && can_help).then_some(Action::Mark { time: SLICE, insist: false })
             }
             // Sweeping is quick, and until it is done new memory is taken in place of the free.
             Cycle::Sweeping { left, .. } if left == 0 || of_runway >= Share::ALL => advance(),
-            Cycle::Sweeping { .. } => has_time(SLICE / 2).then(advance).flatten(),
+            Cycle::Sweeping { .. } => {
+                let since = facts.allocated + size - self.pacer.allocated;
+                let is_late = !facts.has_markers || since > self.room.size() * HEAD_START;
+                (is_late && has_time(SLICE)).then(advance).flatten()
+            }
             // The steps that are left are not worth putting off the next cycle for.
             Cycle::Compacting if self.steps_are_overtaken(facts, size) => Some(Action::EndCycle),
             // Steps are many, so they take at most a quarter of the time.
@@ -238,9 +281,10 @@ impl Model {
                 Action::Pause(Request::Major(Effort::Routine))
             }
             Cycle::Idle => Action::Pause(Request::Cycle),
-            // Each failure doubles the patience, so marking ends however fast the program writes.
             Cycle::Marking { exhausted: true, attempts, .. } => Action::Pause(Request::MarkEnd {
-                patience: budget.variable / 2 * (1 << attempts.min(20)),
+                patience: budget.variable
+                    * PATIENCE
+                    * (1 << attempts.saturating_sub(SHORT_ATTEMPTS).min(20)),
             }),
             Cycle::Marking { .. } if done.starved => return None,
             Cycle::Marking { .. } => Action::Mark { time, insist: false },

@@ -19,7 +19,7 @@ const SMALL_HEAP_BONUS: Bytes = kib(3584);
 /// untyped objects, and within a half for tagged ones, whose nursery takes part of the room.
 const PER_TAGGED: Share = Share(1.0);
 const PER_WORDS: Share = Share(0.9);
-const PER_TAGGED_LEAF: Share = Share(0.3);
+const PER_TAGGED_LEAF: Share = Share(0.4);
 const PER_UNTRACED: Share = Share(0.2);
 /// Each thread must be stopped. One that allocates also keeps a block of the nursery, which is half
 /// of the room.
@@ -46,6 +46,8 @@ pub struct Room {
     pub charged: Bytes,
     /// The room that the live objects have earned.
     earned: Bytes,
+    /// The same, counting those that may only float.
+    most_earned: Bytes,
     /// A major collection is due when the pressure reaches this.
     pub goal: Bytes,
     /// The goal that the live data alone asks for.
@@ -97,7 +99,7 @@ impl Room {
 
     /// Whether promotion will fill this many bytes of holes before long.
     pub fn will_fill(&self, holes: Bytes) -> bool {
-        holes < (self.needed - self.baseline()) * Share(1.5)
+        holes < (self.needed - self.baseline()).max(self.most_earned) * Share(1.5)
     }
 
     /// The holes that promoting sparse pinned blocks may still add to the old generation: an eighth
@@ -136,6 +138,7 @@ impl Room {
         let untraced =
             tagged * leaves * PER_TAGGED_LEAF + (facts.old_leaves + spared) * PER_UNTRACED;
         self.earned = traced + untraced + (traced / 2).min(SMALL_HEAP_BONUS);
+        self.most_earned = self.earned;
         // What floats has had no chance to be found dead. If it earned room, or counted in full, a
         // slow marking would make for a larger heap and so for a slower one.
         let floating = floating.min(facts.in_use / 4);

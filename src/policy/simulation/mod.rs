@@ -161,6 +161,7 @@ impl Simulation {
                 done.add(next);
                 assert!(done.pauses < 10, "one allocation pauses without end");
             }
+            self.model.observe_release(self.facts.now);
             self.limits = self.model.limits(&self.facts);
         }
         let is_young = tagged && stride < kib(64);
@@ -222,7 +223,8 @@ impl Simulation {
             }
             (Plan::MarkStart { .. }, Cycle::Idle) => {
                 (self.to_mark, self.floating) = (live, Bytes::ZERO);
-                self.facts.cycle = Cycle::Marking { marked: 0, exhausted: false, attempts: 0 };
+                self.facts.cycle =
+                    Cycle::Marking { marked: 0, exhausted: false, is_outrun: false, attempts: 0 };
             }
             (Plan::MarkEnd { .. }, Cycle::Marking { marked, exhausted: true, .. }) => {
                 self.facts.cycle = Cycle::Sweeping { marked, left: 1 };
