@@ -171,7 +171,7 @@ impl Runtime {
         self.push_rewritten(&mut tracer, inside);
         tracer.out.dependents = std::mem::take(&mut self.marking.found.lock().dependents);
         tracer.resolve_ready::<Together>();
-        let bytes = tracer.stack.iter().map(|&item| Item(item).bytes().max(CACHE_LINE)).sum();
+        let bytes = tracer.stack.iter().map(|item| item.bytes().max(CACHE_LINE)).sum();
         self.marking.grey.lock().append(&mut tracer.stack);
         self.marking.keep(&self.heap().pool, tracer.finish());
         bytes

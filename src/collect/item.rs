@@ -122,7 +122,7 @@ impl Item {
     }
 
     #[inline(always)]
-    fn bytes(self) -> usize {
+    pub fn bytes(self) -> usize {
         (self.0 >> 48) * WORD
     }
 }

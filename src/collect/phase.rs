@@ -31,18 +31,11 @@ pub enum Cycle {
     Idle,
     /// With the bytes `marked` so far, and the `attempts` to end it that have failed. It `is_outrun`
     /// once precleaning has found much to do.
-    Marking {
-        marked: usize,
-        exhausted: bool,
-        is_outrun: bool,
-        attempts: u32,
-    },
+    Marking { marked: usize, exhausted: bool, is_outrun: bool, attempts: u32 },
     /// With the blocks `left` to take.
-    Sweeping {
-        marked: usize,
-        left: usize,
-    },
-    Compacting,
+    Sweeping { marked: usize, left: usize },
+    /// With the steps `taken`, out of so many.
+    Compacting { taken: u32, steps: u32 },
 }
 
 const IDLE: u32 = 0;
@@ -78,7 +71,9 @@ impl CycleState {
                 Cycle::Marking { marked, exhausted, is_outrun: self.is_outrun.get(), attempts }
             }
             SWEEPING => Cycle::Sweeping { marked, left: self.unswept.get() },
-            COMPACTING => Cycle::Compacting,
+            COMPACTING => {
+                Cycle::Compacting { taken: self.next_step.get(), steps: self.steps.get() }
+            }
             _ => Cycle::Idle,
         }
     }

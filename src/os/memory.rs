@@ -133,7 +133,12 @@ pub fn is_readable(start: Addr, end: Addr) -> bool {
         let known = Addr::of(&POPULATE);
         POPULATE.set(if probe(known, known + 1) { WORKS } else { MISSING });
     }
-    start <= end && if POPULATE.get() == WORKS { probe(start, end) } else { is_mapped(start, end) }
+    // Probing makes page tables for all that it passes, and a sanitizer maps terabytes. The range is
+    // mostly a guess at a stack, so it is taken from the top, where a guard page soon ends it.
+    const PIECE: usize = 16 << 20;
+    let piece = |top: usize| probe(start.max(Addr(top.saturating_sub(PIECE))), Addr(top));
+    let mut tops = (start.0..=end.0).rev().step_by(PIECE);
+    start <= end && if POPULATE.get() == WORKS { tops.all(piece) } else { is_mapped(start, end) }
 }
 
 /// The same, exactly, on any kernel and for a device's memory too. It takes a call for each page

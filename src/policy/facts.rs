@@ -99,7 +99,7 @@ pub trait Survey {
     fn occupancy(&self) -> impl Iterator<Item = Occupancy>;
     /// In a sample, the share of pointers between old objects whose target is near.
     fn locality(&self) -> Option<Share>;
-    /// In a sample, the share of the old tagged bytes that are in objects with nothing to trace.
+    /// In a sample, the share of the old tagged bytes that marking need not read.
     fn tagged_leaves(&self) -> Option<Share>;
     /// `None` unless the program has declared fields.
     fn partitions(&self) -> Option<PartitionSizes>;

@@ -18,6 +18,8 @@ use std::sync::atomic::Ordering;
 
 /// A pointer's target is near if it may well be on the same page.
 const NEAR: usize = 4096;
+/// Marking reads this much even of an object with nothing to trace.
+const CACHE_LINE: Bytes = Bytes(64);
 /// Blocks that are sampled for locality, and for leaves.
 const LOCALITY_SAMPLE: usize = 256;
 const LEAF_SAMPLE: usize = 64;
@@ -146,7 +148,8 @@ impl Survey for Surveyor<'_> {
             for object in self.heap.started_objects(block).skip(every).take(16) {
                 let size = Bytes(object.header().size());
                 all += size;
-                leaves += if object.header().has(Header::LEAF) { size } else { Bytes::ZERO };
+                leaves +=
+                    if object.header().has(Header::LEAF) { size - CACHE_LINE } else { Bytes::ZERO };
             }
         }
         (all > Bytes::ZERO).then(|| leaves.share_of(all))

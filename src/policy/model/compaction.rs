@@ -83,6 +83,11 @@ impl Compaction {
         self.holes.are_many(facts)
     }
 
+    /// Whether promotion has found a use for the holes since the last sweep.
+    pub fn holes_are_filling(&self, survey: &impl Survey) -> bool {
+        Holes::of(survey).all < self.holes.all * FILLABLE
+    }
+
     pub fn can_gain(&self, facts: &Facts) -> bool {
         self.holes.all > BLOCK * 2 + facts.old_tagged * WORTH_ANY_EFFORT
     }

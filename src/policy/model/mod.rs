@@ -189,7 +189,9 @@ impl Model {
             (Request::Cycle, Some(choice)) if self.fits_a_pause(facts, choice.live) => {
                 Plan::Partition { condemned: choice.condemned, evacuate: Default::default() }
             }
-            (Request::Cycle, _) if self.will_fill_holes() && !self.pacer.wants_compaction => {
+            (Request::Cycle, _)
+                if self.will_fill_holes() && self.compaction.holes_are_filling(survey) =>
+            {
                 Plan::MarkStart { candidates: Default::default() }
             }
             (Request::Cycle, _) => {

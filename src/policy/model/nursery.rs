@@ -24,6 +24,8 @@ const WORTH_TIMING: Nanos = micros(200);
 const FIXED_COST_SPREAD: usize = 16;
 /// Where more than this survives, ageing would only copy it twice.
 const MOSTLY: Share = Share(0.25);
+/// Where even more does, a larger nursery gains little and needs as much again for the copies.
+const NEARLY_ALL: Share = Share(0.75);
 /// With this much of each nursery promoted, holes in the old generation fill by themselves.
 const PROMOTING: Share = Share(1.0 / 16.0);
 /// What one entry of a remembered set takes in a pause, its cache misses included.
@@ -128,7 +130,8 @@ impl Nursery {
             size = size.min(safe.max(spreading)).min(usual);
         }
         // It leaves itself a copy reserve as long as it can.
-        size.min(room / 2).min(facts.free() / 2).clamp(SMALLEST, LARGEST)
+        let of_room = if self.survival > NEARLY_ALL { room / 4 } else { room / 2 };
+        size.min(of_room).min(facts.free() / 2).clamp(SMALLEST, LARGEST)
     }
 
     /// Those that follow from the nursery. The others are left wide open.

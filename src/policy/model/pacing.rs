@@ -128,7 +128,7 @@ impl Pacer {
     }
 
     pub fn observe_sweep(&mut self, facts: &Facts, fragmented: bool) {
-        self.wants_compaction = fragmented && !matches!(facts.cycle, Cycle::Compacting);
+        self.wants_compaction = fragmented && !matches!(facts.cycle, Cycle::Compacting { .. });
         self.blocks_before_steps = facts.blocks;
     }
 
@@ -230,11 +230,16 @@ impl Model {
                 (is_late && has_time(SLICE)).then(advance).flatten()
             }
             // The steps that are left are not worth putting off the next cycle for.
-            Cycle::Compacting if self.steps_are_overtaken(facts, size) => Some(Action::EndCycle),
-            // Steps are many, so they take at most a quarter of the time.
-            Cycle::Compacting => {
+            Cycle::Compacting { .. } if self.steps_are_overtaken(facts, size) => {
+                Some(Action::EndCycle)
+            }
+            // Steps are many, so they take a quarter of the time, unless the room goes faster.
+            Cycle::Compacting { taken, steps } => {
                 let has_rested = self.rates.has_rested(facts.now - self.rates.last_pause * 2);
-                (done.pauses == 0 && (nursery_is_full || has_rested)).then(advance).flatten()
+                let due = (self.room.growth(facts) + size).share_of(self.room.size() * FINISH);
+                let is_behind = Share(f64::from(taken) / f64::from(steps)) < due;
+                let most = if is_behind { 2 } else { usize::from(nursery_is_full || has_rested) };
+                (done.pauses < most).then(advance).flatten()
             }
         };
         let minor = done.pauses == 0 && nursery_is_full;
@@ -290,7 +295,7 @@ impl Model {
             Cycle::Marking { .. } => Action::Mark { time, insist: false },
             Cycle::Sweeping { left: 0, .. } => Action::EndSweep,
             Cycle::Sweeping { .. } => Action::Sweep(time),
-            Cycle::Compacting => Action::Pause(Request::Step),
+            Cycle::Compacting { .. } => Action::Pause(Request::Step),
         })
     }
 }

@@ -12,18 +12,20 @@ pub const LEAST: Bytes = kib(1536);
 const USUAL_ROOTS: Bytes = kib(768);
 /// A nursery takes half of the room, and this much more lets it be twice its usual size.
 const FOR_A_NURSERY: Bytes = kib(2560);
-/// Beyond that, a small heap is given up to this much, as half of what it has to trace. It would
-/// otherwise spend its time on what every collection costs.
+/// Beyond that, a small heap is given up to this much, as twice what it has to trace beyond a trifle.
+/// It would otherwise spend its time on what every collection costs.
 const SMALL_HEAP_BONUS: Bytes = kib(3584);
+const TRIFLE: Bytes = kib(256);
 /// The room that a live byte earns. With these the peak stays within a quarter of Boehm's for
 /// untyped objects, and within a half for tagged ones, whose nursery takes part of the room.
 const PER_TAGGED: Share = Share(1.0);
 const PER_WORDS: Share = Share(0.9);
 const PER_TAGGED_LEAF: Share = Share(0.4);
+const PER_ROOT: Share = Share(0.5);
 const PER_UNTRACED: Share = Share(0.2);
 /// Each thread must be stopped. One that allocates also keeps a block of the nursery, which is half
 /// of the room.
-const PER_THREAD: Bytes = kib(8);
+const PER_THREAD: Bytes = kib(4);
 const PER_BUFFER: Bytes = Bytes(2 * BLOCK.0);
 /// A heap that has been large may well be again, and its memory has been paid for. So the goal
 /// falls by only this much at each major collection, as long as it is within twice the need.
@@ -48,6 +50,8 @@ pub struct Room {
     earned: Bytes,
     /// The same, counting those that may only float.
     most_earned: Bytes,
+    /// The part of it that is for being small.
+    bonus: Bytes,
     /// A major collection is due when the pressure reaches this.
     pub goal: Bytes,
     /// The goal that the live data alone asks for.
@@ -117,7 +121,7 @@ impl Room {
 
     pub fn observe(&mut self, facts: &Facts, outcome: &Outcome) {
         self.stranded += outcome.stranded;
-        self.for_roots = (outcome.roots - USUAL_ROOTS)
+        self.for_roots = (outcome.roots - USUAL_ROOTS) * PER_ROOT
             + PER_THREAD * facts.threads
             + PER_BUFFER * outcome.buffers;
         // Roots that have grown much make minor collections dear, which cannot wait for a major.
@@ -137,7 +141,8 @@ impl Room {
         let traced = tagged * leaves.rest() * PER_TAGGED + facts.old_words * PER_WORDS;
         let untraced =
             tagged * leaves * PER_TAGGED_LEAF + (facts.old_leaves + spared) * PER_UNTRACED;
-        self.earned = traced + untraced + (traced / 2).min(SMALL_HEAP_BONUS);
+        self.bonus = ((traced - TRIFLE) * 2).min(SMALL_HEAP_BONUS);
+        self.earned = traced + untraced + self.bonus;
         self.most_earned = self.earned;
         // What floats has had no chance to be found dead. If it earned room, or counted in full, a
         // slow marking would make for a larger heap and so for a slower one.
@@ -170,7 +175,7 @@ impl Room {
         self.charged = self.charged - released;
         self.goal = self.goal - released - released * PER_UNTRACED;
         self.for_roots_in_goal = self.for_roots;
-        let least = if facts.has_types { LEAST + FOR_A_NURSERY } else { LEAST };
+        let least = if facts.has_types { LEAST + (FOR_A_NURSERY - self.bonus) } else { LEAST };
         let room = least + self.earned + self.for_roots + self.charged * PER_UNTRACED;
         self.needed = (self.baseline() + room * facts.wishes.growth).max(facts.wishes.least_heap);
         self.goal = self.goal.max(self.needed).min(self.ceiling(facts));
