@@ -116,7 +116,8 @@ fn read_settings() -> Settings {
     os::environment(|name, value| {
         let text = |bytes| std::str::from_utf8(bytes).unwrap_or("?");
         if name.starts_with(b"PINFOLD_")
-            && let Err(refusal) = settings.set(text(name), text(value))
+            && let Err(refusal) =
+                os::cpu::OwnFloats::during(|| settings.set(text(name), text(value)))
         {
             say!("ignoring {}={}: {refusal}", Escaped(name), Escaped(value));
         }

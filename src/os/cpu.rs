@@ -209,3 +209,34 @@ pub fn each_in_range(
         from = from + GROUP;
     }
 }
+
+/// While it lives, arithmetic on floats rounds as usual and never traps, whatever the program has
+/// asked for. The program's own settings and flags are back afterwards (GUEST).
+pub struct OwnFloats(u32);
+
+impl OwnFloats {
+    const USUAL: u32 = 0x1f80;
+
+    /// The work is a call of its own, so that the compiler moves none of it out.
+    pub fn during<T>(work: impl FnOnce() -> T) -> T {
+        let mut before = OwnFloats(0);
+        // SAFETY: it writes the one word, and sets the state that Rust's code assumes.
+        unsafe {
+            std::arch::asm!(
+                "stmxcsr [{}]",
+                "ldmxcsr [{}]",
+                in(reg) &raw mut before.0,
+                in(reg) &OwnFloats::USUAL,
+                options(nostack),
+            );
+        }
+        super::stale::in_own_frame(work)
+    }
+}
+
+impl Drop for OwnFloats {
+    fn drop(&mut self) {
+        // SAFETY: it is the state that the caller came with, and no float is used until it is back.
+        unsafe { std::arch::asm!("ldmxcsr [{}]", in(reg) &self.0, options(nostack)) };
+    }
+}

@@ -7,6 +7,7 @@ use std::os::fd::IntoRawFd;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use super::{messages, settings};
+use crate::os::cpu::OwnFloats;
 use crate::os::print::say;
 use crate::settings::parse_size;
 
@@ -36,7 +37,8 @@ fn read_number(name: &str, setting: &AtomicUsize, parse: fn(&str) -> Option<usiz
 }
 
 fn read_size(name: &str, setting: &AtomicUsize) {
-    read_number(name, setting, parse_size, "a size, such as 512M");
+    let parse = |text: &str| OwnFloats::during(|| parse_size(text));
+    read_number(name, setting, parse, "a size, such as 512M");
 }
 
 fn read_count(name: &str, setting: &AtomicUsize) {

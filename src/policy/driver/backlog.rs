@@ -13,9 +13,10 @@ use crate::policy::units::{Nanos, micros};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::time::Duration;
 
-const LEAST_PATIENCE: Nanos = micros(10_000);
+const LEAST_PATIENCE: Nanos = micros(20_000);
 const MOST_PATIENCE: Nanos = micros(160_000);
-/// So fruitless waits take a seventeenth of the time at most.
+/// So fruitless waits take little of the time. None follows the first, which may only mean that the
+/// thread had no processor.
 const RESPITE: usize = 16;
 const NAP: Duration = Duration::from_micros(100);
 
@@ -65,7 +66,10 @@ impl Collector {
                 since = now;
             } else if now - since >= patience {
                 self.backlog.patience_ns.set((patience * 2).min(MOST_PATIENCE).0);
-                return self.backlog.no_wait_until.set((now + patience * RESPITE).0);
+                return self
+                    .backlog
+                    .no_wait_until
+                    .set((now + (patience - LEAST_PATIENCE) * RESPITE).0);
             }
             os::keeping_errno(|| sync::wait(&AtomicU32::new(0), 0, Some(NAP)));
         }

@@ -22,6 +22,7 @@ use crate::heap::layout::MAX_SIZE;
 use crate::mutator::fork::{Forking, Outer};
 use crate::mutator::thread::{Critical, Me};
 use crate::mutator::{Need, Spend, World};
+use crate::os::cpu::OwnFloats;
 use crate::os::sync::{Guard, Mutex, Relaxed};
 use crate::os::{self, Addr, cpu, limits, meta};
 use crate::settings::{MAX_THREADS, Settings};
@@ -133,9 +134,11 @@ impl Collector {
     pub fn retune(&self) {
         if let Some(mut control) = self.control.try_lock() {
             self.apply_limit();
-            let facts = self.facts();
-            control.model.retune(&facts);
-            control.set_budget(self, &facts);
+            OwnFloats::during(|| {
+                let facts = self.facts();
+                control.model.retune(&facts);
+                control.set_budget(self, &facts);
+            });
         }
     }
 
@@ -181,7 +184,7 @@ impl Collector {
                 let control = patience
                     .map_or_else(|| Some(self.lock()), |time| self.control.lock_within(time))?;
                 let mut turn = Turn { collector: self, control, me, sp, collected: false };
-                Some((work(&mut turn), turn.collected))
+                Some((OwnFloats::during(|| work(&mut turn)), turn.collected))
             })
         });
         let (result, collected) = result?;

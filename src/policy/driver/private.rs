@@ -5,6 +5,7 @@ use crate::collect::private::{PrivateRecord, collect};
 use crate::collect::record;
 use crate::mutator::private::Nursery;
 use crate::mutator::thread::{Critical, Halt, Me};
+use crate::os::cpu::OwnFloats;
 use crate::os::print::say;
 use crate::os::sync::Counter;
 use crate::os::{self, cpu};
@@ -27,14 +28,15 @@ impl Collector {
 
     fn largest_private(&self) -> Bytes {
         let (limit, threads) = (Bytes(self.heap().pool.limit()), self.world().thread_count());
-        let largest = private::largest(limit, threads, self.pause_goal());
+        let largest = OwnFloats::during(|| private::largest(limit, threads, self.pause_goal()));
         if self.settings.stress { largest.min(stress::PRIVATE_NURSERY) } else { largest }
     }
 
     /// A nursery counts in blocks.
     fn revise(&self, nursery: &mut Nursery, change: impl FnOnce(Terms) -> Terms) {
         let (capacity, last_exile) = (BLOCK * nursery.capacity, BLOCK * nursery.last_exile);
-        let terms = change(Terms { capacity, exile: Bytes::ZERO, last_exile });
+        let terms =
+            OwnFloats::during(|| change(Terms { capacity, exile: Bytes::ZERO, last_exile }));
         let terms = if self.settings.stress { stress::shorten_exile(terms) } else { terms };
         [nursery.capacity, nursery.exile, nursery.last_exile] =
             [terms.capacity, terms.exile, terms.last_exile].map(|bytes| bytes.0 / BLOCK.0);

@@ -20,12 +20,10 @@ const TRIFLE: Bytes = kib(256);
 /// untyped objects, and within a half for tagged ones, whose nursery takes part of the room.
 const PER_TAGGED: Share = Share(1.0);
 const PER_WORDS: Share = Share(0.9);
-const PER_TAGGED_LEAF: Share = Share(0.4);
+const PER_TAGGED_LEAF: Share = Share(0.35);
 const PER_ROOT: Share = Share(0.5);
 const PER_UNTRACED: Share = Share(0.2);
-/// Each thread must be stopped. One that allocates also keeps a block of the nursery, which is half
-/// of the room.
-const PER_THREAD: Bytes = kib(4);
+/// A thread that allocates keeps a block of the nursery, which is half of the room.
 const PER_BUFFER: Bytes = Bytes(2 * BLOCK.0);
 /// A heap that has been large may well be again, and its memory has been paid for. So the goal
 /// falls by only this much at each major collection, as long as it is within twice the need.
@@ -121,9 +119,7 @@ impl Room {
 
     pub fn observe(&mut self, facts: &Facts, outcome: &Outcome) {
         self.stranded += outcome.stranded;
-        self.for_roots = (outcome.roots - USUAL_ROOTS) * PER_ROOT
-            + PER_THREAD * facts.threads
-            + PER_BUFFER * outcome.buffers;
+        self.for_roots = (outcome.roots - USUAL_ROOTS) * PER_ROOT + PER_BUFFER * outcome.buffers;
         // Roots that have grown much make minor collections dear, which cannot wait for a major.
         if self.for_roots > self.for_roots_in_goal * Share(1.5) + kib(256)
             || std::mem::replace(&mut self.has_types, facts.has_types) != facts.has_types
@@ -141,7 +137,8 @@ impl Room {
         let traced = tagged * leaves.rest() * PER_TAGGED + facts.old_words * PER_WORDS;
         let untraced =
             tagged * leaves * PER_TAGGED_LEAF + (facts.old_leaves + spared) * PER_UNTRACED;
-        self.bonus = ((traced - TRIFLE) * 2).min(SMALL_HEAP_BONUS);
+        let most = if facts.has_types { FOR_A_NURSERY } else { SMALL_HEAP_BONUS };
+        self.bonus = ((traced - TRIFLE) * 2).min(most);
         self.earned = traced + untraced + self.bonus;
         self.most_earned = self.earned;
         // What floats has had no chance to be found dead. If it earned room, or counted in full, a
