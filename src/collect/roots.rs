@@ -335,21 +335,22 @@ impl Snapshot {
     }
 }
 
-/// The precise ranges that lie among the globals, in order. They pin nothing there either.
+/// The precise ranges that lie among the globals, in order. They pin nothing there either, unless
+/// the list has no room for them (RESERVE).
 fn precise_globals(stopped: &mut Stopped, loader: &Loader) -> List<Words> {
-    let mut ranges = List::default();
-    let mut add = |roots: &PreciseRoots| ranges.extend(roots.ranges.values().map(|range| range.0));
-    add(&stopped.world.roots.orphans.lock());
-    stopped.threads().for_each(|parked| add(&parked.thread.precise.lock()));
-    if !ranges.is_empty() {
-        let mut globals = List::<Words>::default();
-        loader.modules(|module| globals.extend(module.globals()));
-        globals.sort_unstable_by_key(|words| words.start());
-        ranges.retain(|range: &Words| {
+    let (mut ranges, mut globals) = (Lossy::default(), List::<Words>::default());
+    let mut add = |roots: &PreciseRoots| {
+        if globals.is_empty() && !roots.ranges.is_empty() {
+            loader.modules(|module| globals.extend(module.globals()));
+            globals.sort_unstable_by_key(|words| words.start());
+        }
+        ranges.extend(roots.ranges.values().map(|range| range.0).filter(|range| {
             let after = globals.partition_point(|words| words.start() <= range.start());
             globals[..after].last().is_some_and(|words| words.contains(range.start()))
-        });
-        ranges.sort_unstable_by_key(|range| range.start());
-    }
-    ranges
+        }));
+    };
+    add(&stopped.world.roots.orphans.lock());
+    stopped.threads().for_each(|parked| add(&parked.thread.precise.lock()));
+    ranges.sort_unstable_by_key(|range: &Words| range.start());
+    ranges.into_list()
 }

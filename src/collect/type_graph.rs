@@ -11,11 +11,13 @@
 
 use crate::heap::Heap;
 use crate::heap::bump::{MIXED, PARTITIONS};
-use crate::os::meta::List;
+use crate::os::meta::{List, Promise};
 use crate::os::sync::Relaxed;
 
 /// Allocating this many bytes takes about as long as placing one type or declaration.
 const BYTES_PER_ENTRY: usize = 1024;
+/// The most that the lists for making them take. If the kernel refuses that, they wait (RESERVE).
+const LISTS_PER_ENTRY: usize = 512;
 
 pub struct TypeGraph {
     /// The count of types and declarations that the partitions were made from.
@@ -83,7 +85,11 @@ impl TypeGraph {
         let entries = declared + heap.types.len();
         let earned =
             entries - self.entries + allocated.saturating_sub(self.allocated) / BYTES_PER_ENTRY;
-        if declared > 0 && entries > self.entries && earned >= self.entries {
+        if declared > 0
+            && entries > self.entries
+            && earned >= self.entries
+            && let Some(_room) = Promise::of(entries * LISTS_PER_ENTRY)
+        {
             (self.entries, self.allocated) = (entries, allocated);
             heap.declarations.outgrown.set(false);
             self.assign(heap);

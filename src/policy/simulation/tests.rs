@@ -20,9 +20,10 @@ fn spread(run: &Simulation, from: Bytes, of: fn(&Event) -> Bytes) -> f64 {
     values.clone().max().unwrap().share_of(values.min().unwrap()).0
 }
 
-/// What the heap may come to with so much alive: the room, and what a marking may overshoot.
+/// What the heap may come to with so much alive: as much again for the room. A marking may pass that
+/// by half of the room, and leaves up to a quarter floating.
 fn bound(live: Bytes, program: Program) -> Bytes {
-    live * Share(if program.goal.is_some() { 2.5 } else { 2.0 }) + mib(8) + program.stride * 2
+    live * Share(if program.goal.is_some() { 2.75 } else { 2.0 }) + mib(8) + program.stride * 2
 }
 
 #[test]
