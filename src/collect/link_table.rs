@@ -45,6 +45,10 @@ pub struct LinkTable {
 }
 
 impl LinkTable {
+    pub fn count(&self) -> usize {
+        self.entries.len().saturating_sub(self.ended)
+    }
+
     fn bucket(&self, link: Addr) -> usize {
         let spread = mix((link.0 / NEIGHBOURHOOD) as u64) as usize;
         spread.wrapping_add(link.0 / WORD) & (self.buckets.len() - 1)

@@ -41,6 +41,10 @@ impl Links {
         self.0[length as usize].remove(link)
     }
 
+    pub fn count(&self) -> usize {
+        self.0.iter().map(LinkTable::count).sum()
+    }
+
     /// Each link with its target.
     pub fn iter(&self) -> impl Iterator<Item = (Addr, Addr)> {
         self.0.iter().flat_map(|table| table.iter(true))

@@ -170,6 +170,8 @@ pub struct Outcome {
     /// Objects that still have a finalizer, and those whose finalizer has just become due.
     pub finalizers: usize,
     pub newly_due: usize,
+    /// Disappearing links that are still registered.
+    pub links: usize,
 }
 
 /// Why the policy is asked.

@@ -68,6 +68,7 @@ impl Collector {
         let phase = |phase: Phase| Nanos(record.phases[phase as usize]);
         let traced = Bytes(record.work.iter().sum::<usize>() * WORD);
         let whole = Bytes(record.fixed.whole_words * WORD).share_of(traced + Bytes(1));
+        let links = self.runtime.links.lock().count();
         let finalizers = self.runtime.finalizers.lock();
         Outcome {
             kind: record.kind,
@@ -92,6 +93,7 @@ impl Collector {
             entries: record.entries,
             faults: self.heap().pages.faults.swap(0, Ordering::Relaxed),
             finalizers: finalizers.count(),
+            links,
             newly_due: finalizers.count_newly_due(),
         }
     }

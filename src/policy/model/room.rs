@@ -23,6 +23,8 @@ const PER_WORDS: Share = Share(0.9);
 const PER_TAGGED_LEAF: Share = Share(0.35);
 const PER_ROOT: Share = Share(0.5);
 const PER_UNTRACED: Share = Share(0.2);
+/// A major collection visits each finalizer and link, which earn about what their entries take.
+const PER_ENTRY: Bytes = Bytes(32);
 /// A thread that allocates keeps a block of the nursery, which is half of the room.
 const PER_BUFFER: Bytes = Bytes(2 * BLOCK.0);
 /// A heap that has been large may well be again, and its memory has been paid for. So the goal
@@ -54,7 +56,7 @@ pub struct Room {
     pub goal: Bytes,
     /// The goal that the live data alone asks for.
     needed: Bytes,
-    /// The room that the roots and threads earn now, and did when the goal was set.
+    /// The room that roots, threads and tables earn now, and did when the goal was set.
     for_roots: Bytes,
     for_roots_in_goal: Bytes,
     /// Holes that pins have brought into the old generation since it was last swept.
@@ -119,10 +121,12 @@ impl Room {
 
     pub fn observe(&mut self, facts: &Facts, outcome: &Outcome) {
         self.stranded += outcome.stranded;
-        self.for_roots = (outcome.roots - USUAL_ROOTS) * PER_ROOT + PER_BUFFER * outcome.buffers;
+        self.for_roots = (outcome.roots - USUAL_ROOTS) * PER_ROOT
+            + PER_BUFFER * outcome.buffers
+            + PER_ENTRY * (outcome.finalizers + outcome.links);
         // Roots that have grown much make minor collections dear, which cannot wait for a major.
-        if self.for_roots > self.for_roots_in_goal * Share(1.5) + kib(256)
-            || std::mem::replace(&mut self.has_types, facts.has_types) != facts.has_types
+        if std::mem::replace(&mut self.has_types, facts.has_types) != facts.has_types
+            || self.for_roots > self.for_roots_in_goal * Share(1.5) + kib(256)
         {
             self.reconsider(facts);
         }
