@@ -20,7 +20,7 @@ const SHARE_FOR_BLOCKS: usize = 32;
 
 static FOR_BLOCKS: AtomicUsize = AtomicUsize::new(0);
 static PROMISED: AtomicUsize = AtomicUsize::new(0);
-/// Held from finding that there is room until it has been taken.
+/// Held from finding that there is room until it has been promised.
 static GROWING: Mutex<()> = Mutex::new(());
 static REPORTING: AtomicBool = AtomicBool::new(false);
 
@@ -47,9 +47,9 @@ pub fn sparing(bytes: usize, grow: impl FnOnce() -> bool) -> bool {
     if bytes <= FEW_BYTES {
         return grow();
     }
-    let _growing = GROWING.lock();
-    let fits = |layout| has_spare(piece_size(layout));
-    reported(bytes, Layout::array::<u8>(bytes).is_ok_and(fits) && grow())
+    // No lock is held meanwhile, since `grow` may make another list grow or shrink.
+    let size = Layout::array::<u8>(bytes).map_or(usize::MAX, piece_size);
+    Promise::of(size).is_some_and(|_room| reported(bytes, grow()))
 }
 
 fn reported(bytes: usize, granted: bool) -> bool {
@@ -85,5 +85,16 @@ impl Promise {
 impl Drop for Promise {
     fn drop(&mut self) {
         PROMISED.sub(self.0);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_list_may_grow_while_another_does() {
+        assert!(sparing(2 * FEW_BYTES, || sparing(2 * FEW_BYTES, || true)));
+        assert!(!sparing(usize::MAX / 4, || true));
     }
 }
