@@ -89,6 +89,8 @@ static void *sleep_for_ever(void *argument) {
     return argument;
 }
 
+// Boehm sometimes loses the result of a thread that is cancelled just after a collection.
+// run: link=preload | link=preload stress check
 TEST(cancelled_and_detached_threads_are_forgotten) {
     GC_INIT();
     pthread_t sleeper = spawn(sleep_for_ever, NULL);

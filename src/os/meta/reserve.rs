@@ -95,6 +95,6 @@ mod tests {
     #[test]
     fn a_list_may_grow_while_another_does() {
         assert!(sparing(2 * FEW_BYTES, || sparing(2 * FEW_BYTES, || true)));
-        assert!(!sparing(usize::MAX / 4, || true));
+        assert!(!sparing(2 * FEW_BYTES, || sparing(2 * FEW_BYTES, || false)));
     }
 }
