@@ -63,7 +63,7 @@ pub struct Room {
     stranded: Bytes,
     /// What had been allocated by then.
     allocated: Bytes,
-    /// Looks in a row that found little.
+    /// Looks in a row that found the live data much as before.
     fruitless: usize,
     /// As of the last collection.
     has_types: bool,
@@ -136,7 +136,8 @@ impl Room {
     /// all that is left, up to `floating` came while the rest was being marked.
     pub fn observe_sweep(&mut self, facts: &Facts, leaves: Share, spared: Bytes, floating: Bytes) {
         let was_a_look = facts.allocated - self.allocated >= self.goal;
-        let has_fallen = facts.in_use < self.live * Share(0.75);
+        let has_changed =
+            !(self.live * Share(0.75)..=self.live * Share(1.125)).contains(&facts.in_use);
         let (tagged, spared) = (facts.old_tagged - spared, spared.min(facts.old_tagged));
         let traced = tagged * leaves.rest() * PER_TAGGED + facts.old_words * PER_WORDS;
         let untraced =
@@ -158,7 +159,7 @@ impl Room {
         let remembered = (before * DECAY.rest()).min(self.needed * 2);
         self.goal = self.goal.max(remembered).min(self.ceiling(facts));
         self.fruitless = match () {
-            () if has_fallen || self.goal > self.needed * Share(1.25) => 0,
+            () if has_changed || self.goal > self.needed * Share(1.25) => 0,
             () => (self.fruitless + usize::from(was_a_look)).min(LOOKS.len() - 1),
         };
     }
