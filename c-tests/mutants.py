@@ -9,7 +9,8 @@ import subprocess
 import sys
 from dataclasses import dataclass
 
-from run import ROOT, TESTS
+from directives import TESTS
+from run import ROOT
 
 SCRATCH = ROOT / "target/mutants"
 QUICK_BUILD = os.environ | {"CARGO_INCREMENTAL": "1", "CARGO_PROFILE_RELEASE_CODEGEN_UNITS": "64"}

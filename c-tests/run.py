@@ -17,132 +17,18 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
-TESTS = Path(__file__).resolve().parent
+from directives import TESTS, Build, Run, TestError, read_runs
+from target import Target
+
 ROOT = TESTS.parent
 SKIP_STATUS = 77
-MODES: dict[str, tuple[tuple[str, str], ...]] = {
-    "plain": (),
-    "stress": (("PINFOLD_STRESS", "1"),),
-    "check": (("PINFOLD_CHECK", "1"),),
-    "pause": (("PINFOLD_PAUSE_MS", "1"),),
-    "serial": (("PINFOLD_THREADS", "1"),),
-    "parallel": (("PINFOLD_THREADS", "4"),),
-}
-LINKS = ("shared", "static", "none", "boehm", "preload")
-OVER_BOEHM = ("-DTHROUGH_BOEHM", "-DPINFOLD_NO_INLINE", str(TESTS / "support/over_boehm.c"))
-CASE = re.compile(r"TEST\((\w+)\)")
-DIRECTIVE = re.compile(r"// (run|each): (.*)")
 
 Verdict = Literal["passed", "failed", "skipped"]
-
-
-class TestError(Exception):
-    """A test that cannot be read or built."""
-
-
-@dataclass(frozen=True)
-class Build:
-    """One executable."""
-
-    source: Path
-    compiler: str = "gcc"
-    flags: tuple[str, ...] = ()
-    link: str = "shared"
-    libraries: tuple[Path, ...] = ()
-
-
-@dataclass(frozen=True)
-class Run:
-    """One process, and what is expected of it."""
-
-    name: str
-    build: Build
-    arguments: tuple[str, ...] = ()
-    environment: tuple[tuple[str, str], ...] = ()
-    status: int = 0
-    stdout: tuple[str, ...] = ()
-    stderr: tuple[str, ...] = ()
-    timeout: float = 300
-
-
-def parse_status(text: str) -> int:
-    """An exit status as subprocess reports it: a signal is negative."""
-    return -signal.SIGABRT if text == "abort" else int(text)
-
-
-def with_word(run: Run, word: str) -> Run:
-    """The run as one word of a directive changes it."""
-    key, equals, value = word.partition("=")
-    build = run.build
-    match key:
-        case _ if not equals and key in MODES:
-            return replace(run, environment=run.environment + MODES[key])
-        case _ if equals and key.isupper():
-            return replace(run, environment=(*run.environment, (key, value)))
-        case "cc" if value in ("gcc", "clang"):
-            return replace(run, build=replace(build, compiler=value))
-        case "flags":
-            return replace(run, build=replace(build, flags=(*build.flags, *value.split())))
-        case "link" if value in LINKS:
-            return replace(run, build=replace(build, link=value))
-        case "api" if value == "boehm":
-            flags = (*build.flags, *OVER_BOEHM)
-            return replace(run, build=replace(build, flags=flags, link="preload"))
-        case "library":
-            libraries = (*build.libraries, build.source.parent / value)
-            return replace(run, build=replace(build, libraries=libraries))
-        case "args":
-            return replace(run, arguments=(*run.arguments, *value.split()))
-        case "expect":
-            return replace(run, status=parse_status(value))
-        case "stdout":
-            return replace(run, stdout=(*run.stdout, value))
-        case "stderr":
-            return replace(run, stderr=(*run.stderr, value))
-        case "timeout":
-            return replace(run, timeout=float(value))
-    raise TestError(f"{build.source}: unknown word in a directive: {word}")
-
-
-def expand(base: Run, blocks: list[list[tuple[str, str]]]) -> Iterator[Run]:
-    """A case's runs. Every `each` applies; the last block that has a `run` gives the modes."""
-    shared = [text for block in blocks for kind, text in block if kind == "each"]
-    lines = ["plain"]
-    for block in blocks:
-        lines = [text for kind, text in block if kind == "run"] or lines
-    for mode in (mode.strip() for line in lines for mode in line.split(" | ")):
-        run = replace(base, name=f"{base.name} [{mode}]")
-        for word in shlex.split(" ".join([*shared, mode])):
-            run = with_word(run, word)
-        yield run
-
-
-def read_runs(source: Path) -> Iterator[Run]:
-    """Directives in the comment right above a TEST are its own; all others are the file's."""
-    of_file: list[tuple[str, str]] = []
-    pending: list[tuple[str, str]] = []
-    cases: list[tuple[str, list[tuple[str, str]]]] = []
-    for line in [*source.read_text(encoding="utf-8").splitlines(), ""]:
-        if directive := DIRECTIVE.match(line):
-            pending.append((directive[1], directive[2]))
-        elif case := CASE.match(line):
-            cases.append((case[1], pending))
-            pending = []
-        elif not line.startswith("//"):
-            of_file += pending
-            pending = []
-    name = str(source.relative_to(TESTS).with_suffix(""))
-    for case_name, own in cases:
-        base = Run(f"{name}:{case_name}", Build(source), (case_name,))
-        yield from expand(base, [of_file, own])
-    if of_file and not cases:
-        yield from expand(Run(name, Build(source)), [of_file])
 
 
 def tool_output(command: list[str]) -> None:
@@ -163,21 +49,24 @@ class Builder:
         library_dir: Path = ROOT / "target/release",
         include_dir: Path = ROOT / "include",
         output_dir: Path = ROOT / "target/c-tests",
+        target: Target | None = None,
     ) -> None:
+        self.target = target or Target()
         self.library_dir = library_dir
         self.include_dir = include_dir
         self.output_dir = output_dir
 
     def executable(self, build: Build) -> Path:
-        key = repr((build, self.library_dir, self.include_dir)).encode()
+        key = repr((build, self.library_dir, self.include_dir, self.target)).encode()
         folder = f"{build.source.stem}-{hashlib.sha256(key).hexdigest()[:8]}"
         return self.output_dir / folder / build.source.stem
 
     def compiler(self, build: Build, source: Path) -> list[str]:
         if source.suffix == ".cpp":
-            command = [{"gcc": "g++", "clang": "clang++"}[build.compiler], "-std=c++17"]
+            name = {"gcc": "g++", "clang": "clang++"}[build.compiler]
+            command = [*self.target.compiler(name), "-std=c++17"]
         else:
-            command = [build.compiler, "-std=gnu11", "-D_GNU_SOURCE"]
+            command = [*self.target.compiler(build.compiler), "-std=gnu11", "-D_GNU_SOURCE"]
         warnings = ["-Wall", "-Wextra", "-Werror"]
         includes = [f"-I{self.include_dir}", f"-I{TESTS / 'support'}"]
         return [*command, "-O2", "-g", "-pthread", *warnings, *includes]
@@ -209,7 +98,7 @@ class Builder:
                 shared = ["-shared", "-fPIC", str(source), "-o", library]
                 tool_output(self.compiler(build, source) + shared)
             inputs = [*build.flags, str(build.source), "-x", "none", *self.link_flags(build.link)]
-            own = ["-Wl,-rpath,$ORIGIN", "-ldl", "-lm", "-o", str(output)]
+            own = ["-Wl,-rpath,$ORIGIN", "-ldl", "-lm", *self.target.link_flags, "-o", str(output)]
             tool_output(self.compiler(build, build.source) + inputs + own)
         except (TestError, OSError) as error:
             return str(error)
@@ -275,8 +164,8 @@ def execute(
 
 
 def judge(run: Run, builder: Builder) -> tuple[Verdict, str]:
-    command = [str(builder.executable(run.build)), *run.arguments]
     settings = builder.settings(run)
+    command = builder.target.start([str(builder.executable(run.build)), *run.arguments], settings)
     status, stdout, stderr = execute(command, settings, run.timeout)
     if status == SKIP_STATUS and os.environ.get("CI") != "true":
         return "skipped", stderr.strip()
@@ -297,7 +186,9 @@ def parse_options() -> argparse.Namespace:
     add("-j", "--jobs", type=int, default=len(os.sched_getaffinity(0)))
     add("--timeout", type=float, help="seconds for each run, in place of the test's own limit")
     for name, default in vars(Builder()).items():
-        add(f"--{name.replace('_', '-')}", type=Path, default=default)
+        if isinstance(default, Path):
+            add(f"--{name.replace('_', '-')}", type=Path, default=default)
+    Target.add_options(parser)
     return parser.parse_args()
 
 
@@ -310,6 +201,17 @@ def select_runs(options: argparse.Namespace) -> list[Run]:
         if any(text in run.name for text in options.filters or [""])
         and not any(text in run.name for text in options.exclude)
     ]
+
+
+def applicable(runs: list[Run], target: Target, verbose: bool) -> list[Run]:
+    kept = []
+    for run in runs:
+        reasons = [reason for name, reason in run.exceptions if name in target.traits]
+        if not reasons:
+            kept.append(run)
+        elif verbose:
+            print(f"does not apply {run.name}\n    {reasons[0]}")
+    return kept
 
 
 def run_all(runs: list[Run], builder: Builder, jobs: int, verbose: bool) -> list[Verdict]:
@@ -349,12 +251,18 @@ def main() -> int:
         return 0
     # Many tests abort on purpose, and a core file of a reserved heap is slow to write.
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    folders = (options.library_dir, options.include_dir, options.output_dir)
-    builder = Builder(*(folder.resolve() for folder in folders))
-    verdicts = run_all(runs, builder, options.jobs, options.verbose)
-    skipped = verdicts.count("skipped")
+    target = Target.from_options(options)
+    builder = Builder(
+        options.library_dir.resolve(),
+        options.include_dir.resolve(),
+        options.output_dir.resolve(),
+        target,
+    )
+    chosen = applicable(runs, target, options.verbose)
+    verdicts = run_all(chosen, builder, options.jobs, options.verbose)
     summary = f"{verdicts.count('passed')} passed, {verdicts.count('failed')} failed"
-    print(summary + (f", {skipped} skipped" if skipped else ""))
+    others = {"skipped": verdicts.count("skipped"), "do not apply": len(runs) - len(chosen)}
+    print(summary + "".join(f", {count} {what}" for what, count in others.items() if count))
     return 1 if "failed" in verdicts else 0
 
 

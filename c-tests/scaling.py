@@ -14,7 +14,8 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from run import OVER_BOEHM, TESTS, Builder, TestError, execute
+from directives import OVER_BOEHM, TESTS, TestError
+from run import Builder, execute
 
 # The smaller size of each workload, and the growth in instructions that is allowed. Even the
 # smaller size is well past the least headroom, or it would get by with fewer collections.

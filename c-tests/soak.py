@@ -11,7 +11,8 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-from run import ROOT, TESTS, Builder
+from directives import TESTS
+from run import ROOT, Builder
 
 SEEDS_AT_A_TIME = 20
 

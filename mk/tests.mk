@@ -15,13 +15,18 @@ test-scaling: build
 	c-tests/scaling.py
 
 # The rest take minutes or fetch packages, so only CI runs them unasked.
-.PHONY: test-programs test-systems
+.PHONY: test-programs test-systems test-ports
 test-programs: build
 	python3 -B c-tests/programs/programs_test.py
 
 test-systems: build
 	c-tests/systems/run.sh debian
 	c-tests/systems/run.sh boehm
+
+# PART=quick is what CI runs. PORTS names some of the targets in c-tests/ports/targets.
+PART ?= whole
+test-ports:
+	c-tests/ports/run.sh $(PART) $(PORTS)
 
 soak: build
 	c-tests/soak.py $(MINUTES)

@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Usage: debian.sh unpack SUITE ROOT PACKAGE...    makes ROOT a system of that release of Debian
+# Usage: debian.sh unpack SUITE ROOT PACKAGE...    makes ROOT a system of that release of Debian,
+#                                                  for this processor or for SUITE/ARCHITECTURE
 #        debian.sh enter ROOT COMMAND...           runs a command there, in the current directory
 # The packages come from the mirror that this system uses. None of their scripts is run.
 set -euo pipefail
@@ -7,7 +8,9 @@ set -euo pipefail
 fail() { echo "$0: $*" >&2; exit 1; }
 
 unpack() {
-    local suite=$1 root mirror apt
+    local suite=$1 root mirror apt architecture
+    architecture=$(dpkg --print-architecture)
+    [[ $suite != */* ]] || architecture=${suite#*/}
     root=$(realpath -m "$2")
     shift 2
     if [[ -f $root/.unpacked && $(<"$root/.unpacked") == "$suite $*" ]]; then return; fi
@@ -21,7 +24,7 @@ unpack() {
     apt=$root/.apt
     mkdir -p "$apt"/{lists/partial,cache/archives/partial,none} "$root"/{proc,sys,dev,tmp,etc}
     touch "$root/.unpacked"
-    echo "deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] $mirror $suite main" \
+    echo "deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] $mirror ${suite%/*} main" \
         >"$apt/sources.list"
     # The system's own settings, such as a proxy, still apply. Its hooks and its state do not.
     cat >"$apt/apt.conf" <<END
@@ -29,6 +32,8 @@ Dir::Etc::SourceList "$apt/sources.list"; Dir::Etc::SourceParts "$apt/none";
 Dir::Etc::Preferences "/dev/null"; Dir::Etc::PreferencesParts "$apt/none";
 Dir::State "$apt"; Dir::State::Lists "$apt/lists"; Dir::State::status "/dev/null";
 Dir::Cache "$apt/cache"; APT::Default-Release ""; Debug::NoLocking "true";
+#clear APT::Architectures;
+APT::Architecture "$architecture"; APT::Architectures { "$architecture"; };
 #clear APT::Update;
 #clear DPkg;
 END
