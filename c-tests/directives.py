@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from target import trait
+from cross import trait
 
 TESTS = Path(__file__).resolve().parent
 MODES: dict[str, tuple[tuple[str, str], ...]] = {

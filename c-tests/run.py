@@ -22,8 +22,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
+from cross import Target
 from directives import TESTS, Build, Run, TestError, read_runs
-from target import Target
 
 ROOT = TESTS.parent
 SKIP_STATUS = 77
