@@ -5,7 +5,7 @@ import signal
 import sys
 from collections.abc import Callable
 
-from . import document, plot, probes, programs, sweep, throughput
+from . import document, interpreter, plot, probes, programs, sweep, throughput
 from .process import BUILT
 from .session import Session
 
@@ -16,6 +16,7 @@ FROM_WORKLOADS: dict[str, Callable[[throughput.Measured], str]] = {
     "tight": throughput.tight,
 }
 STANDALONE: dict[str, Callable[[Session], str]] = {
+    "interpreter": interpreter.interpreter,
     "clients": programs.clients,
     "malloc": programs.malloc,
     "byte-cache": probes.byte_cache,
@@ -37,6 +38,7 @@ PLOT = "time-memory.svg"
 
 def parse_arguments() -> argparse.Namespace:
     selectable = {section: throughput.WORKLOADS for section in throughput.NEEDS}
+    selectable["interpreter"] = list(interpreter.SCRIPTS)
     selectable["clients"] = programs.names(programs.CLIENTS)
     selectable["malloc"] = programs.names(programs.MALLOC)
     selectable["sweep"] = list(sweep.SHAPES)

@@ -1,0 +1,76 @@
+"""Every build of the bytecode interpreter gives the same, right results."""
+
+import os
+import subprocess
+import tempfile
+import unittest
+from pathlib import Path
+
+from .interpreter import BUILDS, SCRIPTS, SOURCES, STAGES, command, script_path
+
+STRICT = {"PINFOLD_STRESS": "1", "PINFOLD_CHECK": "1", "PINFOLD_LOG": "1"}
+
+
+def run(build: str, script: Path, *size: str, **settings: str) -> subprocess.CompletedProcess[str]:
+    return subprocess.run(
+        command(build, script, *size).arguments,
+        env={**os.environ, **settings},
+        capture_output=True,
+        text=True,
+        timeout=300,
+        check=False,
+    )
+
+
+class Interpreter(unittest.TestCase):
+    def output(self, build: str, script: Path, *size: str, **settings: str) -> str:
+        done = run(build, script, *size, **settings)
+        self.assertEqual(done.returncode, 0, done.stderr[-2000:])
+        return done.stdout
+
+    def test_the_small_scripts_pass(self) -> None:
+        scripts = sorted((SOURCES / "tests").glob("*.script"))
+        self.assertTrue(scripts)
+        for script in scripts:
+            for build in BUILDS:
+                with self.subTest(script=script.name, build=build):
+                    self.assertEqual(self.output(build, script), "ok\n")
+                    if build in STAGES:
+                        self.assertEqual(self.output(build, script, **STRICT), "ok\n")
+
+    def test_the_benchmarks_agree_through_collections(self) -> None:
+        self.assertEqual({path.stem for path in SOURCES.glob("scripts/*")}, set(SCRIPTS))
+        for name, quick in SCRIPTS.items():
+            with self.subTest(name):
+                size = str(10 * quick)
+                outputs = {self.output(build, script_path(name), size) for build in BUILDS}
+                self.assertEqual(len(outputs), 1, outputs)
+
+    def test_the_benchmarks_agree_under_stress_and_check(self) -> None:
+        for name, quick in SCRIPTS.items():
+            expected = self.output("malloc", script_path(name), str(quick))
+            for build in STAGES:
+                with self.subTest(script=name, build=build):
+                    done = run(build, script_path(name), str(quick), **STRICT)
+                    self.assertEqual((done.returncode, done.stdout), (0, expected), done.stderr)
+                    self.assertRegex(done.stderr, "minor|major")
+
+    def test_a_wrong_script_is_told_why(self) -> None:
+        script = Path(self.enterContext(tempfile.TemporaryDirectory())) / "wrong.script"
+        for source, message in [
+            ("\nexpect(1, 2);", "line 2: got 1, expected 2"),
+            ("let a = [1 2];", "line 1, at '2': expected ','"),
+            ('print("open);', "a string must end on its line"),
+            ("[1][1];", "expected an index below 1"),
+            ('1 + "a";', "expected a number"),
+            ("class A {} A().b;", "this A has no 'b'"),
+            ("nil();", "cannot be called"),
+            ("fn f(a) {} f();", "expected 1 arguments, not 0"),
+            ("fn f() { f(); } f();", "the calls are nested too deeply"),
+            ("(" * 1000, "nested too deeply"),
+        ]:
+            with self.subTest(source[:30]):
+                script.write_text(source)
+                done = run("tagged", script)
+                self.assertEqual(done.returncode, 1)
+                self.assertIn(message, done.stderr)
