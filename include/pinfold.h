@@ -397,17 +397,28 @@ const char *gc_why_alive(const void *address);
  *
  * They use four thread-local words: at 0 the cursor and at 8 the limit of a zeroed buffer, and at
  * 16 the start and at 24 the size of a window of objects whose stores need no barrier. A thread may
- * be stopped at any instruction here. Every access goes through %fs afresh, so that a fiber may
- * resume on another thread.
+ * be stopped at any instruction here. Every access goes through the thread pointer afresh, so that
+ * a fiber may resume on another thread.
  *
  * A gc_type's top 16 bits are the complement of a size, and a struct's gc_type is its header. For
  * an array that size is 0x8000 plus the fixed part, rounding included, and the next 16 bits are
  * the element size; in its header they are the whole size and the length.
  */
-#if defined(__GNUC__) && defined(__x86_64__) && !defined(PINFOLD_NO_INLINE)
+#if defined(__GNUC__) && (defined(__x86_64__) || defined(__aarch64__)) && !defined(PINFOLD_NO_INLINE)
 
 #define PINFOLD_INLINE static inline __attribute__((always_inline, unused))
 
+/* Each processor has these.
+ *
+ *   pinfold_locals         the distance from the thread pointer to the four words
+ *   pinfold_bump           takes size bytes of the buffer: the header first, and the bump last. The
+ *                          prefetch is of what the next refill is likely to zero.
+ *   pinfold_misses_window  the compiler moves no access to memory across it
+ *   pinfold_store          other threads see it after all that this thread has stored before
+ *   pinfold_header         the word before an object
+ */
+#ifdef __x86_64__
+/* The four words lie at a fixed distance from %fs. */
 PINFOLD_INLINE uintptr_t pinfold_locals(void) {
     uintptr_t offset;
     __asm__("{movq pinfold_thread@gottpoff(%%rip), %0|"
@@ -416,8 +427,6 @@ PINFOLD_INLINE uintptr_t pinfold_locals(void) {
     return offset;
 }
 
-/* Takes size bytes of the buffer: the header first, and the bump last. The prefetch is of what the
- * next refill is likely to zero. */
 PINFOLD_INLINE int pinfold_bump(uint64_t header, uintptr_t size, void **object) {
     uintptr_t locals = pinfold_locals(), start;
     int full;
@@ -439,6 +448,90 @@ PINFOLD_INLINE int pinfold_bump(uint64_t header, uintptr_t size, void **object) 
     return 1;
 }
 
+PINFOLD_INLINE int pinfold_misses_window(void *object) {
+    uintptr_t offset;
+    int outside;
+    __builtin_memcpy(&offset, &object, sizeof offset);
+    __asm__ __volatile__("{subq %%fs:16(%2), %0|sub %0, QWORD PTR fs:[%2+16]}\n\t"
+                         "{cmpq %%fs:24(%2), %0|cmp %0, QWORD PTR fs:[%2+24]}"
+                         : "+&r"(offset), "=@ccae"(outside)
+                         : "r"(pinfold_locals())
+                         : "memory");
+    return outside;
+}
+
+/* This processor keeps stores in order. */
+PINFOLD_INLINE void pinfold_store(void *slot, uint64_t value) {
+    __builtin_memcpy(slot, &value, sizeof value);
+}
+
+PINFOLD_INLINE uint64_t pinfold_header(const void *array) {
+    uint64_t header;
+    __asm__ __volatile__("{movq -8(%1), %0|mov %0, QWORD PTR [%1-8]}" : "=r"(header) : "r"(array));
+    return header;
+}
+#else
+/* The four words lie at a fixed distance from tpidr_el0. */
+PINFOLD_INLINE uintptr_t pinfold_locals(void) {
+    uintptr_t offset;
+    __asm__("adrp %0, :gottprel:pinfold_thread\n\t"
+            "ldr %0, [%0, #:gottprel_lo12:pinfold_thread]"
+            : "=r"(offset));
+    return offset;
+}
+
+/* No fence is needed: another thread learns of the object only through a later release. */
+PINFOLD_INLINE int pinfold_bump(uint64_t header, uintptr_t size, void **object) {
+    uintptr_t words, start, limit;
+    __asm__ __volatile__("mrs %0, tpidr_el0\n\t"
+                         "add %0, %0, %3\n\t"
+                         "ldp %1, %2, [%0]"
+                         : "=&r"(words), "=r"(start), "=r"(limit)
+                         : "r"(pinfold_locals()));
+    if (__builtin_expect(start + size > limit, 0)) return 0;
+    __asm__ __volatile__("str %1, [%0]\n\t"
+                         "str %2, [%3]\n\t"
+                         "prfm pstl2keep, [%0, #16384]\n\t"
+                         "add %0, %0, #8"
+                         : "+&r"(start)
+                         : "r"(header), "r"(start + size), "r"(words));
+    if (!start) __builtin_unreachable();
+    __builtin_memcpy(object, &start, sizeof start);
+    return 1;
+}
+
+PINFOLD_INLINE int pinfold_misses_window(void *object) {
+    uintptr_t address, start, size;
+    __builtin_memcpy(&address, &object, sizeof address);
+    __asm__ __volatile__("mrs %0, tpidr_el0\n\t"
+                         "add %0, %0, %2\n\t"
+                         "ldp %0, %1, [%0, #16]"
+                         : "=&r"(start), "=r"(size)
+                         : "r"(pinfold_locals())
+                         : "memory");
+    return address - start >= size;
+}
+
+/* A release: a thread that loads the value also sees the header and the fields behind it. */
+PINFOLD_INLINE void pinfold_store(void *slot, uint64_t value) {
+    __asm__ __volatile__("stlr %x1, [%0]" : : "r"(slot), "rZ"(value) : "memory");
+}
+
+PINFOLD_INLINE uint64_t pinfold_header(const void *array) {
+    uint64_t header;
+    __asm__ __volatile__("ldur %0, [%1, #-8]" : "=r"(header) : "r"(array));
+    return header;
+}
+#endif
+
+PINFOLD_INLINE void pinfold_keep_alive(const void *object) {
+    __asm__ __volatile__("" : : "r"(object) : "memory");
+}
+
+#endif
+
+#ifdef PINFOLD_INLINE
+
 PINFOLD_INLINE void *pinfold_new(gc_type type) {
     void *object;
     return pinfold_bump(type, ~type >> 48, &object) ? object : gc_new(type);
@@ -454,19 +547,11 @@ PINFOLD_INLINE void *pinfold_new_array(gc_type type, size_t length) {
 }
 
 PINFOLD_INLINE void pinfold_write_value(void *object, void *slot, uint64_t value) {
-    uintptr_t offset;
-    int outside;
-    __builtin_memcpy(&offset, &object, sizeof offset);
-    /* The clobbers order the store after those that filled its value, and before all later ones. */
-    __asm__ __volatile__("{subq %%fs:16(%2), %0|sub %0, QWORD PTR fs:[%2+16]}\n\t"
-                         "{cmpq %%fs:24(%2), %0|cmp %0, QWORD PTR fs:[%2+24]}"
-                         : "+&r"(offset), "=@ccae"(outside)
-                         : "r"(pinfold_locals())
-                         : "memory");
+    int outside = pinfold_misses_window(object);
     if (__builtin_expect(outside, 0)) {
         gc_write_value(object, slot, value);
     } else {
-        __builtin_memcpy(slot, &value, sizeof value);
+        pinfold_store(slot, value);
     }
 }
 
@@ -477,14 +562,9 @@ PINFOLD_INLINE void pinfold_write(void *object, void *slot, const void *value) {
 }
 
 PINFOLD_INLINE size_t pinfold_array_length(const void *array) {
-    uint64_t header;
-    __asm__ __volatile__("{movq -8(%1), %0|mov %0, QWORD PTR [%1-8]}" : "=r"(header) : "r"(array));
+    uint64_t header = pinfold_header(array);
     if (__builtin_expect((header >> 32 & 0xffff) == 0xffff, 0)) return gc_array_length(array);
     return header & 1 ? header >> 32 & 0xffff : 0;
-}
-
-PINFOLD_INLINE void pinfold_keep_alive(const void *object) {
-    __asm__ __volatile__("" : : "r"(object) : "memory");
 }
 
 #undef PINFOLD_INLINE

@@ -30,6 +30,15 @@ const SOURCES: &[&str] = &[
     "inspect.rs",
 ];
 
+/// The text of a file, with each of the project's files that it includes in place.
+fn with_includes(path: &Path) -> String {
+    let expand = |line: &str| match line.strip_prefix("#include \"") {
+        Some(name) => with_includes(&path.with_file_name(name.trim_end_matches('"'))),
+        None => format!("{line}\n"),
+    };
+    std::fs::read_to_string(path).unwrap().lines().map(expand).collect()
+}
+
 fn generate(root: &Path) -> String {
     let config = cbindgen::Config {
         language: cbindgen::Language::C,
@@ -48,7 +57,7 @@ fn generate(root: &Path) -> String {
     let builder = SOURCES.iter().fold(builder, |builder, file| builder.with_src(api.join(file)));
     let mut text = Vec::new();
     builder.generate().expect("cbindgen reads the sources").write(&mut text);
-    let inline = std::fs::read_to_string(api.join("native/inline.h")).unwrap();
+    let inline = with_includes(&api.join("native/inline.h"));
     let version = format!(
         "#include <stdint.h>\n\n\
          // The release that this header is from; `gc_version` gives the library's.\n\

@@ -35,12 +35,15 @@ fn upward_paths(file: &Path, source: &str) -> Vec<String> {
     found
 }
 
-fn rust_files(path: PathBuf) -> Vec<PathBuf> {
+fn files(path: PathBuf) -> Vec<PathBuf> {
     match fs::read_dir(&path) {
-        Ok(entries) => entries.flat_map(|entry| rust_files(entry.unwrap().path())).collect(),
-        Err(_) if path.extension() == Some("rs".as_ref()) => vec![path],
-        Err(_) => Vec::new(),
+        Ok(entries) => entries.flat_map(|entry| files(entry.unwrap().path())).collect(),
+        Err(_) => vec![path],
     }
+}
+
+fn rust_files(path: PathBuf) -> Vec<PathBuf> {
+    files(path).into_iter().filter(|file| file.extension() == Some("rs".as_ref())).collect()
 }
 
 #[test]
@@ -70,6 +73,25 @@ fn an_import_that_points_up_is_found() {
     ] {
         assert_eq!(upward_paths(file.as_ref(), line).len(), count, "{file}: {line}");
     }
+}
+
+/// Only `os` has assembly or asks what the target is, in Rust or in C.
+#[test]
+fn nothing_above_os_knows_the_target() {
+    const SIGNS: &str = "asm! __asm ::arch target_arch target_env target_os target_feature \
+        _feature_detected x86 X86 aarch64 AARCH64 __GLIBC__";
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
+    let knows = |file: &PathBuf| {
+        let source = fs::read_to_string(file).unwrap();
+        let mut code = source.lines().filter_map(|line| line.split("//").next());
+        code.any(|line| SIGNS.split(' ').any(|sign| line.contains(sign)))
+    };
+    let (below, above): (Vec<_>, Vec<_>) = files(root.clone())
+        .into_iter()
+        .filter(knows)
+        .partition(|it| it.starts_with(root.join("os")));
+    assert!(!below.is_empty(), "the search finds nothing");
+    assert!(above.is_empty(), "these have assembly, or name a target: {above:?}");
 }
 
 /// Outside its driver the policy names no clock, no shared state and nothing that holds the heap.

@@ -53,7 +53,7 @@ pub fn offset() -> isize {
     // SAFETY: reads a word that the loader has filled in.
     unsafe {
         asm!(
-            "mov {}, qword ptr [rip + {}@GOTTPOFF]", out(reg) offset, sym STORAGE,
+            cpu::load_offset_of!("{1}"), out(reg) offset, sym STORAGE,
             options(pure, nomem, nostack, preserves_flags),
         )
     };
@@ -71,16 +71,8 @@ impl Local {
     /// The calling thread's `caches`, with one load fewer than through [`Local::current`].
     #[inline(always)]
     pub fn own_caches() -> usize {
-        let caches: usize;
-        // SAFETY: reads a word of the calling thread's own.
-        unsafe {
-            asm!(
-                "mov {}, fs:[{} + {}]", lateout(reg) caches, in(reg) offset(),
-                const std::mem::offset_of!(Local, caches),
-                options(readonly, nostack, preserves_flags),
-            )
-        };
-        caches
+        // SAFETY: it is a field of the calling thread's own.
+        unsafe { cpu::own_word::<{ std::mem::offset_of!(Local, caches) }>(offset()) }
     }
 
     /// Takes `size` bytes of the calling thread's buffer as `pinfold.h` does: the header first, and
@@ -92,17 +84,8 @@ impl Local {
         if start + size > local.limit.get() {
             return None;
         }
-        let object: usize;
-        // SAFETY: the bytes are the thread's own. A register points into them throughout.
-        unsafe {
-            asm!(
-                "mov [{start}], {header}", "mov [{cursor}], {end}", "add {start}, 8",
-                start = inout(reg) start => object, header = in(reg) header,
-                cursor = in(reg) local.cursor.as_ptr(), end = in(reg) start + size,
-                options(nostack),
-            )
-        };
-        Some(Addr(object))
+        // SAFETY: the bytes are the thread's own.
+        Some(unsafe { cpu::claim(start, header, &local.cursor, start + size) })
     }
 
     pub fn launches(&self) -> Launches {

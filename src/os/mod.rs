@@ -1,4 +1,4 @@
-//! All that knows Linux, glibc or x86-64.
+//! All that knows Linux, the C library or the processor.
 //!
 //! Invariant NO-MALLOC: a stopped thread may hold any lock, and pinfold may itself be `malloc`.
 //! So nothing on a collector path calls `malloc`, stdio or Rust's global allocator. Memory comes

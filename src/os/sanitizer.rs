@@ -14,7 +14,7 @@ macro_rules! weak {
         unsafe {
             std::arch::asm!(
                 concat!(".weak ", $name),
-                concat!("mov {}, qword ptr [rip + ", $name, "@GOTPCREL]"),
+                $crate::os::cpu::load_address_of!($name),
                 out(reg) address, options(pure, nomem, nostack, preserves_flags),
             );
             std::mem::transmute::<usize, Option<$type>>(address)

@@ -1,14 +1,13 @@
 //! Finding addresses at any byte offset: in a packed struct, in a string of bytes, in machine code.
 //!
-//! Only the 47 bits that an address has are looked at, which is six bytes. So a tag above them does
-//! not hide it, and neither does storing no more than those bytes.
+//! Only six bytes are looked at, and of those only 47 bits unless the range needs all 48. So a tag
+//! above an address does not hide it, and neither does storing no more than those bytes.
 
+use super::cpu::{ADDRESS_BITS, Bytes};
 use super::{Addr, WORD, Words};
-use std::arch::x86_64::*;
 
 const BYTES: usize = 6;
-const MASK: usize = (1 << 47) - 1;
-const VECTOR: usize = size_of::<__m128i>();
+const VECTOR: usize = size_of::<Bytes>();
 
 /// A range of addresses to look for.
 #[derive(Clone, Copy)]
@@ -28,23 +27,22 @@ impl Sieve {
         Sieve { start, size, bytes: [bounds(BYTES - 1), second] }
     }
 
+    #[inline(always)]
+    fn mask(&self) -> usize {
+        let is_high = ADDRESS_BITS > 47 && self.start.0 + self.size > 1 << 47;
+        (1 << if is_high { 48 } else { 47 }) - 1
+    }
+
     /// A bit for each byte at `at` that could be an address's highest, and likewise its second.
     ///
     /// # Safety
     /// A vector can be read there, or a word if not `whole`.
     #[inline(always)]
     unsafe fn classify(&self, at: Addr, whole: bool) -> [u32; 2] {
-        // SAFETY: the caller's promise. Every x86-64 has these instructions.
-        unsafe {
-            let within = |bytes, (least, spread): (u8, u8)| {
-                let excess = _mm_sub_epi8(bytes, _mm_set1_epi8(least as i8));
-                let capped = _mm_min_epu8(excess, _mm_set1_epi8(spread as i8));
-                _mm_movemask_epi8(_mm_cmpeq_epi8(excess, capped)) as u32
-            };
-            let bytes = if whole { _mm_loadu_si128(at.ptr()) } else { _mm_loadl_epi64(at.ptr()) };
-            let highest = within(_mm_and_si128(bytes, _mm_set1_epi8(0x7f)), self.bytes[0]);
-            [if whole { highest } else { highest & 0xff }, within(bytes, self.bytes[1])]
-        }
+        // SAFETY: the caller's promise.
+        let bytes = unsafe { Bytes::at(at, whole) };
+        let highest = bytes.masked(self.mask().to_le_bytes()[BYTES - 1]).within(self.bytes[0]);
+        [if whole { highest } else { highest & 0xff }, bytes.within(self.bytes[1])]
     }
 
     /// Calls `visit` with the offset and the value of each address in the range that `words` hold.
@@ -65,7 +63,7 @@ impl Sieve {
                 // SAFETY: they end at a byte that was just read, and start within the words.
                 let six = unsafe { (words.start() + place).ptr::<[u8; BYTES]>().read() };
                 bytes[..BYTES].copy_from_slice(&six);
-                let addr = Addr(usize::from_le_bytes(bytes) & MASK);
+                let addr = Addr(usize::from_le_bytes(bytes) & self.mask());
                 if addr - self.start < self.size {
                     visit(place, addr);
                 }
@@ -94,7 +92,9 @@ mod tests {
         for round in 0..20_000 {
             // Low ranges, and those that cross a change in each of the two bytes, among others.
             let size = 1 + random(1 << (20 + round % 24));
-            let start = random((1 << (44 + round % 4)) - size) >> (round % 5 / 4 * 16);
+            let start =
+                random((1 << (ADDRESS_BITS as usize - round % 4)) - size) >> (round % 5 / 4 * 16);
+            let mask = (1 << if start + size > 1 << 47 { 48 } else { 47 }) - 1;
             let mut words = vec![0usize; random(12)];
             let length = words.len() * WORD;
             let mut bytes: Vec<u8> = (0..length).map(|_| (random(256) * random(2)) as u8).collect();
@@ -107,7 +107,7 @@ mod tests {
                 *word = usize::from_le_bytes(eight.try_into().unwrap());
             }
             let value = |six: &[u8]| six.iter().rfold(0, |sum, &byte| sum << 8 | usize::from(byte));
-            let expected: Vec<_> = (bytes.windows(BYTES).map(|six| value(six) & MASK).enumerate())
+            let expected: Vec<_> = (bytes.windows(BYTES).map(|six| value(six) & mask).enumerate())
                 .filter(|(_, addr)| (start..start + size).contains(addr))
                 .collect();
             let mut found = Vec::new();

@@ -3,32 +3,34 @@
 //! libgcc's unwinder will not do. It calls `malloc` with its locks held, and would then wait for
 //! itself; and a child of `fork` could find them locked. This one reads the same tables,
 //! `.eh_frame`, with no lock and no `malloc`, and remembers what it learns of each return address.
-//! It follows only the stack pointer and `rbp`. A walk ends at a frame that needs more, such as a
-//! signal's, and at code that is in no loaded file.
+//! It follows only the stack pointer and the frame pointer. A walk ends at a frame that needs more,
+//! such as a signal's, and at code that is in no loaded file.
 
+use super::cpu::{ADDRESS_BITS, dwarf};
 use super::loader;
 use super::memory::{is_readable, page_size};
 use super::sync::Relaxed;
 use super::{Addr, Slot, WORD, meta};
-use gimli::{CfaRule, EndianSlice, LittleEndian, RegisterRule, UnwindSection, X86_64};
+use gimli::{CfaRule, EndianSlice, LittleEndian, RegisterRule, UnwindSection};
 use std::ops::Range;
 use std::sync::atomic::AtomicU64;
 
-/// The low bits of a return address choose its entry, which holds the other 33 and a [`Rule`].
+/// The low bits of a return address choose its entry, which holds the others and a [`Rule`].
 const INDEX_BITS: u32 = 14;
-const RULE_BITS: u32 = 31;
+const RULE_BITS: u32 = 64 - (ADDRESS_BITS - dwarf::CODE_ALIGNMENT.ilog2() - INDEX_BITS);
 /// The most of the library's own frames that lie below its caller's.
 const OWN_FRAMES: usize = 16;
 
-/// How to get from a frame to its caller's. The frame's *top* is the caller's stack pointer, and
-/// the return address lies just below it.
+/// How to get from a frame to its caller's. The frame's *top* is the caller's stack pointer.
 #[derive(Clone, Copy)]
 struct Rule {
     base: Base,
     /// Words from the base to the top.
     distance: usize,
-    /// Words from the top down to the caller's `rbp`; zero if that is still in the register.
+    /// Words from the top down to the caller's frame pointer; zero if that is still in its register.
     saved: usize,
+    /// Words from the top down to the return address.
+    link: usize,
 }
 
 #[derive(Clone, Copy)]
@@ -37,24 +39,38 @@ enum Base {
     Unknown,
     StackPointer,
     FramePointer,
-    /// The function has realigned its stack. It keeps the top `distance` words below where `rbp`
-    /// points, which is at the caller's `rbp`.
+    /// The function has realigned its stack. It keeps the top `distance` words below where the
+    /// frame pointer points, which is at the caller's.
     Realigned,
 }
 
 impl Rule {
-    const END: Rule = Rule { base: Base::Unknown, distance: 0, saved: 0 };
+    /// Packed, a rule that ends the walk.
+    const END: u64 = Base::Unknown as u64;
+    const GAP_SHIFT: u32 = 2 + dwarf::LINK_BITS;
+    const DISTANCE_SHIFT: u32 = Rule::GAP_SHIFT + dwarf::GAP_BITS;
 
-    fn pack(self) -> u64 {
-        let fits = self.distance < 1 << (RULE_BITS - 10) && self.saved < 1 << 8;
-        let Rule { base, distance, saved } = if fits { self } else { Rule::END };
-        (distance << 10 | saved << 2 | base as usize) as u64
+    /// `link` is counted from the top, or if its lowest bit is set, from the base. `None` if
+    /// something does not fit.
+    fn pack(self) -> Option<u64> {
+        let Rule { base, distance, saved, link } = self;
+        let gap = if saved == 0 { 0 } else { saved.checked_sub(link).filter(|&gap| gap > 0)? };
+        let from_base = distance.checked_sub(link).map(|words| words << 1 | 1);
+        let link = from_base.unwrap_or(usize::MAX).min(link.checked_sub(1)? << 1);
+        let fits = link >> dwarf::LINK_BITS == 0
+            && gap >> dwarf::GAP_BITS == 0
+            && distance >> (RULE_BITS - Rule::DISTANCE_SHIFT) == 0;
+        let places = distance << Rule::DISTANCE_SHIFT | gap << Rule::GAP_SHIFT | link << 2;
+        fits.then_some((places | base as usize) as u64)
     }
 
     fn unpack(entry: u64) -> Rule {
         let bits = entry as usize % (1 << RULE_BITS);
         let bases = [Base::Unknown, Base::StackPointer, Base::FramePointer, Base::Realigned];
-        Rule { base: bases[bits % 4], distance: bits >> 10, saved: bits >> 2 & 0xff }
+        let (distance, link) = (bits >> Rule::DISTANCE_SHIFT, (bits % (1 << Rule::GAP_SHIFT)) >> 2);
+        let link = if link % 2 == 1 { distance - link / 2 } else { link / 2 + 1 };
+        let gap = (bits >> Rule::GAP_SHIFT) % (1 << dwarf::GAP_BITS);
+        Rule { base: bases[bits % 4], distance, saved: if gap == 0 { 0 } else { link + gap }, link }
     }
 }
 
@@ -62,7 +78,7 @@ impl Rule {
 struct Storage;
 
 impl gimli::UnwindContextStorage<usize> for Storage {
-    type Rules = [(gimli::Register, RegisterRule<usize>); 10];
+    type Rules = [(gimli::Register, RegisterRule<usize>); dwarf::SAVED];
     type Stack = [gimli::UnwindTableRow<usize, Self>; 4];
 }
 
@@ -77,36 +93,37 @@ unsafe fn read_rule(address: Addr, index: Addr, end: Addr) -> Option<Rule> {
     let bases = gimli::BaseAddresses::default().set_eh_frame_hdr(index.0 as u64);
     let header = gimli::EhFrameHdr::new(from(index), LittleEndian).parse(&bases, 8).ok()?;
     let start = Some(header.eh_frame_ptr().direct().ok()?).filter(|&start| start < end.0 as u64)?;
-    let tables = gimli::EhFrame::new(from(Addr(start as usize)), LittleEndian);
+    let mut tables = gimli::EhFrame::new(from(Addr(start as usize)), LittleEndian);
+    tables.set_vendor(dwarf::VENDOR);
     let (bases, pc) = (bases.set_eh_frame(start), address.0 as u64);
     let entry =
         header.table()?.fde_for_address(&tables, &bases, pc, UnwindSection::cie_from_offset);
     let mut context = gimli::UnwindContext::<usize, Storage>::new_in();
     let row = entry.ok()?.unwind_info_for_address(&tables, &bases, &mut context, pc).ok()?;
     let words = |bytes: i64| usize::try_from(bytes).ok().map(|bytes| bytes / WORD);
-    (row.register(X86_64::RA) == RegisterRule::Offset(-8)).then_some(())?;
+    let RegisterRule::Offset(link) = row.register(dwarf::RETURN_ADDRESS) else { return None };
     let (base, distance) = match *row.cfa() {
-        CfaRule::RegisterAndOffset { register: X86_64::RSP, offset } => {
+        CfaRule::RegisterAndOffset { register: dwarf::STACK_POINTER, offset } => {
             (Base::StackPointer, offset)
         }
-        CfaRule::RegisterAndOffset { register: X86_64::RBP, offset } => {
+        CfaRule::RegisterAndOffset { register: dwarf::FRAME_POINTER, offset } => {
             (Base::FramePointer, offset)
         }
         CfaRule::RegisterAndOffset { .. } => return None,
         CfaRule::Expression(expression) => {
-            const RBP_PLUS: u8 = gimli::DW_OP_breg6.0;
+            const FRAME_PLUS: u8 = gimli::DW_OP_breg0.0 + dwarf::FRAME_POINTER.0 as u8;
             const LOAD: u8 = gimli::DW_OP_deref.0;
             let code: EndianSlice<_> = expression.get(&tables).ok()?.0;
             // The offset is a negative number of seven bits.
-            let &[RBP_PLUS, offset @ 0x40..0x80, LOAD] = code.slice() else { return None };
+            let &[FRAME_PLUS, offset @ 0x40..0x80, LOAD] = code.slice() else { return None };
             (Base::Realigned, 0x80 - i64::from(offset))
         }
     };
-    let saved = match row.register(X86_64::RBP) {
+    let saved = match row.register(dwarf::FRAME_POINTER) {
         RegisterRule::Offset(offset) => words(-offset)?,
         _ => 0,
     };
-    Some(Rule { base, distance: words(distance)?, saved })
+    Some(Rule { base, distance: words(distance)?, saved, link: words(-link)? })
 }
 
 /// glibc's `struct dl_find_object`.
@@ -168,13 +185,13 @@ impl Unwinder {
     }
 
     fn rule(&self, return_address: Addr) -> Rule {
-        let (entry, tag) =
-            (&self.known[return_address.0 % (1 << INDEX_BITS)], return_address.0 >> INDEX_BITS);
+        let key = return_address.0 / dwarf::CODE_ALIGNMENT;
+        let (entry, tag) = (&self.known[key % (1 << INDEX_BITS)], key >> INDEX_BITS);
         let mut packed = entry.get();
         if packed >> RULE_BITS != tag as u64 {
             // The call itself, which may be the last instruction of its function.
-            let rule = self.learn(return_address - 1).unwrap_or(Rule::END);
-            packed = (tag as u64) << RULE_BITS | rule.pack();
+            let rule = self.learn(return_address - 1).and_then(Rule::pack);
+            packed = (tag as u64) << RULE_BITS | rule.unwrap_or(Rule::END);
             entry.set(packed);
         }
         Rule::unpack(packed)
@@ -184,14 +201,7 @@ impl Unwinder {
     /// `top` is the stack's, if that is known. Wrong tables give wrong frames, but never a fault.
     #[inline(never)]
     pub fn call_stack(&self, frames: &mut [usize], top: Option<Addr>) {
-        let (mut address, mut sp, mut bp) = (Addr::NULL, Addr::NULL, Addr::NULL);
-        // SAFETY: it only reads registers. The outputs are named so that none of them is `rbp`.
-        unsafe {
-            std::arch::asm!(
-                "lea rax, [rip]", "mov rcx, rsp", "mov rdx, rbp",
-                out("rax") address.0, out("rcx") sp.0, out("rdx") bp.0, options(nomem, nostack),
-            )
-        };
+        let [mut address, mut sp, mut bp] = dwarf::here();
         let mut readable = sp..top.unwrap_or(sp.align_up(page_size()));
         let mut load = |place: Addr| {
             let page = place.align_down(page_size());
@@ -202,7 +212,7 @@ impl Unwinder {
             place.0.is_multiple_of(WORD).then(|| Addr(unsafe { Slot::new(place) }.load()))
         };
         let mut step = || {
-            let Rule { base, distance, saved } = self.rule(address);
+            let Rule { base, distance, saved, link } = self.rule(address);
             (sp, bp) = match base {
                 Base::Unknown => return None,
                 Base::StackPointer => (sp + distance * WORD, bp),
@@ -212,7 +222,7 @@ impl Unwinder {
             if saved != 0 {
                 bp = load(sp - saved * WORD)?;
             }
-            address = load(sp - WORD)?;
+            address = dwarf::code_at(load(sp - link * WORD)?);
             Some(address.0).filter(|&address| address != 0)
         };
         let Some((&mut first, rest)) = frames.split_first_mut() else { return };

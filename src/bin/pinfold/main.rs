@@ -10,6 +10,8 @@
 mod arguments;
 #[path = "../../api/observe/ledger.rs"]
 mod ledger;
+#[path = "../../os/command.rs"]
+mod os;
 mod report;
 mod run;
 #[path = "../../settings.rs"]

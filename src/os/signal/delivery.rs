@@ -1,11 +1,9 @@
 //! What the kernel tells the handler of the stop signal: who sent it, and what it interrupted.
 
 use super::{MARK, Sent, UNMARKED};
+use crate::os::cpu::{Context, RED_ZONE};
 use crate::os::sync::Relaxed;
 use crate::os::{Addr, WORD, Words, memory};
-
-/// A function may use this much below its stack pointer.
-pub(super) const RED_ZONE: usize = 128;
 
 /// The arguments of a handler that is running.
 #[derive(Clone, Copy)]
@@ -26,9 +24,9 @@ impl Delivery {
         unsafe { &*self.info.cast() }
     }
 
-    fn register(self, name: i32) -> usize {
+    fn saved(self) -> Context {
         // SAFETY: the constructor's promise.
-        unsafe { (*self.context).uc_mcontext.gregs[name as usize] as usize }
+        unsafe { Context::new(self.context) }
     }
 
     /// Whether the collector sent it. When too many signals are queued the kernel drops all that
@@ -44,7 +42,7 @@ impl Delivery {
 
     /// The stack pointer of the interrupted code.
     pub fn sp(self) -> Addr {
-        Addr(self.register(libc::REG_RSP))
+        self.saved().sp()
     }
 
     /// The top of the alternate stack, if `sp` lies on it.
@@ -65,15 +63,22 @@ impl Delivery {
 
     /// Whether the thread was asleep, as on a lock.
     pub fn interrupted_a_wait(self) -> bool {
-        const SYSCALL: [u8; 2] = [0x0f, 0x05];
-        let next = Addr(self.register(libc::REG_RIP));
+        let (number, result) = self.saved().system_call();
         // The kernel has either wound back to restart the call, or ended it.
-        let call = match self.register(libc::REG_RAX) as i64 {
-            libc::SYS_futex => next,
-            result if result == -i64::from(libc::EINTR) => next - SYSCALL.len(),
+        let call = match () {
+            _ if result == -i64::from(libc::EINTR) => self.saved().pc() - Context::CALL.len(),
+            _ if number == libc::SYS_futex => self.saved().pc(),
             _ => return false,
         };
         // SAFETY: found to be readable first.
-        memory::can_read(call, call + SYSCALL.len()) && unsafe { *call.ptr::<[u8; 2]>() } == SYSCALL
+        memory::can_read(call, call + Context::CALL.len())
+            && unsafe { std::slice::from_raw_parts(call.ptr::<u8>(), Context::CALL.len()) }
+                == Context::CALL
+    }
+
+    /// Zeroes the parts of the signal's frame that the kernel does not write (TIDY). The frame lies
+    /// on a stack, and is scanned for the registers in it. Its gaps still hold what was there before.
+    pub fn wipe_gaps(self) {
+        self.saved().wipe_gaps(Addr::of(self.info));
     }
 }

@@ -4,7 +4,6 @@
 //! all others on.
 
 mod delivery;
-mod gaps;
 pub mod sharing;
 
 pub use delivery::Delivery;

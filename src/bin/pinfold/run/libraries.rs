@@ -3,6 +3,7 @@
 //! They lie beside the command in a build tree, and in a `lib` directory once installed.
 //! `cargo install` copies the command alone, so it also carries them, to unpack on first use.
 
+use crate::os;
 use std::env;
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, DirBuilder};
@@ -21,7 +22,7 @@ const MALLOC: &str = "libpinfold_malloc.so";
 const ALIAS: &str = "as-libgc.so";
 const INSTALLED_ALIAS: &str = "pinfold/as-libgc.so";
 /// Relative to the prefix.
-const LIBRARY_DIRECTORIES: [&str; 3] = ["lib", "lib64", "lib/x86_64-linux-gnu"];
+const LIBRARY_DIRECTORIES: [&str; 3] = ["lib", "lib64", os::MULTIARCH];
 
 /// Where the libraries are.
 struct Location {
@@ -156,37 +157,7 @@ fn fill(directory: &Path, files: &[(&str, &[u8])]) -> io::Result<()> {
     Ok(())
 }
 
-/// The bytes of the file that build.rs names in `$variable`. Cargo links the library before it
-/// compiles the command; the assembler reads the file, so `cargo check` does not need it.
-#[cfg(all(carries_libraries, not(test)))]
-macro_rules! carry {
-    ($variable:literal) => {{
-        let (start, end): (*const u8, *const u8);
-        // SAFETY: the assembly only takes two addresses, of read-only data that it lays down.
-        unsafe {
-            std::arch::asm!(
-                ".pushsection .rodata.carried, \"a\"",
-                concat!("2: .incbin \"", env!($variable), "\""),
-                "3: .popsection",
-                "lea {start}, [rip + 2b]",
-                "lea {end}, [rip + 3b]",
-                start = out(reg) start,
-                end = out(reg) end,
-                options(pure, nomem, nostack, preserves_flags),
-            );
-            std::slice::from_raw_parts(start, end.addr() - start.addr())
-        }
-    }};
-}
-
-#[inline(never)]
 fn carried() -> Option<[(&'static str, &'static [u8]); 3]> {
-    #[cfg(all(carries_libraries, not(test)))]
-    return Some([
-        (INSTALLED, carry!("BUILT_LIBRARY")),
-        (MALLOC, carry!("BUILT_MALLOC_LIBRARY")),
-        (ALIAS, carry!("BUILT_ALIAS_LIBRARY")),
-    ]);
-    #[cfg(not(all(carries_libraries, not(test))))]
-    None
+    let [library, malloc, alias] = os::carried()?;
+    Some([(INSTALLED, library), (MALLOC, malloc), (ALIAS, alias)])
 }

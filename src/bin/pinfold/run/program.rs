@@ -54,8 +54,8 @@ fn linkage(path: &Path, file: Option<File>, head: &[u8]) -> Option<&'static str>
         header[offset..][..size].iter().rev().fold(0, |high, &byte| high << 8 | u64::from(byte))
     };
     let machine = number(offset_of!(Elf64_Ehdr, e_machine), 2);
-    if header[libc::EI_CLASS] != libc::ELFCLASS64 || machine != u64::from(libc::EM_X86_64) {
-        return Some("is not an x86-64 program, so pinfold cannot be preloaded into it");
+    if header[libc::EI_CLASS] != libc::ELFCLASS64 || machine != u64::from(crate::os::MACHINE.0) {
+        return Some(crate::os::MACHINE.1);
     }
     let count = number(offset_of!(Elf64_Ehdr, e_phnum), 2) as usize;
     let mut segments = vec![0; count * size_of::<Elf64_Phdr>()];

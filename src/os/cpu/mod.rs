@@ -1,30 +1,34 @@
-//! Registers and the few instructions that Rust does not choose by itself.
+//! The processor. Each one has a folder, and this file names all that a folder must provide.
+//!
+//! | file | what it has |
+//! |---|---|
+//! | `mod.rs` | thread-locals, registers, floating-point state, and single instructions |
+//! | `frame.rs` | what the kernel saves of a thread that takes a signal |
+//! | `vector.rs` | ruling out many words or bytes at once |
+//! | `wipe.rs` | zeroing dead stack and scratch registers (TIDY) |
+//! | `inline.h` | its part of `pinfold.h` |
+
+#[cfg_attr(target_arch = "aarch64", path = "aarch64/mod.rs")]
+#[cfg_attr(target_arch = "x86_64", path = "x86_64/mod.rs")]
+mod arch;
+
+pub(super) use arch::{
+    ADDRESS_BITS, ask_valgrind, claim, dwarf,
+    frame::{Context, RED_ZONE},
+    own_word,
+    vector::Bytes,
+    wipe::{SLOW_PATH_FRAMES, wipe_and_call, wipe_below, wipe_vector_registers},
+};
+pub use arch::{is_below, prefetch, prefetch_far, thread_pointer, wipe::choose_instructions};
+pub(crate) use arch::{jump_to, load_address_of, load_offset_of};
 
 use super::{Addr, Slot, WORD, Words};
-use std::arch::x86_64::{_MM_HINT_T0, _MM_HINT_T1, _mm_prefetch};
-use std::arch::{asm, naked_asm};
+use std::arch::asm;
 
-/// The address of the calling thread's control block, which `%fs` points at.
-#[inline(always)]
-pub fn thread_pointer() -> Addr {
-    let pointer: usize;
-    // SAFETY: the ABI keeps the block's own address in its first word.
-    unsafe { asm!("mov {}, fs:0", out(reg) pointer, options(nostack, readonly, preserves_flags)) };
-    Addr(pointer)
-}
-
-#[inline(always)]
-pub fn prefetch(addr: Addr) {
-    // SAFETY: a prefetch never faults.
-    unsafe { _mm_prefetch::<_MM_HINT_T0>(addr.ptr()) }
-}
-
-/// For a line that is not needed yet, and so should not displace any in the nearest cache.
-#[inline(always)]
-pub fn prefetch_far(addr: Addr) {
-    // SAFETY: a prefetch never faults.
-    unsafe { _mm_prefetch::<_MM_HINT_T1>(addr.ptr()) }
-}
+/// What fits in one register, initialised or not.
+pub(super) type Register = std::mem::MaybeUninit<usize>;
+/// The bytes that [`each_in_range`] rules out together.
+const GROUP: usize = 16 * WORD;
 
 /// Makes the compiler hold `addr` itself in a register here, and not the parts that it is made of.
 /// No memory access moves across.
@@ -34,19 +38,6 @@ pub fn materialize(addr: Addr) -> Addr {
     // SAFETY: no instruction is emitted.
     unsafe { asm!("/* {} */", inout(reg) word, options(nostack, preserves_flags)) };
     Addr(word)
-}
-
-/// Whether `value` is below what `bound` holds now. Rust would spend an instruction on the load.
-#[inline(always)]
-pub fn is_below(value: usize, bound: &std::sync::atomic::AtomicUsize) -> bool {
-    // SAFETY: it only reads the word, which an aligned access does at once.
-    unsafe {
-        asm!(
-            "cmp {}, [{}]", "jae {}", in(reg) value, in(reg) bound, label { return false },
-            options(nostack, readonly),
-        )
-    };
-    true
 }
 
 /// Copies an object, which has at least two words, without a call if it is small.
@@ -104,30 +95,8 @@ pub fn with_registers_spilled<F: FnOnce(Addr) -> T, T>(work: F) -> T {
     }
     let mut state = (Some(work), None);
     // SAFETY: `call` gets the pair that it expects.
-    unsafe { spill((&raw mut state).cast(), call::<F, T>) };
+    unsafe { arch::spill((&raw mut state).cast(), call::<F, T>) };
     state.1.expect("the call has returned")
-}
-
-/// # Safety
-/// `call` may be called with `state`.
-#[unsafe(naked)]
-unsafe extern "C" fn spill(state: *mut u8, call: extern "C" fn(*mut u8, Addr)) {
-    naked_asm!(
-        ".cfi_startproc",
-        ".irp register, rbp, rbx, r12, r13, r14, r15",
-        "push \\register",
-        ".cfi_adjust_cfa_offset 8",
-        ".endr",
-        "push 0",
-        ".cfi_adjust_cfa_offset 8",
-        "mov rax, rsi",
-        "mov rsi, rsp",
-        "call rax",
-        "add rsp, 56",
-        ".cfi_adjust_cfa_offset -56",
-        "ret",
-        ".cfi_endproc",
-    )
 }
 
 /// Exports `$name` as a jump to the C function `$target`. A Rust library exports only what Rust
@@ -141,7 +110,7 @@ macro_rules! export_c {
         pub unsafe extern "C" fn $name() {
             #[allow(clashing_extern_declarations, reason = "a jump needs no signature")]
             unsafe extern "C" { fn $target(); }
-            std::arch::naked_asm!("jmp {}", sym $target)
+            std::arch::naked_asm!($crate::os::cpu::jump_to!(), sym $target)
         }
     )*};
 }
@@ -152,7 +121,9 @@ macro_rules! offer_to_c {
         std::arch::global_asm!(
             concat!(".globl ", stringify!($name)),
             concat!(".hidden ", stringify!($name)),
-            concat!(stringify!($name), ": jmp {}"),
+            ".p2align 2",
+            concat!(stringify!($name), ":"),
+            $crate::os::cpu::jump_to!(),
             sym $target,
         );
     )*};
@@ -170,35 +141,12 @@ pub fn each_in_range(
     size: usize,
     mut visit: impl FnMut(Slot, Addr),
 ) {
-    const GROUP: usize = 16 * WORD;
-    /// Skips whole groups from `from` up to `end` that have no such word.
-    #[target_feature(enable = "avx2")]
-    fn skip(mut from: Addr, end: Addr, mask: usize, start: Addr, size: usize) -> Addr {
-        use std::arch::x86_64::*;
-        // There is only a signed comparison, so both sides are offset by half the range.
-        let [mask, start, size] =
-            [mask, start.0 ^ 1 << 63, size ^ 1 << 63].map(|word| _mm256_set1_epi64x(word as i64));
-        while end - from >= GROUP {
-            let mut any = _mm256_setzero_si256();
-            for quarter in 0..4 {
-                // SAFETY: the group lies within the caller's words.
-                let four = unsafe { _mm256_loadu_si256(from.ptr::<__m256i>().add(quarter)) };
-                let offsets = _mm256_sub_epi64(_mm256_and_si256(four, mask), start);
-                any = _mm256_or_si256(any, _mm256_cmpgt_epi64(size, offsets));
-            }
-            if _mm256_testz_si256(any, any) == 0 {
-                break;
-            }
-            from = from + GROUP;
-        }
-        from
-    }
-    let (vectors, mut from) = (is_x86_feature_detected!("avx2"), words.start());
+    let (vectors, mut from) = (arch::vector::can_skip(), words.start());
     let on_valgrind = super::valgrind::is_running();
     while from < words.end() {
         if vectors {
             // SAFETY: the processor has the instructions.
-            from = unsafe { skip(from, words.end(), mask, start, size) };
+            from = unsafe { arch::vector::skip(from, words.end(), mask, start, size) };
         }
         for slot in words.clip(from, from + GROUP).slots() {
             let addr = Addr(slot.load() & mask);
@@ -212,24 +160,12 @@ pub fn each_in_range(
 
 /// While it lives, arithmetic on floats rounds as usual and never traps, whatever the program has
 /// asked for. The program's own settings and flags are back afterwards (GUEST).
-pub struct OwnFloats(u32);
+pub struct OwnFloats(arch::Floats);
 
 impl OwnFloats {
-    const USUAL: u32 = 0x1f80;
-
     /// The work is a call of its own, so that the compiler moves none of it out.
     pub fn during<T>(work: impl FnOnce() -> T) -> T {
-        let mut before = OwnFloats(0);
-        // SAFETY: it writes the one word, and sets the state that Rust's code assumes.
-        unsafe {
-            std::arch::asm!(
-                "stmxcsr [{}]",
-                "ldmxcsr [{}]",
-                in(reg) &raw mut before.0,
-                in(reg) &OwnFloats::USUAL,
-                options(nostack),
-            );
-        }
+        let _before = OwnFloats(arch::Floats::make_usual());
         super::stale::in_own_frame(work)
     }
 }
@@ -237,6 +173,6 @@ impl OwnFloats {
 impl Drop for OwnFloats {
     fn drop(&mut self) {
         // SAFETY: it is the state that the caller came with, and no float is used until it is back.
-        unsafe { std::arch::asm!("ldmxcsr [{}]", in(reg) &self.0, options(nostack)) };
+        unsafe { self.0.restore() };
     }
 }

@@ -1,16 +1,13 @@
-//! The parts of a signal's frame that the kernel does not write (TIDY).
-//!
-//! The frame lies on the interrupted stack, and is scanned for the registers in it. Its gaps, some
-//! hundreds of bytes, still hold whatever was on the stack before.
+//! What the kernel saves of a thread that takes a signal.
 
-use super::Delivery;
-use super::delivery::RED_ZONE;
 use crate::os::sync::Relaxed;
 use crate::os::{Addr, WORD, Words};
 use std::arch::x86_64::__cpuid_count;
 use std::mem::offset_of;
 use std::sync::atomic::AtomicU64;
 
+/// A function may use this much below its stack pointer.
+pub const RED_ZONE: usize = 128;
 /// Where the kernel puts the signal's information: after a context with a mask of one word.
 const INFO: usize = offset_of!(libc::ucontext_t, uc_sigmask) + WORD;
 /// The context's last words before the mask are reserved.
@@ -56,13 +53,44 @@ fn places(components: u64) -> impl Iterator<Item = (usize, usize)> {
         .map(|component| place_of(component as usize))
 }
 
-impl Delivery {
+#[derive(Clone, Copy)]
+pub struct Context(*mut libc::ucontext_t);
+
+impl Context {
+    /// The instruction that makes a system call.
+    pub const CALL: &[u8] = &[0x0f, 0x05];
+
+    /// # Safety
+    /// It is the kernel's, and the result is not kept beyond the handler's return.
+    pub unsafe fn new(context: *mut libc::ucontext_t) -> Context {
+        Context(context)
+    }
+
+    fn register(self, name: i32) -> usize {
+        // SAFETY: the constructor's promise.
+        unsafe { (*self.0).uc_mcontext.gregs[name as usize] as usize }
+    }
+
+    pub fn sp(self) -> Addr {
+        Addr(self.register(libc::REG_RSP))
+    }
+
+    pub fn pc(self) -> Addr {
+        Addr(self.register(libc::REG_RIP))
+    }
+
+    /// The registers that take a system call's number and its result.
+    pub fn system_call(self) -> (i64, i64) {
+        let both = self.register(libc::REG_RAX) as i64;
+        (both, both)
+    }
+
     /// Zeroes the gaps, if the frame is laid out as Linux does it. An emulator's or a sanitizer's
     /// is left as it is.
-    pub fn wipe_gaps(self) {
+    pub fn wipe_gaps(self, info: Addr) {
         // SAFETY: the constructor's promise.
-        let area = Addr::of(unsafe { (*self.context).uc_mcontext.fpregs });
-        let (context, info) = (Addr::of(self.context), Addr::of(self.info));
+        let area = Addr::of(unsafe { (*self.0).uc_mcontext.fpregs });
+        let context = Addr::of(self.0);
         let info_end = info + size_of::<libc::siginfo_t>();
         if info != context + INFO
             || area - info_end >= ALIGNMENT
