@@ -200,6 +200,41 @@ TEST(resize_array) {
     CHECK_REFUSED(!gc_resize_array(gc_alloc(16), 4), "array");
 }
 
+// Small arrays take a shorter way, which trusts a header, and copies without the barrier.
+TEST(resize_small_arrays) {
+    enum { COUNT = 200 };
+    struct node ***vectors = (struct node ***)new_vector(COUNT);
+    for (size_t length = 0; length < 40; length++) {
+        for (size_t i = 0; i < COUNT; i++) {
+            struct node **vector = length ? vectors[i] : new_vector(0);
+            if (i % 3 == 0)
+                gc_hash(vector); // so that it has a word more once it has moved
+            vector = gc_resize_array(gc_resize_array(vector, length + 9), length + 1);
+            CHECK(gc_array_length(vector) == length + 1 && !vector[length]);
+            gc_write(vector, &vector[length], new_node(length));
+            gc_write(vectors, &vectors[i], vector);
+        }
+        if (length % 4 == 0)
+            gc_collect_minor();
+    }
+    collect_every_way();
+    for (size_t i = 0; i < COUNT; i++)
+        check_nodes(vectors[i], 40);
+
+    char *text = strcpy(gc_new_array(bytes_type(), 7), "abcdef");
+    CHECK_EQ(memcmp(gc_resize_array(gc_resize_array(text, 3), 7), "abc\0\0\0", 7), 0);
+
+    // Words that have a header's sign, and a type's own word, are not headers.
+    uint64_t *words = gc_new_array(bytes_type(), 64);
+    const uint64_t likenesses[] = {~0ul, 0xfffc000000001001, vector_type(), node_type()};
+    for (size_t i = 0; i < COUNT_OF(likenesses); i++) {
+        words[1] = likenesses[i];
+        CHECK_REFUSED(!gc_resize_array(words + 2, 4), "array");
+    }
+    CHECK_REFUSED(!gc_resize_array(text + 1, 4), "array");
+    CHECK_REFUSED(!gc_resize_array(text, SIZE_MAX), "out of memory");
+}
+
 TEST(bad_offsets) {
     CHECK_REFUSED(!gc_define_struct("t", 16, OFFSETS(16), 1), "outside");
     CHECK_REFUSED(!gc_define_struct("t", 16, OFFSETS(4), 1), "align");

@@ -23,6 +23,7 @@ fn place_of(object: Object) -> usize {
 }
 
 impl Heap {
+    #[inline]
     fn vacancies(&self, block: BlockId) -> Option<&Vacancies> {
         // SAFETY: the pointer is null, or is freed only once the block has no objects.
         unsafe { self.tables.block(block).vacancies.load(Ordering::Acquire).as_ref() }
@@ -38,6 +39,7 @@ impl Heap {
     }
 
     /// The hash of an object that is flagged `HASHED`.
+    #[inline]
     pub fn hash_in_place(&self, object: Object) -> usize {
         let block = self.tables.block_of(object.addr());
         let vacated = self.vacancies(block).map_or(0, |counts| counts.0[place_of(object)].get());

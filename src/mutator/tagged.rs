@@ -77,6 +77,13 @@ impl Critical {
         self.own.close_buffer(self.local);
     }
 
+    /// Whether all that the buffer still holds lies in the window, where stores need no barrier.
+    #[inline(always)]
+    pub fn allocates_in_window(&self) -> bool {
+        let (start, size) = (self.local.window_start.get(), self.local.window_size.get());
+        start <= self.local.cursor.get() && self.local.limit.get() <= start + size
+    }
+
     /// `payload` is the type's for `length`.
     pub fn new_object(
         &mut self,

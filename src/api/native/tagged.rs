@@ -5,9 +5,11 @@ use super::{object_at, stores::gc_write_range};
 use crate::api::{enter, existing, fail, threads};
 use crate::heap::block::State;
 use crate::heap::find::Found;
-use crate::heap::object::Header;
-use crate::heap::types::Type;
+use crate::heap::object::{Header, Object};
+use crate::heap::types::{Type, small_size};
+use crate::heap::{BLOCK, Heap};
 use crate::mutator::tagged::take_buffered;
+use crate::mutator::thread::Me;
 use crate::os::meta::mix;
 use crate::os::stale::tidily;
 use crate::os::{Addr, WORD, cpu};
@@ -82,7 +84,39 @@ pub unsafe extern "C" fn gc_array_length(array: *const c_void) -> usize {
 /// Returns a new array of the same type, with the fixed part and as many of the elements as fit.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn gc_resize_array(array: *mut c_void, length: usize) -> *mut c_void {
-    tidily(move || resize(array, length))
+    resize_quickly(Addr::of(array), length)
+        .map_or_else(|| tidily(move || resize(array, length)), Addr::ptr)
+}
+
+/// The small object that would be at `addr`, if what lies before it may be a header.
+#[inline(always)]
+fn presumed_small(heap: &Heap, addr: Addr) -> Option<Object> {
+    let object = heap.tables.target(addr).object_in(State::BUMP)?;
+    (addr.0.is_multiple_of(WORD) && !addr.0.is_multiple_of(BLOCK) && object.header().is_header())
+        .then_some(object)
+}
+
+/// Copies a small array into the thread's window, where stores need no barrier. A header whose type,
+/// length and size agree is proof enough of an array; a search would walk all that is newer.
+#[inline(always)]
+fn resize_quickly(array: Addr, length: usize) -> Option<Addr> {
+    let critical = Me::get()?.try_enter()?;
+    let heap = critical.heap();
+    let old = presumed_small(heap, array)?;
+    let header = old.header();
+    let of = heap.types.by_index(header.index()).filter(|of| of.is_array())?;
+    let had = of.payload(header.extra())?;
+    let is_array = header.has(Header::ARRAY)
+        && header.payload_words() == small_size(had) / WORD - 1
+        && old.start().0 % BLOCK + header.size() <= BLOCK;
+    if !is_array || !critical.allocates_in_window() {
+        return None;
+    }
+    let kept = had.min(of.payload(length)?);
+    let new = take_buffered(of, length)?;
+    // SAFETY: both arrays have that many bytes.
+    unsafe { new.ptr::<u8>().copy_from_nonoverlapping(array.ptr(), kept) };
+    Some(new)
 }
 
 fn resize(array: *mut c_void, length: usize) -> *mut c_void {
@@ -104,16 +138,30 @@ fn resize(array: *mut c_void, length: usize) -> *mut c_void {
 /// A hash that stays the same for the object's whole life, moved or not.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn gc_hash(object: *mut c_void) -> usize {
+    repeat_hash(Addr::of(object)).unwrap_or_else(|| find_hash(object))
+}
+
+/// An object that has been hashed before has a start bit, and needs no search. While a register
+/// holds it, a collection changes nothing that its hash depends on.
+#[inline(always)]
+fn repeat_hash(addr: Addr) -> Option<usize> {
+    let heap = existing().filter(|_| Me::get().is_some())?.heap();
+    let object = presumed_small(heap, addr)?;
+    let header = object.header();
+    let hash = match heap.tables.starts.get(heap.tables.bit_of(object.start())) {
+        true if header.has(Header::HASH_STORED) => object.hash_slot(header).load(),
+        true if header.has(Header::HASHED) => heap.hash_in_place(object),
+        _ => return None,
+    };
+    cpu::materialize(addr);
+    Some(hash)
+}
+
+#[inline(never)]
+fn find_hash(object: *mut c_void) -> usize {
     let (critical, addr) = (enter().1.enter(), Addr::of(object));
     let heap = critical.heap();
-    // An object that has been hashed before needs no search, only a header that fits.
-    let known = heap.tables.target(addr).object_in(State::BUMP).filter(|small| {
-        addr.0 % WORD == 0
-            && heap.tables.starts.get(heap.tables.bit_of(small.start()))
-            && heap.tables.block_of(small.start()) == heap.tables.block_of(addr)
-            && small.header().is_header()
-    });
-    match known.map(Found::Small).or_else(|| object_at(&critical, "gc_hash", object)) {
+    match object_at(&critical, "gc_hash", object) {
         Some(Found::Small(object)) if object.header().has(Header::HASH_STORED) => {
             object.hash_slot(object.header()).load()
         }
