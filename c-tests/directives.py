@@ -22,6 +22,7 @@ MODES: dict[str, tuple[tuple[str, str], ...]] = {
 }
 LINKS = ("shared", "static", "none", "boehm", "preload")
 OVER_BOEHM = ("-DTHROUGH_BOEHM", "-DPINFOLD_NO_INLINE", str(TESTS / "support/over_boehm.c"))
+PUBLIC_WAY = (str(TESTS / "support/unknown_glibc.c"), "-Wl,--export-dynamic-symbol=_thread_db_*")
 CASE = re.compile(r"TEST\((\w+)\)")
 DIRECTIVE = re.compile(r"// (run|each): (.*)")
 
@@ -80,6 +81,8 @@ def with_word(run: Run, word: str) -> Run:
         case "api" if value == "boehm":
             flags = (*build.flags, *OVER_BOEHM)
             return replace(run, build=replace(build, flags=flags, link="preload"))
+        case "libc" if value == "public":
+            return replace(run, build=replace(build, flags=(*build.flags, *PUBLIC_WAY)))
         case "library":
             libraries = (*build.libraries, build.source.parent / value)
             return replace(run, build=replace(build, libraries=libraries))

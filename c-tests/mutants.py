@@ -65,7 +65,7 @@ MUTANTS = {
     ),
     "thread-locals": Mutant(
         "src/collect/roots.rs",
-        "locals.fixed_parts(|words| self.add(Source::Locals(tid), words));",
+        "locals.each(own.stack, sp, |words| self.add(Source::Locals(tid), words));",
         "",
         "faults/hiding_places:a_thread_local ",
     ),

@@ -14,7 +14,7 @@ mod wrappers;
 use crate::mutator::Need;
 use crate::mutator::thread::{Critical, Me};
 use crate::os::print::{Escaped, fatal, say};
-use crate::os::{self, loader, stale};
+use crate::os::{self, stale};
 use crate::policy::Collector;
 use crate::settings::Settings;
 use std::sync::OnceLock;
@@ -83,7 +83,7 @@ fn arrive(may_allocate: bool) -> (&'static Collector, Me) {
         }
         // Not under the cell's lock: this waits for any `dlopen`, whose constructors may come here.
         if existing().is_none() {
-            loader::learn_thread_layout();
+            os::locals::learn();
         }
         let mut first = false;
         let collector = *COLLECTOR.get_or_init(|| {

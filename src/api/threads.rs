@@ -10,8 +10,9 @@ use crate::os::local::{Launches, Local};
 use crate::os::print::fatal;
 use crate::os::sync::Relaxed;
 use crate::os::thread::{ExitHook, is_detached};
-use crate::os::{self, Addr, loader, stale, tsan};
+use crate::os::{self, Addr, crew, loader, locals, stale, tsan};
 use crate::settings::parse_switch;
+use std::cell::Cell;
 use std::ffi::c_void;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
@@ -56,12 +57,24 @@ pub(super) fn scan_every_thread() {
 /// Finishes making the calling thread known, and calls `malloc` for that if it `may_allocate`.
 pub(super) fn adopt(me: Me, may_allocate: bool) {
     extern "C" fn exiting(_: *mut c_void) {
+        /// POSIX lets destructors run for this many rounds at least.
+        const ROUNDS: u8 = 4;
+        thread_local!(static ROUND: Cell<u8> = const { Cell::new(0) });
         known().inspect(|me| me.begin_exit());
+        if locals::is_public() {
+            crew::lose_user();
+            ROUND.set(ROUND.get() + 1);
+            match ROUND.get() < ROUNDS {
+                true => EXIT.get().into_iter().for_each(ExitHook::arm),
+                false => Me::get().into_iter().for_each(|me| me.keys.note_for_good()),
+            }
+        }
     }
     static EXIT: OnceLock<ExitHook> = OnceLock::new();
     if may_allocate {
         me.finish_registering();
     }
+    crew::gain_user();
     EXIT.get_or_init(|| ExitHook::new(exiting)).arm();
 }
 

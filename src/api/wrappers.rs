@@ -1,4 +1,5 @@
-//! The C library's functions that the library wraps, and the Rust side of src/os/wrappers/.
+//! The C library's functions that the library wraps, and the Rust side of src/os/wrappers/. Those
+//! that only some C libraries have, or need wrapped, are in src/os/clib/.
 //!
 //! Invariant GUEST: a wrapper changes nothing for a thread that the collector does not know, and
 //! none of them starts the collector in a process that was not linked with it.
@@ -24,10 +25,8 @@ export_c! {
     pthread_join => pinfold_pthread_join,
     pthread_tryjoin_np => pinfold_pthread_tryjoin_np,
     pthread_timedjoin_np => pinfold_pthread_timedjoin_np,
-    pthread_clockjoin_np => pinfold_pthread_clockjoin_np,
     pthread_detach => pinfold_pthread_detach,
     thrd_create => pinfold_thrd_create,
-    __register_atfork => pinfold_register_atfork,
 
     pthread_sigmask => pinfold_pthread_sigmask,
     sigprocmask => pinfold_sigprocmask,
@@ -37,10 +36,8 @@ export_c! {
     sigtimedwait => pinfold_sigtimedwait,
     signalfd => pinfold_signalfd,
     ppoll => pinfold_ppoll,
-    __ppoll_chk => pinfold_ppoll_chk,
     pselect => pinfold_pselect,
     epoll_pwait => pinfold_epoll_pwait,
-    epoll_pwait2 => pinfold_epoll_pwait2,
     sigaction => pinfold_sigaction,
     signal => pinfold_signal,
     pthread_kill => pinfold_pthread_kill,
@@ -48,16 +45,6 @@ export_c! {
 
     unshare => pinfold_unshare,
     setns => pinfold_setns,
-    setuid => pinfold_setuid,
-    setgid => pinfold_setgid,
-    seteuid => pinfold_seteuid,
-    setegid => pinfold_setegid,
-    setreuid => pinfold_setreuid,
-    setregid => pinfold_setregid,
-    setresuid => pinfold_setresuid,
-    setresgid => pinfold_setresgid,
-    setgroups => pinfold_setgroups,
-    initgroups => pinfold_initgroups,
     capset => pinfold_capset,
 }
 
@@ -123,6 +110,7 @@ pub(super) extern "C" fn handle_forks() {
     extern "C" fn in_child() {
         if let Some((collector, forking)) = existing().zip(existing().and_then(|_| FORKING.take()))
         {
+            crew::forget_other_users();
             collector.forget_threads();
             FINALIZING.forget_thread();
             ManuallyDrop::into_inner(forking).end_in_child();

@@ -44,7 +44,8 @@ impl Runtime {
         let _unwatched = os::tsan::Unwatched::begin();
         Loader::lock(|loader| {
             self.hooks.announce(Event::Stopping);
-            let mut stopped = self.world.stop(me, sp);
+            let mut stopped = loader.around(|| self.world.stop(me, sp));
+            stopped.review_locals(loader);
             self.hooks.announce(Event::Stopped);
             record.end_phase(Phase::Stop);
             let result = work(&mut Pause { runtime: self, stopped: &mut stopped, loader, record });

@@ -12,7 +12,7 @@ use crate::heap::object::Header;
 use crate::heap::{BLOCK, Heap};
 use crate::mutator::saved_stack::Seen;
 use crate::mutator::thread::{Critical, Halt};
-use crate::os::loader::Locals;
+use crate::os::locals::Locals;
 use crate::os::meta::{Lossy, Promise};
 use crate::os::sync::{Counter, Relaxed};
 use crate::os::{Addr, Words, cpu};
@@ -84,9 +84,9 @@ pub fn collect(critical: &mut Critical, halt: Halt) -> Option<PrivateRecord> {
         roots += words.bytes();
         scan_piece(words);
     };
-    // SAFETY: it is the calling thread.
-    unsafe { Locals::of(cpu::thread_pointer()) }.fixed_parts(&mut scan);
-    Locals::own_late_blocks().for_each(&mut scan);
+    Locals::own(own.stack, halt.sp, &mut scan);
+    thread.keys.note();
+    scan(thread.keys.words());
     // SAFETY: the list does not change while it is read.
     scan(unsafe { Words::new(Addr::of(own.scoped.as_ptr()), size_of_val(&own.scoped[..])) });
     own.nursery.open = open;

@@ -12,7 +12,8 @@ use crate::mutator::World;
 use crate::mutator::log::Log;
 use crate::mutator::roots::PreciseRoots;
 use crate::mutator::stop::Stopped;
-use crate::os::loader::{Loader, Locals};
+use crate::os::loader::Loader;
+use crate::os::locals::Locals;
 use crate::os::meta::{List, Lossy, Table};
 use crate::os::print::Escaped;
 use crate::os::{Addr, WORD, Words, cpu};
@@ -245,9 +246,8 @@ impl Snapshot {
         }
         runtime.hooks.iter().for_each(|hooks| hooks.push_roots(self));
         let (world, roots) = (runtime.world, &runtime.world.roots);
-        let (mut late_locals, precise) = (List::default(), precise_globals(stopped, loader));
+        let precise = precise_globals(stopped, loader);
         loader.modules(|module| {
-            late_locals.extend(module.locals());
             let name = module.name();
             for globals in module.globals() {
                 if runtime.hooks.iter().all(|hooks| hooks.scans_globals(name, globals)) {
@@ -262,15 +262,14 @@ impl Snapshot {
                 self.add(Source::Stack(tid), words)
             });
             let sp = parked.halt.sp;
-            let starts = runtime.hooks.iter().filter_map(|it| it.stack_start(thread.pointer(), sp));
+            let starts = runtime.hooks.iter().filter_map(|it| it.stack_start(thread.handle(), sp));
             for start in starts.filter(|&start| start != sp) {
                 self.add(Source::Stack(tid), stack_from(world, thread, own, start));
             }
             // SAFETY: the thread is stopped, or is this one.
             let locals = unsafe { Locals::of(thread.pointer()) };
-            locals.fixed_parts(|words| self.add(Source::Locals(tid), words));
-            let late = late_locals.iter().filter_map(|&module| locals.late_block(module));
-            late.for_each(|words| self.add(Source::Locals(tid), words));
+            locals.each(own.stack, sp, |words| self.add(Source::Locals(tid), words));
+            self.add(Source::Locals(tid), thread.keys.words());
             self.scanned += thread.precise.lock().ranges.len() * RANGE_COST;
             own.scoped.iter().for_each(|&addr| self.add_word(Source::Scope(tid), addr));
             for fiber in [own.running.current, own.running.previous] {

@@ -25,6 +25,9 @@ impl Me {
     /// Returns what held before.
     pub fn set_blocked(self, sp: Option<Addr>) -> Option<Addr> {
         let sp = sp.filter(|_| !self.world.serves_malloc.get()).unwrap_or_default();
+        if !sp.is_null() {
+            self.keys.note();
+        }
         self.fake_stack.set(FakeStack::current().map_or(0, |stack| stack.addr().0));
         let before = Addr(self.blocked.swap(sp.0, SeqCst));
         // A stop that has begun may have missed the change and be about to signal. It is waited

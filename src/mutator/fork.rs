@@ -10,7 +10,7 @@ use super::World;
 use super::thread::Me;
 use crate::os::signal::{self, Delivery, Masked};
 use crate::os::sync::{self, Backoff, Counter, Guard, Mutex, Relaxed};
-use crate::os::{self, cpu, loader};
+use crate::os::{self, clib, cpu};
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
@@ -116,7 +116,7 @@ impl World {
     pub fn begin_fork(&'static self, outer: &'static dyn Outer) -> Forking {
         FORKING.get_or_init(|| self);
         self.fork.outer.get_or_init(|| outer);
-        loader::before_fork();
+        clib::before_fork();
         let mask = Masked::not_the_stop();
         self.hold_outer(None);
         self.fork.openings.set(0);
@@ -203,12 +203,12 @@ impl Forking {
         let world = self.world;
         world.fork.knocking.set(false);
         signal::sharing::yield_in_child();
-        loader::after_fork_in_child();
+        clib::after_fork_in_child();
         world.open_gate();
         let mut registry = world.registry.lock();
         let own = registry.own_record();
         registry.remove(world, |entry| own.is_none_or(|own| !std::ptr::eq(own, entry.thread)));
-        own.inspect(|thread| thread.pulse.start());
+        own.inspect(|thread| thread.pulse.start_in_child());
         drop(registry);
         world.heap.pages.disable();
         world.outer().release();

@@ -1,13 +1,13 @@
 //! Threads coming and going.
 //!
 //! A thread stays known until the kernel says that it is dead, because destructors and `free` can
-//! run after any hook that glibc offers. The registry's lock is held throughout a stop, so whoever
+//! run after any hook that POSIX offers. The registry's lock is held throughout a stop, so whoever
 //! holds it cannot be stopped, and needs no critical section.
 
 use super::World;
 use super::thread::{Halt, Me, Own, Thread};
-use crate::os::dtv::Fingerprint;
 use crate::os::local::Local;
+use crate::os::locals::Fingerprint;
 use crate::os::meta::{self, List};
 use crate::os::sync::Relaxed;
 use crate::os::thread::Stack;
@@ -17,7 +17,7 @@ pub struct Entry {
     pub thread: &'static Thread,
     /// Where it is, while the world is stopped.
     pub halt: Halt,
-    pub(super) dtv: Fingerprint,
+    pub(super) table: Fingerprint,
 }
 
 #[derive(Default)]
@@ -98,9 +98,10 @@ impl World {
         thread.exiting.set(false);
         thread.finalizing.set(false);
         thread.pulse.start();
+        thread.keys.reset();
         // SAFETY: the record is no other thread's, and no stop can begin.
         unsafe { (*thread.own.get()).stack = Stack::guess() };
-        registry.entries.push(Entry { thread, halt: Halt::default(), dtv: Fingerprint::own() });
+        registry.entries.push(Entry { thread, halt: Halt::default(), table: Fingerprint::own() });
         self.thread_count.set(registry.entries.len());
         let local = Local::current();
         local.thread.set(Addr::of(thread).0);

@@ -7,9 +7,9 @@
 use super::registry::{Entry, Registry};
 use super::thread::{Halt, Me, Own, Thread};
 use super::{World, fork};
-use crate::os::dtv::NEWEST_FRAMES;
-use crate::os::loader::{self, Locals};
+use crate::os::loader::Loader;
 use crate::os::local::Local;
+use crate::os::locals::{self, Locals, NEWEST_FRAMES};
 use crate::os::print::say;
 use crate::os::signal::{self, Delivery, Masked};
 use crate::os::sync::{self, Guard, Relaxed};
@@ -69,6 +69,7 @@ impl Me {
         if stop.is_multiple_of(2) || self.parked.get() == stop {
             return;
         }
+        self.keys.note();
         delivery.inspect(|delivery| delivery.wipe_gaps());
         cpu::with_registers_spilled(|sp| {
             let halt = delivery.map_or_else(|| Halt::here(sp), |it| Halt::in_handler(sp, it));
@@ -137,7 +138,6 @@ impl World {
             sync::sleep(POLL);
             attempts.failed += 1;
         }
-        stopped.review_locals();
         stopped
     }
 
@@ -179,17 +179,20 @@ impl Stopped<'_> {
         true
     }
 
-    fn review_locals(&mut self) {
-        for Entry { thread, halt, dtv } in self.registry.entries.iter_mut() {
+    /// Comes before any thread-local is read.
+    pub fn review_locals(&mut self, loader: &Loader) {
+        self.me.keys.note();
+        locals::survey(loader);
+        for Entry { thread, halt, table } in self.registry.entries.iter_mut() {
             // SAFETY: the thread is outside any critical section, and so stays.
             let frames = || newest_frames(thread, unsafe { &*thread.own.get() }, *halt);
             // SAFETY: the thread is stopped, and the entry is its own.
-            unsafe { Locals::of(thread.pointer()).review(dtv, frames) };
+            unsafe { Locals::of(thread.pointer()).review(table, frames) };
         }
     }
 
     fn resume(&mut self) {
-        loader::forget_doubts();
+        locals::forget_doubts();
         self.world.stops.fetch_add(1, SeqCst);
         if self.registry.entries.len() > 1 {
             sync::wake(&self.world.stops, usize::MAX);

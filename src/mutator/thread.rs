@@ -10,6 +10,7 @@ use super::untyped::{Caches, Claims};
 use crate::heap::Heap;
 use crate::os::asan::FakeStack;
 use crate::os::local::Local;
+use crate::os::locals::Keys;
 use crate::os::meta::List;
 use crate::os::print::Text;
 use crate::os::pulse::Pulse;
@@ -78,6 +79,7 @@ pub struct Thread {
     pub(super) stop_pending: AtomicBool,
     pub(super) pointer: AtomicUsize,
     pub(super) pulse: Pulse,
+    pub keys: Keys,
     /// The stop that it last parked for, and where it was then.
     pub(super) parked: AtomicU32,
     pub(super) halt: UnsafeCell<Halt>,
@@ -113,6 +115,7 @@ impl Thread {
             stop_pending: AtomicBool::new(false),
             pointer: AtomicUsize::new(0),
             pulse: Pulse::default(),
+            keys: Keys::default(),
             parked: AtomicU32::new(0),
             halt: UnsafeCell::default(),
             blocked: AtomicUsize::new(0),
@@ -143,7 +146,12 @@ impl Thread {
         self.busy.get()
     }
 
-    /// Its thread pointer, which is also its `pthread_t`.
+    /// Its `pthread_t`.
+    pub fn handle(&self) -> Addr {
+        crate::os::thread::handle_of(self.pointer())
+    }
+
+    /// Its thread pointer.
     pub fn pointer(&self) -> Addr {
         Addr(self.pointer.get())
     }

@@ -1,8 +1,13 @@
 //! The collector's own threads. They start when there is work for them, and all leave when the
 //! program is about to do something that needs it to be alone.
+//!
+//! After `pthread_exit` in `main`, the process ends with its last thread, and must not stay for
+//! these, deaf to every signal. So they are taken out of the C library's count of threads, where
+//! that is known. Elsewhere they leave with the last of their *users*, the known threads.
 
 use super::sync::{Backoff, Bell, Relaxed};
-use super::{Addr, loader, thread};
+use super::{Addr, locals, signal, thread};
+use std::cell::Cell;
 use std::ffi::{CStr, c_void};
 use std::mem::zeroed;
 use std::sync::atomic::Ordering::SeqCst;
@@ -41,6 +46,44 @@ static PROCESS: AtomicU32 = AtomicU32::new(0);
 /// Calls of [`dismiss`] that no [`recall`] has answered.
 static DISMISSALS: AtomicU32 = AtomicU32::new(0);
 
+static USERS: AtomicU32 = AtomicU32::new(0);
+
+#[derive(Clone, Copy, PartialEq)]
+enum Role {
+    Stranger,
+    User,
+    /// One of the crew, or a user that is ending.
+    Uncounted,
+}
+
+thread_local! {
+    static ROLE: Cell<Role> = const { Cell::new(Role::Stranger) };
+}
+
+/// The calling thread may give the crew work, and will call [`lose_user`] when it ends.
+pub fn gain_user() {
+    if locals::is_public() && ROLE.get() == Role::Stranger {
+        ROLE.set(Role::User);
+        USERS.fetch_add(1, SeqCst);
+    }
+}
+
+pub fn lose_user() {
+    let was_user = locals::is_public() && ROLE.replace(Role::Uncounted) == Role::User;
+    if was_user && USERS.fetch_sub(1, SeqCst) == 1 && dismiss() {
+        recall();
+    }
+}
+
+/// For the child of a `fork`.
+pub fn forget_other_users() {
+    USERS.store((locals::is_public() && ROLE.get() == Role::User).into(), SeqCst);
+}
+
+fn adjust_thread_count(change: i32) {
+    locals::private().inspect(|it| _ = it.thread_count.fetch_add(change as u32, SeqCst));
+}
+
 pub fn is_dismissed() -> bool {
     DISMISSALS.load(SeqCst) != 0
 }
@@ -67,7 +110,8 @@ pub fn spawn<T: Task>(task: &'static T) -> bool {
     let Some(seat) = CREW.iter().find(take) else { return false };
     seat.task.store(Addr::of(task).ptr(), SeqCst);
     seat.bell.store(Addr::of(task.bell()).ptr(), SeqCst);
-    let started = !is_dismissed() && super::keeping_errno(|| start::<T>(seat));
+    let is_wanted = !locals::is_public() || USERS.load(SeqCst) != 0;
+    let started = is_wanted && !is_dismissed() && super::keeping_errno(|| start::<T>(seat));
     if !started {
         seat.tid.store(EMPTY, SeqCst);
     }
@@ -81,13 +125,11 @@ fn forget() {
 }
 
 fn start<T: Task>(seat: &'static Seat) -> bool {
-    unsafe extern "C" {
-        fn pthread_attr_setsigmask_np(
-            attributes: *mut libc::pthread_attr_t,
-            mask: *const libc::sigset_t,
-        ) -> i32;
-    }
     extern "C" fn run<T: Task>(seat: *mut c_void) -> *mut c_void {
+        signal::block_for_good();
+        if locals::is_public() {
+            ROLE.set(Role::Uncounted);
+        }
         // SAFETY: the name is NUL-terminated, and `spawn` put a `&'static T` in the seat.
         unsafe {
             let seat = &*seat.cast::<Seat>();
@@ -95,25 +137,27 @@ fn start<T: Task>(seat: &'static Seat) -> bool {
             libc::prctl(libc::PR_SET_NAME, T::NAME.as_ptr());
             (*seat.task.load(SeqCst).cast::<T>()).run();
         }
-        loader::adjust_thread_count(1);
+        adjust_thread_count(1);
         std::ptr::null_mut()
     }
     // The program's thread-locals come out of the same mapping as the stack.
-    let stack = T::STACK + loader::own_static_locals().bytes();
-    // SAFETY: the attributes and the set are initialised before use, and `run` matches the seat.
+    let stack = T::STACK + locals::own_fixed().bytes();
+    // The new thread inherits the mask. This one may have to wait for a stopped thread's lock.
+    let _masked = signal::Masked::all_but_the_stop();
+    // SAFETY: the attributes are initialised before use, and `run` matches the seat.
     let started = unsafe {
-        let (mut attributes, mut all) = (zeroed(), zeroed());
-        libc::sigfillset(&mut all);
+        let mut attributes = zeroed();
         libc::pthread_attr_init(&mut attributes);
         libc::pthread_attr_setdetachstate(&mut attributes, libc::PTHREAD_CREATE_DETACHED);
         libc::pthread_attr_setstacksize(&mut attributes, stack);
-        let started = pthread_attr_setsigmask_np(&mut attributes, &all) == 0
-            && thread::start_unwrapped(&mut 0, &attributes, run::<T>, Addr::of(seat).ptr()) == 0;
+        let started =
+            thread::start_unwrapped(&mut zeroed(), &attributes, run::<T>, Addr::of(seat).ptr())
+                == 0;
         libc::pthread_attr_destroy(&mut attributes);
         started
     };
     if started {
-        loader::adjust_thread_count(-1);
+        adjust_thread_count(-1);
     }
     started
 }

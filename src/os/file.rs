@@ -58,7 +58,7 @@ pub fn program_name() -> &'static [u8] {
     unsafe extern "C" {
         static program_invocation_short_name: *const libc::c_char;
     }
-    // SAFETY: glibc keeps a C string there, an empty one before it has been initialised.
+    // SAFETY: the C library keeps a C string there, an empty one before it has been initialised.
     unsafe { CStr::from_ptr(program_invocation_short_name) }.to_bytes()
 }
 

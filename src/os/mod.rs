@@ -6,14 +6,15 @@
 
 pub mod addr;
 pub mod asan;
+pub mod clib;
 pub mod cpu;
 pub mod crew;
-pub mod dtv;
 pub mod fence;
 pub mod file;
 pub mod limits;
 pub mod loader;
 pub mod local;
+pub mod locals;
 pub mod memory;
 pub mod meta;
 pub mod print;
@@ -47,7 +48,7 @@ pub fn now() -> u64 {
 
 /// The calling thread's `errno`.
 pub fn errno() -> i32 {
-    // SAFETY: glibc returns the address of the calling thread's own variable.
+    // SAFETY: it returns the address of the calling thread's own variable.
     unsafe { *libc::__errno_location() }
 }
 
@@ -69,14 +70,11 @@ pub fn keeping_errno<T>(work: impl FnOnce() -> T) -> T {
 pub fn environment(mut visit: impl FnMut(&'static [u8], &'static [u8])) {
     unsafe extern "C" {
         static environ: *const *const libc::c_char;
-        static __libc_stack_end: *const usize;
     }
-    // SAFETY: `environ` is a null-terminated array of C strings. It is null if `malloc` is called
-    // before the C library's constructor, but the kernel's array lies after the arguments.
+    // SAFETY: each is null, or a null-terminated array of C strings.
     unsafe {
-        let initial = || __libc_stack_end.add(*__libc_stack_end + 2).cast();
-        let mut entry = if environ.is_null() { initial() } else { environ };
-        while !(*entry).is_null() {
+        let mut entry = if environ.is_null() { clib::initial_environment() } else { environ };
+        while !entry.is_null() && !(*entry).is_null() {
             let text = std::ffi::CStr::from_ptr(*entry).to_bytes();
             if let Some(equals) = text.iter().position(|&byte| byte == b'=') {
                 visit(&text[..equals], &text[equals + 1..]);

@@ -1,7 +1,7 @@
 //! Holding one thread still, with a signal of its own. Collections can still stop and scan it.
 
 use super::sync::{self, Mutex, Relaxed};
-use super::{Addr, cpu, signal};
+use super::{Addr, signal, thread};
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::SeqCst};
 
 pub static SIGNAL: AtomicU32 = AtomicU32::new(libc::SIGXCPU as u32);
@@ -40,7 +40,7 @@ impl Hold {
 }
 
 extern "C" fn stand_still(_signal: i32) {
-    if let Some(hold) = Hold::of(cpu::thread_pointer()).filter(|hold| hold.state.get() == ASKED) {
+    if let Some(hold) = Hold::of(thread::handle()).filter(|hold| hold.state.get() == ASKED) {
         hold.move_to(HELD);
         hold.wait_while(HELD);
     }
@@ -49,8 +49,8 @@ extern "C" fn stand_still(_signal: i32) {
 /// # Safety
 /// `thread` is a `pthread_t` that has not been joined.
 pub unsafe fn has_ended(thread: Addr) -> bool {
-    // SAFETY: the caller's promise. Only a living thread has a clock.
-    unsafe { libc::pthread_getcpuclockid(thread.0 as libc::pthread_t, &mut 0) != 0 }
+    // SAFETY: the caller's promise.
+    unsafe { thread::id_of(thread) }.is_none()
 }
 
 /// Holds `thread` at a moment when `may_stay` is true of it, and returns once it stands still.

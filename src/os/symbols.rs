@@ -22,7 +22,7 @@ unsafe extern "C" {
 /// finds it, since a server may write its title over its arguments.
 pub fn program_name() -> &'static [u8] {
     static KEPT: OnceLock<&[u8]> = OnceLock::new();
-    // SAFETY: glibc points it into the first argument, or at an empty string.
+    // SAFETY: the C library points it into the first argument, or at an empty string.
     let now = || unsafe { CStr::from_ptr(program_invocation_short_name) }.to_bytes();
     if KEPT.get().is_none() && now().is_empty() {
         return b"";

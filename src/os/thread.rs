@@ -1,15 +1,14 @@
-//! Threads as the kernel and glibc see them: their ids, their stacks, their starts and their ends.
+//! Threads as the kernel and the C library see them: their ids, their stacks, their starts and their ends.
 
 use super::local::{Launches, Local};
 use super::memory::{self, page_size};
 use super::sync::Relaxed;
-use super::{Addr, Words, limits};
+use super::{Addr, Words, clib, cpu, limits, locals};
 use std::ffi::c_void;
 use std::mem::zeroed;
 use std::sync::atomic::AtomicU32;
 
 unsafe extern "C" {
-    static __libc_stack_end: usize;
     safe fn pinfold_wrappers_are_in_the_way() -> bool;
 }
 
@@ -21,7 +20,34 @@ pub fn wrappers_are_in_the_way() -> bool {
 
 pub fn id() -> i32 {
     // SAFETY: no preconditions.
-    unsafe { libc::gettid() }
+    unsafe { libc::syscall(libc::SYS_gettid) as i32 }
+}
+
+/// The calling thread's `pthread_t`.
+pub fn handle() -> Addr {
+    // SAFETY: no preconditions.
+    Addr(unsafe { libc::pthread_self() } as usize)
+}
+
+/// A `pthread_t` is an address, at the same distance from the thread pointer in every thread.
+pub fn handle_of(thread_pointer: Addr) -> Addr {
+    Addr(thread_pointer.0.wrapping_add(handle().0.wrapping_sub(cpu::thread_pointer().0)))
+}
+
+pub fn pointer_of(thread: Addr) -> Addr {
+    Addr(thread.0.wrapping_sub(handle().0.wrapping_sub(cpu::thread_pointer().0)))
+}
+
+/// The kernel's id for a thread, unless it has ended.
+///
+/// # Safety
+/// `thread` is a `pthread_t` that has not been joined.
+pub unsafe fn id_of(thread: Addr) -> Option<i32> {
+    let mut clock = 0;
+    // SAFETY: the caller's promise.
+    let error = unsafe { libc::pthread_getcpuclockid(thread.0 as libc::pthread_t, &mut clock) };
+    // This is how the kernel names a thread's clock.
+    Some(!(clock >> 3)).filter(|&tid| error == 0 && tid > 0)
 }
 
 /// Whether this process has a thread with that id.
@@ -50,6 +76,8 @@ pub struct Stack {
     /// Null in a guess.
     low: Addr,
     pub top: Addr,
+    /// The end of the memory that holds it, and perhaps the thread-locals too; null in a guess.
+    end: Addr,
     /// It is the process's first, which is mapped only as far as it has grown.
     grows: bool,
 }
@@ -62,29 +90,38 @@ impl Stack {
         {
             return Stack::initial();
         }
-        // glibc puts a thread's control block and thread-locals at the top of its stack.
-        Stack { low: Addr::NULL, top: super::loader::own_static_locals().start(), grows: false }
+        // A thread's control block and thread-locals lie at the top of its stack.
+        let guess = Stack { top: locals::own_fixed().start().min(handle()), ..Stack::default() };
+        if clib::ATTRIBUTES_NEED_MALLOC { guess } else { guess.refined() }
     }
 
     fn initial() -> Stack {
-        // SAFETY: the loader sets it before any other code runs.
-        let top = Addr(unsafe { __libc_stack_end });
+        let top = clib::initial_stack_top();
         let size = limits::resource_limit(libc::RLIMIT_STACK).unwrap_or(usize::MAX);
-        Stack { low: top - size.min(64 << 20), top, grows: true }
+        Stack { low: top - size.min(64 << 20), top, end: top, grows: true }
     }
 
     /// Completes a guess. May call `malloc`.
     pub fn refined(self) -> Stack {
-        if self.grows {
+        if !self.end.is_null() {
             return self;
         }
         let (mut low, mut size) = (std::ptr::null_mut(), 0);
         // SAFETY: the attributes are valid while the closure runs.
         with_own_attributes(|own| unsafe { libc::pthread_attr_getstack(own, &mut low, &mut size) });
-        match size == 0 || self.top - Addr::of(low) <= size {
-            true => Stack { low: Addr::of(low), ..self },
-            false => Stack::initial(),
+        let (low, end) = (Addr::of(low), Addr::of(low) + size);
+        // The C library says that the first stack ends within a page or so of where it does.
+        let is_first = || (low..end + (1 << 16)).contains(&clib::initial_stack_top());
+        match size == 0 || self.top - low <= size {
+            true => Stack { low, end, ..self },
+            false if is_first() && id() as u32 == std::process::id() => Stack::initial(),
+            false => Stack { low, top: end, end, grows: false },
         }
+    }
+
+    /// The end of the stack's memory, if `words` lie in it.
+    pub(super) fn end_over(self, words: Words) -> Option<Addr> {
+        (self.low <= words.start() && words.end() <= self.end).then_some(self.end)
     }
 
     /// The bytes that are known to lie below `sp`.
@@ -176,7 +213,7 @@ impl Uncancellable {
 
 impl Drop for Uncancellable {
     fn drop(&mut self) {
-        // SAFETY: the state came from glibc, and the out-parameter is valid.
+        // SAFETY: the state came from the C library, and the out-parameter is valid.
         unsafe { pthread_setcancelstate(self.0, &mut 0) };
     }
 }

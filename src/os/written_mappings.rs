@@ -1,6 +1,6 @@
 //! Reads all the memory that the process has written, wherever it came from.
 //!
-//! `/proc/self/smaps` lists the mappings, the loader's and glibc's own too, which no wrapper of
+//! `/proc/self/smaps` lists the mappings, the loader's and the C library's too, which no wrapper of
 //! `mmap` would see, and says which have anonymous pages at all. `/proc/self/pagemap` tells which
 //! pages those are: an untouched page or a clean page of a file holds no pointer, so a huge
 //! reservation costs little. Pages are read through `/proc/self/mem`, so their protection does not
@@ -14,10 +14,6 @@ use std::io::{self, Read};
 use std::ops::Range;
 use std::os::fd::FromRawFd;
 use std::os::unix::fs::FileExt;
-
-unsafe extern "C" {
-    static __libc_stack_end: usize;
-}
 
 const PRESENT: u64 = 1 << 63;
 const SWAPPED: u64 = 1 << 62;
@@ -249,8 +245,7 @@ pub fn for_each(
             && mapping.is_main_stack
             && mapping.range.contains(&here)
         {
-            // SAFETY: the loader sets it before any other code runs.
-            let arguments = (unsafe { __libc_stack_end } & !7).max(here);
+            let arguments = (super::clib::initial_stack_top().0 & !7).max(here);
             walk.in_own_frames = true;
             walk.read(here..arguments);
             walk.in_own_frames = false;

@@ -53,7 +53,7 @@ fn notify_of_other_threads(notice: Notice) {
     if let Some(listener) = ON_THREAD_EVENT.get() {
         bridge::world().each_thread(|thread| {
             if thread.pointer() != cpu::thread_pointer() {
-                listener(notice as c_int, thread.pointer());
+                listener(notice as c_int, thread.handle());
             }
         });
     }

@@ -10,7 +10,7 @@ use super::messages::fail;
 use super::settings::{GC_no_dls, is_on};
 use super::{WORD, kinds, marks, start, toggle_refs};
 use crate::heap::kinds::{DISPLACEMENTS, Marker};
-use crate::os::loader::Loader;
+use crate::os::loader;
 use crate::os::meta::List;
 use crate::os::print::say;
 use crate::os::sync::{Mutex, Ordering, Relaxed};
@@ -130,14 +130,11 @@ pub fn note_other_interfaces() {
 /// Whether the address is in the static data of a loaded module, and that is scanned.
 #[unsafe(no_mangle)]
 extern "C" fn GC_is_tmp_root(address: Addr) -> c_int {
-    let mut found = false;
-    Loader::lock(|loader| {
-        loader.modules(|module| {
-            let mut holding = module.globals().filter(|globals| globals.contains(address));
-            found |= holding.any(|globals| scans_globals(module.name(), globals));
-        });
+    let found = loader::find(|module| {
+        let mut holding = module.globals().filter(|globals| globals.contains(address));
+        holding.find(|&globals| scans_globals(module.name(), globals))
     });
-    found.into()
+    found.is_some().into()
 }
 
 #[unsafe(no_mangle)]

@@ -11,7 +11,7 @@ use crate::os::local::Local;
 use crate::os::meta::{Map, Meta};
 use crate::os::suspend::has_ended;
 use crate::os::sync::{self, Mutex, Relaxed};
-use crate::os::{Addr, cpu, suspend};
+use crate::os::{Addr, suspend, thread};
 
 #[derive(Clone, Copy)]
 enum Unsignalled {
@@ -46,14 +46,15 @@ fn wait_for_resumption(me: Addr) {
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn GC_suspend_thread(thread: Addr) {
-    if thread == cpu::thread_pointer() {
+    if thread == thread::handle() {
         return wait_for_resumption(thread);
     }
     // SAFETY: the program names a thread that has not been joined, and it is another.
     unsafe {
         // Held in a critical section, it could not be stopped for a collection.
         let is_busy = || {
-            let record = Addr(Local::of(thread).thread.get()).ptr::<Thread>().as_ref();
+            let record =
+                Addr(Local::of(thread::pointer_of(thread)).thread.get()).ptr::<Thread>().as_ref();
             record.is_some_and(Thread::is_busy)
         };
         let hold = || !has_ended(thread) && suspend::suspend(thread, || !is_busy());

@@ -74,7 +74,7 @@ unsafe extern "C" fn GC_pthread_create(
         // SAFETY: as above.
         unsafe { GC_free(launch as usize) };
         let result = Addr(work(argument));
-        keep_result(me.pointer().0, result);
+        keep_result(me.handle().0, result);
         result.ptr()
     }
     let launch = GC_malloc_uncollectable(size_of::<Launch>()) as *mut Launch;

@@ -18,7 +18,7 @@ use std::sync::OnceLock;
 
 type Functions = List<(&'static CStr, Addr)>;
 
-const C_LIBRARY: &CStr = c"libc.so.6";
+const C_LIBRARY: &CStr = crate::os::clib::DEEPLY_BOUND;
 
 /// The C library's functions behind the wrappers, which `dlsym` no longer finds.
 static DISPLACED: OnceLock<&[(&CStr, Addr)]> = OnceLock::new();

@@ -1,4 +1,4 @@
-//! Memory for the calls that glibc makes to `malloc` while the collector is starting.
+//! Memory for the calls that the C library makes to `malloc` while the collector is starting.
 //! It is a static, so it is scanned like any other, and it is never reused.
 
 use crate::os::{Addr, Slot, WORD};

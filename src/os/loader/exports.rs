@@ -84,10 +84,10 @@ impl Exports {
 
 impl Module<'_> {
     fn bias(&self) -> Addr {
-        Addr(self.0.dlpi_addr as usize)
+        Addr(self.info.dlpi_addr as usize)
     }
 
-    fn segment_at(&self, addr: Addr) -> Option<&libc::Elf64_Phdr> {
+    pub(super) fn segment_at(&self, addr: Addr) -> Option<&libc::Elf64_Phdr> {
         self.headers(libc::PT_LOAD).find(|load| {
             let (start, end) = self.extent(load);
             (start..end).contains(&addr)

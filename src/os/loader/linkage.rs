@@ -26,7 +26,7 @@ impl Module<'_> {
             return false;
         };
         // The loader relocates the entry only where the section is writable.
-        let bias = self.0.dlpi_addr as usize;
+        let bias = self.info.dlpi_addr as usize;
         let table = Addr(if table < bias { table + bias } else { table });
         self.dynamic().filter(|&[tag, _]| tag == wanted).any(|[_, offset]| {
             // SAFETY: the value of such an entry is the offset of a C string in the table.

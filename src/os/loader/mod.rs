@@ -1,39 +1,48 @@
 //! The loader's modules, their globals and symbols, and the lock under which they come and go.
 
 mod exports;
-mod fork;
 mod linkage;
-mod locals;
 
 pub use exports::{find, function, with_module_at};
-pub use fork::{after_fork_in_child, before_fork};
 pub use linkage::is_linked;
-pub use locals::{
-    Locals, adjust_thread_count, forget_doubts, id_word, learn_thread_layout, own_static_locals,
-};
 
-use super::sync::Relaxed;
-use super::{Addr, Words, dtv};
+use super::clib::{self, Listing};
+use super::{Addr, Words};
 use std::ffi::{CStr, c_void};
 
 /// One loaded executable or library.
-pub struct Module<'a>(&'a libc::dl_phdr_info);
+pub struct Module<'a> {
+    pub(super) info: &'a libc::dl_phdr_info,
+    pub(super) is_executable: bool,
+}
+
+/// What a module has of thread-locals.
+pub struct ModuleLocals {
+    /// Its index in each thread's table of blocks.
+    pub index: usize,
+    pub size: usize,
+    pub alignment: usize,
+    /// The calling thread's block, or null if the loader knows of none.
+    pub own_block: Addr,
+}
 
 impl Module<'_> {
     /// Its path; empty for the executable.
     pub fn name(&self) -> &CStr {
-        // SAFETY: the loader's name is null or a C string.
-        unsafe { self.0.dlpi_name.as_ref().map_or(c"", |name| CStr::from_ptr(name)) }
+        let name = Some(self.info.dlpi_name).filter(|name| !name.is_null() && !self.is_executable);
+        // SAFETY: the loader's name is a C string.
+        name.map_or(c"", |name| unsafe { CStr::from_ptr(name) })
     }
 
     fn headers(&self, kind: u32) -> impl Iterator<Item = &libc::Elf64_Phdr> {
         // SAFETY: the loader gives this many headers.
-        let all = unsafe { std::slice::from_raw_parts(self.0.dlpi_phdr, self.0.dlpi_phnum.into()) };
+        let all =
+            unsafe { std::slice::from_raw_parts(self.info.dlpi_phdr, self.info.dlpi_phnum.into()) };
         all.iter().filter(move |header| header.p_type == kind)
     }
 
     fn extent(&self, header: &libc::Elf64_Phdr) -> (Addr, Addr) {
-        let start = Addr(self.0.dlpi_addr as usize) + header.p_vaddr as usize;
+        let start = Addr(self.info.dlpi_addr as usize) + header.p_vaddr as usize;
         (start, start + header.p_memsz as usize)
     }
 
@@ -50,51 +59,90 @@ impl Module<'_> {
             .filter(|words| !words.is_empty())
     }
 
-    /// Its index in each thread's table of thread-local blocks, and the size of its block.
-    pub fn locals(&self) -> Option<(usize, usize)> {
-        let size = self.headers(libc::PT_TLS).next()?.p_memsz as usize;
-        (self.0.dlpi_tls_modid != 0).then_some((self.0.dlpi_tls_modid, size))
+    /// Those of its globals that have a value in its file.
+    pub(super) fn initialised_globals(&self) -> impl Iterator<Item = Words> {
+        self.globals().filter_map(|words| {
+            let load = self.segment_at(words.start())?;
+            Some(words.clip(words.start(), self.extent(load).0 + load.p_filesz as usize))
+        })
+    }
+
+    pub fn locals(&self) -> Option<ModuleLocals> {
+        let header = self.headers(libc::PT_TLS).next()?;
+        (self.info.dlpi_tls_modid != 0).then_some(ModuleLocals {
+            index: self.info.dlpi_tls_modid,
+            size: header.p_memsz as usize,
+            alignment: header.p_align as usize,
+            own_block: Addr::of(self.info.dlpi_tls_data),
+        })
     }
 }
 
-fn iterate<F: FnMut(Module) -> bool>(mut visit: F) {
+/// Visits the modules for as long as `visit` says true. Takes a lock that a stopped thread may hold.
+pub(super) fn iterate(mut visit: impl FnMut(Module) -> bool) {
     /// # Safety
     /// `info` is the loader's, and `visit` points at an `F`.
-    unsafe extern "C" fn each<F: FnMut(Module) -> bool>(
+    unsafe extern "C" fn each<F: FnMut(&libc::dl_phdr_info) -> bool>(
         info: *mut libc::dl_phdr_info,
         _size: usize,
         visit: *mut c_void,
     ) -> i32 {
-        // SAFETY: the loader passes a valid `info`, and `iterate` passes its closure.
-        let (info, visit) = unsafe { (&*info, &mut *visit.cast::<F>()) };
-        let is_gone = !info.dlpi_name.is_null() && info.dlpi_name.addr() == fork::HALF_CLOSED.get();
-        i32::from(!is_gone && !visit(Module(info)))
+        // SAFETY: the loader passes a valid `info`, and `with_each` passes its closure.
+        i32::from(!unsafe { (*visit.cast::<F>())(&*info) })
     }
-    // SAFETY: `each` matches the closure, which outlives the call.
-    unsafe { libc::dl_iterate_phdr(Some(each::<F>), (&raw mut visit).cast()) };
+    fn with_each<F: FnMut(&libc::dl_phdr_info) -> bool>(mut visit: F) {
+        // SAFETY: `each` matches the closure, which outlives the call.
+        unsafe { libc::dl_iterate_phdr(Some(each::<F>), (&raw mut visit).cast()) };
+    }
+    let mut is_first = true;
+    with_each(|info| {
+        let module = Module { info, is_executable: std::mem::take(&mut is_first) };
+        !clib::is_listed(&module) || visit(module)
+    });
 }
 
-/// Proof that the calling thread holds the lock under which modules come and go. Taken before the
-/// world is stopped, it cannot be in the hands of a stopped thread.
-pub struct Loader(());
+/// A count that rises before the code of a new module runs.
+pub(super) fn loads() -> u64 {
+    find(|first| Some(first.info.dlpi_adds)).unwrap_or(0)
+}
+
+/// The modules, in a form that can be read while other threads are stopped. None of them goes away.
+pub struct Loader(Listing);
 
 impl Loader {
-    /// Runs `work` under the lock, which `dl_iterate_phdr` holds and may take again.
-    pub fn lock<T>(work: impl FnOnce(&Loader) -> T) -> T {
-        let (mut work, mut result) = (Some(work), None);
-        iterate(|first| {
-            dtv::MODULES_EVER.set(first.0.dlpi_adds as usize);
-            result = work.take().map(|work| work(&Loader(())));
-            false
-        });
-        result.expect("every process has an executable")
+    /// Comes before the world is stopped. The caller holds the collector's lock.
+    pub fn lock<T>(work: impl FnOnce(&mut Loader) -> T) -> T {
+        Listing::during(|listing| work(&mut Loader(listing)))
+    }
+
+    /// Calls `stop` until no module has been loaded between the listing and the stop. Dropping its
+    /// result lets the world run.
+    pub fn around<T>(&mut self, mut stop: impl FnMut() -> T) -> T {
+        loop {
+            let stopped = stop();
+            if self.0.is_complete() {
+                return stopped;
+            }
+            drop(stopped);
+            self.0.renew();
+        }
     }
 
     pub fn modules(&self, mut visit: impl FnMut(Module)) {
-        iterate(|module| {
+        self.0.modules(|module| {
             visit(module);
             true
         });
+    }
+
+    /// What [`loads`] gave before they were listed.
+    pub(super) fn loads(&self) -> u64 {
+        let mut loads = 0;
+        self.0.modules(|first| {
+            loads = first.info.dlpi_adds;
+            false
+        });
+        loads
     }
 }
 

@@ -31,15 +31,14 @@ pub fn set_stop_signal(signal: i32) {
     STOP.store(signal, Ordering::Relaxed);
 }
 
-/// Every signal, with the one by which glibc cancels a thread, which `sigfillset` leaves out. A
+/// Every signal, with the one by which the C library cancels a thread, which `sigfillset` leaves out. A
 /// thread that stood in `read` would unwind out of a handler and run on.
 pub fn all_and_cancellation() -> libc::sigset_t {
-    const CANCEL: u32 = 32;
     // SAFETY: a set is plain data, and its first word has a bit for each of the kernel's signals.
     unsafe {
         let mut set = zeroed();
         libc::sigfillset(&mut set);
-        *(&raw mut set).cast::<u64>() |= 1 << (CANCEL - 1);
+        *(&raw mut set).cast::<u64>() |= bit(super::clib::CANCEL_SIGNAL);
         set
     }
 }
@@ -94,14 +93,31 @@ pub fn unblock_stop() {
 /// A change to the calling thread's mask, which is undone when this is dropped.
 pub struct Masked(u64);
 
+/// All signals but `spared` and the C library's own, one of which `setuid` waits for every thread
+/// to take.
+fn all_but(spared: impl IntoIterator<Item = i32>) -> u64 {
+    let spared = spared.into_iter().chain(32..libc::SIGRTMIN());
+    spared.fold(u64::MAX, |mask, signal| mask & !bit(signal))
+}
+
+/// The calling thread takes none of the program's signals from now on.
+pub(super) fn block_for_good() {
+    change_mask(libc::SIG_BLOCK, all_but([]));
+}
+
 impl Masked {
+    const FAULTS: [i32; 6] =
+        [libc::SIGSEGV, libc::SIGBUS, libc::SIGILL, libc::SIGFPE, libc::SIGTRAP, libc::SIGSYS];
+
     /// The thread runs no handler but those for its own faults.
     pub fn all() -> Masked {
-        // 32 and 33 are glibc's own; `setuid` waits for every thread to take the second.
-        let spared = [libc::SIGSEGV, libc::SIGBUS, libc::SIGILL, libc::SIGFPE, libc::SIGTRAP];
-        let spared = spared.into_iter().chain([libc::SIGSYS, 32, 33]);
-        let mask = spared.fold(u64::MAX, |mask, signal| mask & !bit(signal));
-        Masked(change_mask(libc::SIG_BLOCK, mask))
+        Masked(change_mask(libc::SIG_BLOCK, all_but(Masked::FAULTS)))
+    }
+
+    /// The same, but it can still be stopped.
+    pub(super) fn all_but_the_stop() -> Masked {
+        let spared = Masked::FAULTS.into_iter().chain([stop_signal()]);
+        Masked(change_mask(libc::SIG_BLOCK, all_but(spared)))
     }
 
     /// The thread takes the stop signal.

@@ -4,17 +4,17 @@
 //! here instead: `sigaction` sets and reports it, and the handler carries it out for every signal
 //! that the collector did not send.
 
-use super::{Delivery, Handler, MARK, Masked, Sent, all_and_cancellation};
+use super::{Delivery, Handler, Masked, Sent, all_and_cancellation};
 use super::{bit, change_mask, stop_signal};
-use crate::os::Addr;
 use crate::os::local::Local;
 use crate::os::sync::{Mutex, Relaxed};
+use crate::os::{Addr, thread};
 use std::mem::zeroed;
 use std::ptr::{null, null_mut};
 use std::sync::atomic::{AtomicU32, Ordering};
 
 unsafe extern "C" {
-    /// glibc's `sigaction`, by a name that neither this library nor a sanitizer wraps.
+    /// `sigaction`, by a name that neither this library nor a sanitizer wraps.
     /// ThreadSanitizer would put off the handler until the thread next called the C library.
     fn __sigaction(signal: i32, new: *const libc::sigaction, old: *mut libc::sigaction) -> i32;
 }
@@ -115,13 +115,12 @@ pub unsafe extern "C" fn send_for_program(thread: Addr, signal: i32) -> bool {
     }
     // SAFETY: the caller's promise.
     unsafe {
-        let local = Local::of(thread);
+        let local = Local::of(thread::pointer_of(thread));
         if local.thread.get() == 0 {
             return false;
         }
         local.owed_a_signal.store(true, Ordering::SeqCst);
-        let mark = libc::sigval { sival_ptr: Addr(MARK).ptr() };
-        libc::pthread_sigqueue(thread.0 as libc::pthread_t, signal, mark) == 0
+        thread::id_of(thread).is_some_and(super::send_stop)
             || !local.owed_a_signal.swap(false, Ordering::SeqCst)
     }
 }

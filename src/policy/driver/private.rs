@@ -63,6 +63,8 @@ impl Collector {
         }
         if self.settings.check {
             self.take_turn(me, None, |turn| turn.inspect(|pause| pause.check_program()));
+        } else if os::locals::needs_survey() {
+            self.take_turn(me, None, |turn| turn.inspect(|_| ()));
         }
         os::keeping_errno(|| {
             cpu::with_registers_spilled(|sp| {

@@ -2,18 +2,22 @@
 //!
 //! glibc neither takes that lock for a `fork` nor resets it, so a child could never collect if some
 //! other thread had it. Holding it across the `fork` could deadlock with the locks that glibc does
-//! take, so the child frees it instead.
+//! take, so the child frees it instead. No public interface does that. But finding the lock takes
+//! no description, only the layout of a mutex, so it is tried on every glibc.
 
-use super::{Loader, iterate};
+use crate::os::loader::{self, Module, iterate};
 use crate::os::sync::Relaxed;
 use crate::os::{Addr, Slot, WORD, Words, memory, thread};
 use std::sync::atomic::AtomicUsize;
 
-/// The address of the loader's variables, and of the lock among them; zero if unknown.
-pub(super) static LOADER_STATE: AtomicUsize = AtomicUsize::new(0);
+/// The lock's address; zero if unknown.
 static LOCK: AtomicUsize = AtomicUsize::new(0);
 /// The address of the name of a module that was listed, but no longer mapped, at the `fork`.
-pub(super) static HALF_CLOSED: AtomicUsize = AtomicUsize::new(0);
+static HALF_CLOSED: AtomicUsize = AtomicUsize::new(0);
+
+pub fn is_listed(module: &Module) -> bool {
+    module.info.dlpi_name.is_null() || module.info.dlpi_name.addr() != HALF_CLOSED.get()
+}
 
 /// How many times the calling thread has locked the recursive mutex at the start of `words`.
 fn times_locked(words: Words, tid: i32) -> Option<usize> {
@@ -28,15 +32,16 @@ pub fn before_fork() {
     if LOCK.get() != 0 {
         return;
     }
-    let (state, tid) = (Addr(LOADER_STATE.get()), thread::id());
-    Loader::lock(|loader| {
-        let mut found = None;
-        loader.modules(|module| {
-            for globals in module.globals().filter(|globals| globals.contains(state)) {
-                let from = |slot: Slot| globals.clip(slot.addr(), globals.end());
-                let mut places = globals.clip(state, globals.end()).slots().map(from);
-                found = places.rfind(|&place| times_locked(place, tid) == Some(2));
-            }
+    // In a static program the executable is the loader.
+    let (inside, tid) = (super::inside_loader(), thread::id());
+    let is_loader = |it: &Module| inside.is_none_or(|inside| it.range().contains(&inside));
+    super::Listing::during(|_| {
+        let found = loader::find(|module| {
+            let mut all = is_loader(module).then(|| module.initialised_globals())?;
+            all.find_map(|globals| {
+                let mut places = globals.slots().map(|it| globals.clip(it.addr(), globals.end()));
+                places.rfind(|&place| times_locked(place, tid) == Some(2))
+            })
         });
         let confirmed = found.filter(|&place| times_locked(place, tid) == Some(1));
         LOCK.set(confirmed.unwrap_or_default().start().0);
@@ -56,9 +61,9 @@ pub fn after_fork_in_child() {
     mutex.fill(0);
     // `dlclose` unmaps a module under the lock, and only then takes it off the list.
     iterate(|module| {
-        let headers = Addr::of(module.0.dlpi_phdr);
+        let headers = Addr::of(module.info.dlpi_phdr);
         if !memory::can_read(headers, headers + WORD) {
-            HALF_CLOSED.set(module.0.dlpi_name.addr());
+            HALF_CLOSED.set(module.info.dlpi_name.addr());
         }
         true
     });

@@ -1,0 +1,99 @@
+//! musl. It describes none of its structures, so it always gets the public way.
+
+use super::Private;
+use crate::os::loader::{self, Module, iterate};
+use crate::os::meta::List;
+use crate::os::{Addr, WORD, locals};
+use std::ffi::{CStr, c_char};
+
+pub const ATTRIBUTES_NEED_MALLOC: bool = false;
+pub const KEYS: usize = 128;
+/// It refuses to load a module later that wants a fixed place for its thread-locals.
+pub const SPARE_ROOM: usize = 0;
+pub const FREES_TABLES: bool = false;
+pub const CANCEL_SIGNAL: i32 = 33;
+pub const DEEPLY_BOUND: &CStr = c"";
+
+/// In a thread that starts after a `dlopen`, that module's thread-locals look as if they were fixed.
+/// So the layout is learnt from the first thread.
+#[used]
+#[unsafe(link_section = ".init_array.00101")]
+static LEARN_FIRST: extern "C" fn() = {
+    extern "C" fn learn() {
+        locals::learn();
+    }
+    learn
+};
+
+pub fn private() -> Option<Private> {
+    None
+}
+
+/// The kernel puts these random bytes above the arrays of arguments and of the environment.
+pub fn initial_stack_top() -> Addr {
+    // SAFETY: no preconditions.
+    Addr(unsafe { libc::getauxval(libc::AT_RANDOM) } as usize).align_down(WORD)
+}
+
+/// `environ` is set before any other code runs, so it is null only once it has been cleared.
+pub fn initial_environment() -> *const *const c_char {
+    std::ptr::null()
+}
+
+/// musl holds the loader's lock across a `fork`.
+pub fn before_fork() {}
+
+pub fn after_fork_in_child() {}
+
+pub fn is_listed(_: &Module) -> bool {
+    true
+}
+
+/// A copy of the list. `dl_iterate_phdr` waits for any `dlopen` between two modules, and holds no
+/// lock that would keep one from beginning. But no module is ever unloaded.
+pub struct Listing(List<libc::dl_phdr_info>);
+
+/// `struct link_map` of `<link.h>`.
+#[repr(C)]
+struct Link {
+    others: [usize; 3],
+    next: *const Link,
+}
+
+impl Listing {
+    pub fn during<T>(work: impl FnOnce(Listing) -> T) -> T {
+        let mut listing = Listing(List::new());
+        listing.renew();
+        work(listing)
+    }
+
+    pub fn modules(&self, mut visit: impl FnMut(Module) -> bool) {
+        let mut all = self.0.iter().enumerate();
+        all.all(|(index, info)| visit(Module { info, is_executable: index == 0 }));
+    }
+
+    /// Whether it has every module whose code may have run. Takes no lock.
+    pub fn is_complete(&self) -> bool {
+        // The count also rises when a module is opened again.
+        loader::loads() == self.0[0].dlpi_adds || self.has_the_last()
+    }
+
+    fn has_the_last(&self) -> bool {
+        let mut link: *const Link = std::ptr::null();
+        // SAFETY: neither call takes a lock for the executable. Only the links of listed modules
+        // are followed, and those are never freed.
+        unsafe {
+            let executable = libc::dlopen(std::ptr::null(), libc::RTLD_LAZY);
+            libc::dlinfo(executable, libc::RTLD_DI_LINKMAP, (&raw mut link).cast());
+            self.0.iter().fold(link, |link, _| (*link).next).is_null()
+        }
+    }
+
+    pub fn renew(&mut self) {
+        self.0.clear();
+        iterate(|module| {
+            self.0.push(*module.info);
+            true
+        });
+    }
+}
