@@ -22,8 +22,8 @@ test-rust: build
 lint: $(LINT_TARGETS)
 
 lint-rust:
-	$(CARGO) fmt --check
-	$(CARGO) clippy --all-targets -- -D warnings
+	$(CARGO) fmt --all --check
+	$(CARGO) clippy --workspace --all-targets -- -D warnings
 
 lint-scripts:
 	git ls-files '*.py' | xargs -r ruff check

@@ -4,6 +4,10 @@
 //! precisely. docs/architecture.md is the map of the code. Imports point down this list, never up:
 //! `api`, `policy`, `collect`, `mutator`, `heap`, `os`.
 
+// In unit tests loom can take over the atomics: see docs/memory-order.md.
+#[cfg(test)]
+extern crate modelled_std as std;
+
 mod api;
 mod collect;
 mod heap;

@@ -9,7 +9,7 @@ use crate::collect::hooks::Hooks;
 use crate::mutator::thread::Me;
 use crate::os::crew::{self, Task};
 use crate::os::print::say;
-use crate::os::sync::{self, Bell, Relaxed};
+use crate::os::sync::{self, Announced, Bell, Relaxed};
 use crate::os::{cpu, stale};
 use crate::policy::Collector;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering};
@@ -74,14 +74,14 @@ impl Finalizing {
 
     /// If it cannot be started they stay due, for `gc_run_finalizers` or the next try.
     fn call_thread(&self) {
-        if !self.started.swap(true, Ordering::SeqCst) && !crew::spawn(&FINALIZING) {
+        if !self.started.swap(true, Ordering::Relaxed) && !crew::spawn(&FINALIZING) {
             self.started.set(false);
         }
         self.bell.ring();
     }
 
     pub fn wait_for_thread(&self) {
-        while self.working.load(Ordering::SeqCst) != 0 {
+        while self.working.announced() != 0 {
             sync::wait(&self.working, 1, None);
         }
     }
@@ -117,14 +117,14 @@ impl Task for Finalizing {
         let mut dismissed = false;
         while !dismissed {
             let rings = self.bell.rings();
-            self.working.store(1, Ordering::SeqCst);
+            self.working.set(1);
             stale::in_own_frame(|| {
                 run_while(collector, me, Queue::Thread, || !crew::is_dismissed())
             });
             me.wipe_deep();
             cpu::with_registers_spilled(|sp| {
                 me.set_blocked(Some(sp));
-                self.working.store(0, Ordering::SeqCst);
+                self.working.announce(0);
                 sync::wake(&self.working, usize::MAX);
                 dismissed = crew::is_dismissed();
                 if !dismissed {
@@ -133,7 +133,8 @@ impl Task for Finalizing {
                 me.set_blocked(None);
             });
         }
-        self.started.store(false, Ordering::SeqCst);
+        // LOCK: whoever queues a finalizer after the look below sees this.
+        self.started.set(false);
         let _critical = me.enter();
         self.interrupted.set(collector.runtime.finalizers.lock().has_due(Queue::Thread));
     }

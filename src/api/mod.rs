@@ -4,6 +4,8 @@ mod boehm;
 mod finalizing;
 pub mod inspect;
 mod malloc;
+#[cfg(test)]
+mod models;
 pub mod native;
 mod observe;
 mod resizing;

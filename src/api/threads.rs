@@ -8,7 +8,7 @@ use crate::mutator::roots::Launch;
 use crate::mutator::thread::Me;
 use crate::os::local::{Launches, Local};
 use crate::os::print::fatal;
-use crate::os::sync::Relaxed;
+use crate::os::sync::{Announced, Relaxed};
 use crate::os::thread::{ExitHook, is_detached};
 use crate::os::{self, Addr, crew, loader, locals, stale, tsan};
 use crate::settings::parse_switch;
@@ -32,7 +32,7 @@ static DECIDE: extern "C" fn() = {
 /// Whether the threads that the program starts are known from their first instruction.
 pub(super) extern "C" fn scans_every_thread() -> bool {
     static DECIDED: AtomicBool = AtomicBool::new(false);
-    if !DECIDED.load(Ordering::Acquire) {
+    if !DECIDED.announced() {
         let mut asked = false;
         os::environment(|name, value| {
             let is_on = || str::from_utf8(value).ok().and_then(parse_switch) == Some(true);
@@ -41,7 +41,7 @@ pub(super) extern "C" fn scans_every_thread() -> bool {
         if asked || loader::is_linked() {
             scan_every_thread();
         }
-        DECIDED.store(true, Ordering::Release);
+        DECIDED.announce(true);
     }
     EVERY_THREAD.get()
 }

@@ -287,6 +287,9 @@ impl Tracer {
             for pages in
                 look.take_dirty(Reader::Marker, block, kind.external && !self.rules.concurrent)
             {
+                if self.rules.concurrent {
+                    heap.meet_markers_in(pages);
+                }
                 for run in heap.slot_runs(pages, |starts, white| starts & !white) {
                     self.pass_over_slots(run, pages, Role::Root, false);
                 }

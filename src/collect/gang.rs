@@ -41,7 +41,7 @@ impl Task for Gang {
         let number = |worker: usize| (&self.numbers[worker / 64], 1 << (worker % 64));
         let take = |&worker: &usize| {
             let (word, bit) = number(worker);
-            word.fetch_or(bit, Ordering::AcqRel) & bit == 0
+            word.fetch_or(bit, Ordering::Relaxed) & bit == 0
         };
         // The lowest is below the count of shelves, unless others leave during the search.
         let worker = (1..MOST_WORKERS).cycle().find(take).expect("the search has no end");
@@ -54,7 +54,7 @@ impl Task for Gang {
             }
         });
         let (word, bit) = number(worker);
-        word.fetch_and(!bit, Ordering::AcqRel);
+        word.fetch_and(!bit, Ordering::Relaxed);
         self.started.sub(1);
     }
 }

@@ -2,9 +2,9 @@
 //!
 //! Workers hold nothing once they have left: a concurrent marker has put all its grey objects back.
 //! So behind a closed gate, no grey object in the shared lists means none anywhere, which is the
-//! end of marking. tests/protocols.rs checks this with loom.
+//! end of marking. It is the hand-over GATE.
 
-use super::primitives::{AtomicUsize, Backoff, Ordering};
+use crate::os::sync::{AtomicUsize, Backoff, Ordering};
 
 const OPEN: usize = 1;
 const WORKER: usize = 2;

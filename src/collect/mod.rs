@@ -27,6 +27,8 @@ pub mod item;
 mod link_table;
 pub mod links;
 mod mark;
+#[cfg(test)]
+pub mod models;
 pub mod order;
 mod parallel;
 pub mod phase;
@@ -49,7 +51,7 @@ use crate::heap::Heap;
 use crate::mutator::World;
 use crate::os::sync::Mutex;
 
-/// What the protocols in [`gate`] and [`work`] are built on. Their model checks swap it for loom's.
+/// What [`work`] is built on. tests/stealing.rs compiles that file with others.
 mod primitives {
     pub use crate::os::sync::{AtomicUsize, Backoff, Mutex, Ordering};
 }

@@ -37,7 +37,7 @@ impl Pending {
 #[inline(always)]
 fn clear(white: Bitmap, index: usize, bits: u64) {
     if bits != 0 {
-        white.word(index).fetch_and(!bits, Ordering::AcqRel);
+        white.word(index).fetch_and(!bits, Ordering::Relaxed);
     }
 }
 

@@ -100,20 +100,21 @@ impl<const STRIDE: usize> Bitmap<STRIDE> {
         self.word(bit / 64).get() & 1 << (bit % 64) != 0
     }
 
-    /// For a word that no other thread writes.
+    /// For a word that no other thread writes (BIT).
     #[inline(always)]
     pub fn set_owned(self, bit: usize) {
         let word = self.word(bit / 64);
         word.store(word.get() | 1 << (bit % 64), Ordering::Release);
     }
 
+    /// BIT: whoever takes or finds the bit sees what it stands for.
     #[inline]
     pub fn set(self, bit: usize) {
         self.word(bit / 64).fetch_or(1 << (bit % 64), Ordering::Release);
     }
 
     /// Clears the bit, and says whether this call did. `shared` if other threads may write the
-    /// word.
+    /// word (BIT, RESCAN).
     #[inline(always)]
     pub fn take(self, bit: usize, shared: bool) -> bool {
         let (word, mask) = (self.word(bit / 64), 1 << (bit % 64));
@@ -122,7 +123,7 @@ impl<const STRIDE: usize> Bitmap<STRIDE> {
             return false;
         }
         if shared {
-            return word.fetch_and(!mask, Ordering::AcqRel) & mask != 0;
+            return word.fetch_and(!mask, Ordering::Acquire) & mask != 0;
         }
         word.set(seen ^ mask);
         true
@@ -153,7 +154,7 @@ impl<const STRIDE: usize> Bitmap<STRIDE> {
         self.first(bits, u64::MAX)
     }
 
-    /// The last set bit from `floor`, a multiple of 64, up to and including `bit`.
+    /// The last set bit from `floor`, a multiple of 64, up to and including `bit` (BIT).
     #[inline(always)]
     pub fn last_set(self, floor: usize, bit: usize) -> Option<usize> {
         let (mut index, mut mask) = (bit / 64, u64::MAX >> (63 - bit % 64));

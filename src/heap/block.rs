@@ -5,7 +5,9 @@ pub use super::tables::Tables;
 use crate::os::WORD;
 use crate::os::sync::Relaxed;
 use std::ops::{BitOr, Range};
-use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU16, AtomicU32, AtomicU64};
+use std::sync::atomic::{
+    AtomicBool, AtomicPtr, AtomicU8, AtomicU16, AtomicU32, AtomicU64, Ordering,
+};
 
 /// Bits that a block has in each object bitmap: one a word.
 pub const BLOCK_BITS: usize = BLOCK / WORD;
@@ -143,6 +145,20 @@ pub struct Block {
     pub dirty: AtomicU8,
     pub written: AtomicU8,
     pub protected: AtomicBool,
+}
+
+impl Block {
+    /// OWNER: ends the caller's ownership with no lock held.
+    #[inline(always)]
+    pub(super) fn give_up(&self, status: u8) {
+        self.status.store(status, Ordering::Release);
+    }
+
+    /// The status, and with it all that the last owner did (OWNER).
+    #[inline(always)]
+    pub(super) fn status_as_given_up(&self) -> u8 {
+        self.status.load(Ordering::Acquire)
+    }
 }
 
 /// How the objects of a span are scanned.

@@ -185,7 +185,7 @@ impl Heap {
     pub fn file_old_block(&self, id: BlockId, room: usize) {
         let block = self.tables.block(id);
         let worthwhile = room >= if self.pool.is_low() { BLOCK / 128 } else { BLOCK / 16 };
-        block.status.set(if worthwhile { status::LISTED } else { status::FULL });
+        block.give_up(if worthwhile { status::LISTED } else { status::FULL });
         if worthwhile {
             let partition = usize::from(block.partition.get());
             self.holey.old.lock()[if partition < PARTITIONS { partition } else { 0 }].push(id);
@@ -198,7 +198,7 @@ impl Heap {
         let list = &mut lists[usize::from(partition)];
         let id = std::iter::from_fn(|| list.pop()).find(|&id| {
             self.tables.state(id) == State::BUMP
-                && self.tables.block(id).status.get() == status::LISTED
+                && self.tables.block(id).status_as_given_up() == status::LISTED
         })?;
         let block = self.tables.block(id);
         block.status.set(status::OWNED);

@@ -83,6 +83,7 @@ impl Heap {
                 Found::Small(_) => self.tables.block_of(addr),
                 Found::Large(_, cell) | Found::Untyped(cell) => cell.shape.head(),
             };
+            // SWEPT: these are read in the opposite order to that in which a sweeper writes them.
             let white = self.is_white(found);
             fence(Ordering::Acquire);
             let swept = self.is_swept(block);

@@ -8,7 +8,7 @@ use super::block::BlockId;
 use super::object::{Header, Object};
 use super::{BLOCK, Heap};
 use crate::os::meta::{Meta, mix};
-use crate::os::sync::Relaxed;
+use crate::os::sync::{Announced, Relaxed};
 use allocator_api2::boxed::Box;
 use std::sync::atomic::{AtomicU16, Ordering};
 
@@ -26,7 +26,7 @@ impl Heap {
     #[inline]
     fn vacancies(&self, block: BlockId) -> Option<&Vacancies> {
         // SAFETY: the pointer is null, or is freed only once the block has no objects.
-        unsafe { self.tables.block(block).vacancies.load(Ordering::Acquire).as_ref() }
+        unsafe { self.tables.block(block).vacancies.announced().as_ref() }
     }
 
     /// Gives the object a hash if it has none, and returns it. The object stores none.
@@ -55,7 +55,7 @@ impl Heap {
         }
         let counts = self.vacancies(block).unwrap_or_else(|| {
             let counts = crate::os::meta::leak(Vacancies([const { AtomicU16::new(0) }; PLACES]));
-            described.vacancies.store(counts, Ordering::Release);
+            described.vacancies.announce(counts);
             counts
         });
         let mut from = 0;

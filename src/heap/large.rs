@@ -12,6 +12,7 @@ use super::spans::{Cell, Row};
 use super::{BLOCK, Heap, Load};
 use crate::os::sync::{Counter, Relaxed};
 use crate::os::{Addr, WORD};
+use std::sync::atomic::{Ordering, fence};
 
 /// The words before a tagged object: its length and its header.
 const LEAST_INSET: usize = 2 * WORD;
@@ -63,6 +64,7 @@ impl Heap {
         let bits = head.first_bit()..head.first_bit() + self.slot_count(head);
         let index = self.tables.starts.first_clear(bits.clone()) - bits.start;
         assert!(index < bits.len(), "a listed span has a free slot");
+        fence(Ordering::Acquire); // FREED
         let cell = self.tables.cell(self.tables.shape(head), index);
         if !self.begin_use(head, index) && zeroed {
             cell.words.fill(0);
@@ -78,7 +80,7 @@ impl Heap {
         }
     }
 
-    /// Makes a new object visible to collections, which may be marking.
+    /// Makes a new object visible to collections, which may be marking (BIT).
     fn open(&self, cell: Cell, white: bool) -> Addr {
         self.usage.allocated.add(cell.words.bytes());
         self.tables.starts.set(cell.bit);

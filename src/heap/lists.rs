@@ -49,6 +49,11 @@ impl Default for Partial {
 }
 
 impl Partial {
+    #[cfg(test)]
+    pub(super) fn range(&self) -> std::ops::Range<usize> {
+        std::model::range_of(self.0)
+    }
+
     /// The world is stopped.
     pub(super) fn forget_all(&self, kinds: usize) {
         let lists = self.0[..Row::TAGGED + kinds].iter().flatten();

@@ -31,6 +31,8 @@ pub mod kinds;
 mod large;
 pub mod layout;
 mod lists;
+#[cfg(test)]
+pub mod models;
 pub mod object;
 pub mod pages;
 pub mod pool;

@@ -175,6 +175,7 @@ impl Object {
         Object(start + WORD)
     }
 
+    /// A forwarding address comes with its copy (STORE), and a header with the zeroes after it (WALK).
     #[inline(always)]
     pub fn header(self) -> Header {
         Header(Object::word(self.start()).atomic().load(Ordering::Acquire) as u64)
@@ -196,7 +197,7 @@ impl Object {
     }
 
     pub fn add_flags(self, flags: u64) {
-        Object::word(self.start()).atomic().fetch_or(flags as usize, Ordering::AcqRel);
+        Object::word(self.start()).atomic().fetch_or(flags as usize, Ordering::Relaxed);
     }
 
     /// The number of elements; zero for a struct.

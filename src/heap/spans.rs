@@ -88,6 +88,16 @@ impl Heap {
         })
     }
 
+    /// RESCAN: a marker that blackens a slot in `within` has done so by now, as the caller will see,
+    /// or will read all that the caller knows to have been written there.
+    pub fn meet_markers_in(&self, within: Words) {
+        let [first, last] =
+            [within.start(), within.end() - 1].map(|at| self.tables.cell_at(at).bit);
+        for word in first / 64..=last / 64 {
+            self.tables.white.word(word).fetch_add(0, Ordering::AcqRel);
+        }
+    }
+
     pub fn allocated_slots(&self, head: BlockId) -> usize {
         let count = |word| self.tables.starts.word(word).get().count_ones() as usize;
         self.span_words(head).map(count).sum()
@@ -117,7 +127,7 @@ impl Heap {
         block.quarantine.set(0);
         block.status.set(if shape.is_large() { status::FULL } else { status::OWNED });
         block.epoch.set(self.epoch.get());
-        // The sweeper may be looking at a block from limbo, and must find its new span swept.
+        // The sweeper may be looking at a block from limbo, and must find its new span swept (SWEPT).
         fence(Ordering::Release);
         (0..blocks).for_each(|index| self.tables.set_shape(shape.head().plus(index), shape));
     }
@@ -205,9 +215,9 @@ impl Heap {
             let base = self.tables.start(head) + first * size;
             // These go first, or they would wait for the zeroing's cache misses. A concurrent
             // marker may then read stale words, which are ambiguous anyway.
-            self.tables.starts.word(index).fetch_or(mask, Ordering::Release);
+            self.tables.starts.word(index).fetch_or(mask, Ordering::Acquire); // FREED
             if !kind.uncollectable {
-                self.tables.white.word(index).fetch_or(mask, Ordering::Release);
+                self.tables.white.word(index).fetch_or(mask, Ordering::Release); // RESCAN
             }
             // Such slots are claimed one by one.
             let is_zero = size > PAGE && self.begin_use(head, first + mask.ilog2() as usize);
@@ -225,7 +235,7 @@ impl Heap {
     /// Gives up a span, which has room again if its slots were freed while it was owned.
     pub fn disown_span(&self, head: BlockId, may_have_room: bool) {
         if !may_have_room {
-            return self.tables.block(head).status.set(status::FULL);
+            return self.tables.block(head).give_up(status::FULL);
         }
         let list = self.lock_list_of(head);
         self.tables.block(head).status.set(status::FULL);
@@ -304,13 +314,13 @@ impl Heap {
             return false;
         }
         self.tables.white.word(word).fetch_and(!mask, Ordering::Relaxed);
-        self.tables.starts.word(word).fetch_and(!mask, Ordering::Release);
+        self.tables.starts.word(word).fetch_and(!mask, Ordering::Release); // FREED
         if may_dangle {
             self.quarantine(head);
         }
         let blocks = block.blocks.get() as usize;
         let (large, swept) = (first.shape.is_large(), self.is_swept(head));
-        let unowned = swept && block.status.get() != status::OWNED;
+        let unowned = swept && block.status_as_given_up() != status::OWNED;
         let released = unowned && self.file_span(&list, head, self.allocated_slots(head), false);
         if large && !released {
             // It stays counted as used, so that the collection which releases it will come.

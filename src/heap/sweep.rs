@@ -66,7 +66,7 @@ impl Heap {
             if self.tables.state(block).is_old_bump() && !self.is_swept(block) {
                 self.sweep_bump_block(block);
             } else if self.is_head(block) {
-                // The epoch must be no older than the shape.
+                // The epoch must be no older than the shape (SWEPT).
                 fence(Ordering::Acquire);
                 if !self.is_swept(block) {
                     self.sweep_span(block);
@@ -82,7 +82,7 @@ impl Heap {
     }
 
     /// Comes after the dead have lost their start bits, and before the live are whitened, so that
-    /// [`Heap::find_live`] is right at every moment.
+    /// [`Heap::find_live`] is right at every moment (SWEPT).
     fn declare_swept(&self, block: BlockId) {
         self.tables.block(block).epoch.store(self.epoch.get(), Ordering::Release);
         fence(Ordering::Release);

@@ -69,10 +69,16 @@ impl Tables {
         unsafe { Slot::new(self.states.start()) }.atomic()
     }
 
+    /// BLOCK: what lies below it is known to be mapped.
+    #[inline(always)]
+    fn reach_in_bytes(&self) -> usize {
+        self.reach_word().load(Ordering::Acquire)
+    }
+
     /// The part of the plot that the heap has grown over.
     #[inline]
     pub fn reach(&self) -> Region {
-        self.memory.part(0, self.reach_word().load(Ordering::Acquire))
+        self.memory.part(0, self.reach_in_bytes())
     }
 
     /// The same in blocks.
@@ -133,6 +139,14 @@ impl Tables {
         [memory, self.starts.0.region(words.clone()), self.white.0.region(words)]
     }
 
+    /// The first `count` blocks with all that describes them, and the states and bits of 64 more.
+    #[cfg(test)]
+    pub(super) fn first_regions(&self, count: usize) -> impl Iterator<Item = Region> {
+        let dense = [self.states.region(0..BEFORE_STATES + 128), self.lines.region(0..2 * LINE)];
+        let described = [self.shapes.region(0..count), self.blocks.region(0..count)];
+        self.regions(0..count).into_iter().chain(dense).chain(described)
+    }
+
     /// The huge pages of the object bitmaps that begin with the bits of `block`, where they can be
     /// mapped. Only one thread at a time maps the heap.
     pub(super) fn huge_bitmap_pages(&self, block: usize) -> impl Iterator<Item = Region> + use<> {
@@ -162,7 +176,7 @@ impl Tables {
     #[inline]
     pub fn contains(&self, addr: Addr) -> bool {
         let offset = addr - self.memory.start();
-        offset < self.reach_word().load(Ordering::Acquire) && self.mapped().get(offset / BLOCK)
+        offset < self.reach_in_bytes() && self.mapped().get(offset / BLOCK)
     }
 
     /// `addr` is inside the heap.
@@ -198,13 +212,18 @@ impl Tables {
     #[inline(always)]
     pub fn state_within(&self, addr: Addr) -> Option<State> {
         let offset = addr - self.memory.start();
-        cpu::is_below(offset, self.reach_word())
-            .then(|| State(self.states.at(BEFORE_STATES + offset / BLOCK).load(Ordering::Acquire)))
+        cpu::is_below(offset, self.reach_word()).then(|| self.state_of_index(offset / BLOCK))
     }
 
     #[inline(always)]
     pub fn state(&self, block: BlockId) -> State {
-        State(self.states.at(BEFORE_STATES + block.index()).load(Ordering::Acquire))
+        self.state_of_index(block.index())
+    }
+
+    /// BLOCK: the state comes with all else that describes the block.
+    #[inline(always)]
+    fn state_of_index(&self, index: usize) -> State {
+        State(self.states.at(BEFORE_STATES + index).load(Ordering::Acquire))
     }
 
     #[inline(always)]
@@ -214,7 +233,7 @@ impl Tables {
 
     /// For a block whose state other threads may change too.
     pub fn clear_state(&self, block: BlockId, flags: State) {
-        self.states.at(BEFORE_STATES + block.index()).fetch_and(!flags.0, Ordering::AcqRel);
+        self.states.at(BEFORE_STATES + block.index()).fetch_and(!flags.0, Ordering::Relaxed);
     }
 
     /// The blocks in `range`, which starts at a multiple of 8, that have any of `flags`.

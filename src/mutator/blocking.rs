@@ -29,13 +29,15 @@ impl Me {
             self.keys.note();
         }
         self.fake_stack.set(FakeStack::current().map_or(0, |stack| stack.addr().0));
-        let before = Addr(self.blocked.swap(sp.0, SeqCst));
+        // STOP: either a stopper sees this, or the look that follows it sees the stop.
+        let say_where = || Addr(self.blocked.swap(sp.0, SeqCst));
+        let before = say_where();
         // A stop that has begun may have missed the change and be about to signal. It is waited
         // out here, so that its signal cannot interrupt the blocking call.
         while self.world.is_stopping() && self.parked.get() != self.world.stop_count() {
-            self.blocked.store(0, SeqCst);
+            self.blocked.set(0);
             self.stop_if_asked(None);
-            self.blocked.store(sp.0, SeqCst);
+            say_where();
         }
         (!before.is_null()).then_some(before)
     }

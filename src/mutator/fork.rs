@@ -12,8 +12,7 @@ use crate::os::signal::{self, Delivery, Masked};
 use crate::os::sync::{self, Backoff, Counter, Guard, Mutex, Relaxed};
 use crate::os::{self, clib, cpu};
 use std::sync::OnceLock;
-use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering, compiler_fence};
 use std::time::Duration;
 
 /// How long a thread waits before it first knocks, and at most between knocks.
@@ -67,19 +66,40 @@ impl Fork {
 
     /// Returns when the gate has opened.
     pub(super) fn wait_at_gate(&self) {
-        for wait in waits().take_while(|_| self.shut.load(SeqCst) != 0) {
+        for wait in waits().take_while(|_| self.is_shut()) {
             sync::wait(&self.shut, 1, Some(wait));
             self.knock();
         }
     }
 
     fn knock(&self) {
-        if self.answers.get() != 0 && !self.knocking.swap(true, SeqCst) {
-            if let tid @ 1.. = self.answers.load(SeqCst) {
-                super::stop::claim_signal();
-                signal::send_stop(tid as i32);
+        self.knock_with(|tid| {
+            super::stop::claim_signal();
+            signal::send_stop(tid as i32);
+        });
+    }
+
+    /// KNOCK: `send` has returned before [`Fork::end_knocking`] does, or is not called.
+    pub(super) fn knock_with(&self, send: impl FnOnce(u32)) {
+        if self.answers.get() != 0 && !self.knocking.swap(true, Ordering::Acquire) {
+            if let tid @ 1.. = self.answers.get() {
+                send(tid);
             }
-            self.knocking.store(false, SeqCst);
+            self.knocking.swap(false, Ordering::Release);
+        }
+    }
+
+    pub(super) fn begin_knocking(&self, tid: u32) {
+        compiler_fence(Ordering::SeqCst);
+        self.answers.set(tid);
+    }
+
+    /// A knock that came any later would interrupt the program.
+    pub(super) fn end_knocking(&self) {
+        self.answers.set(0);
+        let mut backoff = Backoff::default();
+        while self.knocking.fetch_or(false, Ordering::AcqRel) {
+            backoff.pause();
         }
     }
 }
@@ -137,26 +157,27 @@ impl World {
     fn shut_gate(&self) {
         let (registry, me) = (self.registry.lock(), cpu::thread_pointer());
         self.fork.forker.set(me.0);
-        self.fork.shut.store(1, SeqCst);
+        self.fork.shut.set(1);
         let threads = || registry.entries.iter().map(|entry| entry.thread);
         if threads().any(|thread| thread.pointer() != me) {
-            // A critical section begins with no fence between its store and its look at the gate.
+            // SECTION: one begins with no fence between its store and its look at the gate.
             os::fence::on_every_thread();
         }
         for thread in threads().filter(|thread| thread.pointer() != me) {
             let mut backoff = Backoff::default();
-            while thread.busy.load(SeqCst) && !thread.pulse.has_stopped() {
+            while !thread.has_left_section() && !thread.pulse.has_stopped() {
                 backoff.pause();
             }
         }
         std::mem::forget(registry);
-        self.fork.answers.store(os::thread::id() as u32, SeqCst);
+        self.fork.begin_knocking(os::thread::id() as u32);
     }
 
     fn open_gate(&self) {
-        self.fork.answers.store(0, SeqCst);
+        self.fork.answers.set(0);
+        compiler_fence(Ordering::SeqCst);
         self.fork.forker.set(0);
-        self.fork.shut.store(0, SeqCst);
+        self.fork.shut.set(0);
         sync::wake(&self.fork.shut, usize::MAX);
         // SAFETY: `shut_gate` left it locked.
         drop(unsafe { self.registry.assume_locked() });
@@ -188,12 +209,8 @@ pub(super) fn answer_knock(delivery: Delivery) {
 
 impl Forking {
     pub fn end_in_parent(self) {
-        let (world, mut backoff) = (self.world, Backoff::default());
-        world.fork.answers.store(0, SeqCst);
-        // A knock that came any later would interrupt the program.
-        while world.fork.knocking.load(SeqCst) {
-            backoff.pause();
-        }
+        let world = self.world;
+        world.fork.end_knocking();
         world.open_gate();
         world.outer().release();
     }

@@ -18,6 +18,8 @@ pub mod fibers;
 pub mod fork;
 pub mod handles;
 pub mod log;
+#[cfg(test)]
+pub mod models;
 pub mod private;
 pub mod registry;
 pub mod roots;
@@ -28,7 +30,7 @@ pub mod thread;
 pub mod untyped;
 
 use crate::heap::Heap;
-use crate::os::sync::{Counter, Mutex, Relaxed};
+use crate::os::sync::{Bell, Counter, Mutex, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
 
 /// When an allocating thread must turn to the collection policy, which sets these.
@@ -117,8 +119,8 @@ pub struct World {
     registry: Mutex<registry::Registry>,
     /// Odd while the world is stopped or stopping.
     stops: AtomicU32,
-    /// Counts the threads that have parked, so that the stopper has something to wait on.
-    answers: AtomicU32,
+    /// Each thread rings it when it has parked.
+    answers: Bell,
     fork: fork::Fork,
     thread_count: AtomicUsize,
 }
@@ -138,7 +140,7 @@ impl World {
             serves_malloc: AtomicBool::new(false),
             registry: Mutex::default(),
             stops: AtomicU32::new(0),
-            answers: AtomicU32::new(0),
+            answers: Bell::new(),
             fork: fork::Fork::default(),
             thread_count: AtomicUsize::new(0),
         }

@@ -12,12 +12,19 @@ use crate::os::meta::{self, List};
 use crate::os::sync::Relaxed;
 use crate::os::thread::Stack;
 use crate::os::{Addr, cpu, signal};
+use std::sync::atomic::{Ordering, fence};
 
 pub struct Entry {
     pub thread: &'static Thread,
     /// Where it is, while the world is stopped.
     pub halt: Halt,
     pub(super) table: Fingerprint,
+}
+
+impl Entry {
+    pub(super) fn of_caller(thread: &'static Thread) -> Entry {
+        Entry { thread, halt: Halt::default(), table: Fingerprint::own() }
+    }
 }
 
 #[derive(Default)]
@@ -37,6 +44,8 @@ impl Registry {
         entries.retain(|entry| {
             let (thread, gone) = (entry.thread, is_gone(entry));
             if gone {
+                // STOP: the kernel's word that a thread is dead comes after all that it did.
+                fence(Ordering::Acquire);
                 // SAFETY: the thread will not touch its record again.
                 let mut own = std::mem::take(unsafe { &mut *thread.own.get() });
                 retire(world, thread, &mut own);
@@ -101,7 +110,7 @@ impl World {
         thread.keys.reset();
         // SAFETY: the record is no other thread's, and no stop can begin.
         unsafe { (*thread.own.get()).stack = Stack::guess() };
-        registry.entries.push(Entry { thread, halt: Halt::default(), table: Fingerprint::own() });
+        registry.entries.push(Entry::of_caller(thread));
         self.thread_count.set(registry.entries.len());
         let local = Local::current();
         local.thread.set(Addr::of(thread).0);

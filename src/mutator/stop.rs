@@ -3,6 +3,7 @@
 //! The stopper makes `stops` odd and signals every other known thread that is not in a blocking
 //! region. The handler notes where the thread's registers and frames lie, answers, and sleeps until
 //! `stops` changes. A thread in a critical section signals itself when it leaves.
+//! The orderings are those of the hand-over STOP.
 
 use super::registry::{Entry, Registry};
 use super::thread::{Halt, Me, Own, Thread};
@@ -14,7 +15,7 @@ use crate::os::print::say;
 use crate::os::signal::{self, Delivery, Masked};
 use crate::os::sync::{self, Guard, Relaxed};
 use crate::os::{self, Addr, Words, cpu, memory, stale};
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::Ordering::{self, Acquire, Release, SeqCst};
 use std::time::Duration;
 
 const POLL: Duration = Duration::from_micros(500);
@@ -35,7 +36,8 @@ extern "C" fn on_signal(_: i32, info: *mut libc::siginfo_t, context: *mut libc::
 
 fn answer(delivery: Delivery) {
     let ours = os::keeping_errno(|| {
-        let ours = delivery.is_ours(Me::get().is_some_and(|me| me.asked.swap(false, SeqCst)));
+        let was_asked = Me::get().is_some_and(|me| me.asked.swap(false, Ordering::Relaxed));
+        let ours = delivery.is_ours(was_asked);
         // The program's own signal may have taken the place of ours.
         match Me::get() {
             Some(me) if me.is_busy() => me.stop_pending.set(true),
@@ -53,11 +55,17 @@ pub(super) fn claim_signal() {
 }
 
 impl Thread {
+    /// Where it stands, if it has parked for `stop`.
+    pub(super) fn parked_at(&self, stop: u32) -> Option<Halt> {
+        // SAFETY: written before `parked` was set, and not again during this stop.
+        (self.parked.load(Acquire) == stop).then(|| unsafe { *self.halt.get() })
+    }
+
     /// Sends it the stop signal, or leaves word that the stopper must try again.
     pub(super) fn ask_to_stop(&self) {
-        self.asked.store(true, SeqCst);
+        self.asked.set(true);
         if !signal::send_stop(self.tid()) {
-            self.unasked.store(true, SeqCst);
+            self.unasked.set(true);
         }
     }
 }
@@ -65,7 +73,7 @@ impl Thread {
 impl Me {
     /// Waits out the stop that is under way, if there is one.
     pub(super) fn park(self, delivery: Option<Delivery>) {
-        let (world, stop) = (self.world, self.world.stops.load(SeqCst));
+        let (world, stop) = (self.world, self.world.stop_count());
         if stop.is_multiple_of(2) || self.parked.get() == stop {
             return;
         }
@@ -75,10 +83,9 @@ impl Me {
             let halt = delivery.map_or_else(|| Halt::here(sp), |it| Halt::in_handler(sp, it));
             // SAFETY: no one reads it until `parked` is set.
             unsafe { *self.halt.get() = halt };
-            self.parked.store(stop, SeqCst);
-            world.answers.fetch_add(1, SeqCst);
-            sync::wake(&world.answers, 1);
-            while world.stops.load(SeqCst) == stop {
+            self.parked.store(stop, Release);
+            world.answers.ring();
+            while world.stops.load(Acquire) == stop {
                 sync::wait(&world.stops, stop, None);
             }
         });
@@ -95,11 +102,11 @@ impl Me {
     /// Runs `work`, which does not wait. A stop that arrives meanwhile is not taken at its end, but
     /// when the stopper asks again; so the caller very likely gets a little further first.
     pub fn declining_stops(self, work: impl FnOnce()) {
-        self.busy.store(true, SeqCst);
+        self.begin_busy();
         work();
-        self.busy.store(false, SeqCst);
-        if self.stop_pending.swap(false, SeqCst) {
-            self.unasked.store(true, SeqCst);
+        self.end_busy();
+        if self.stop_pending.swap(false, Ordering::Relaxed) {
+            self.unasked.set(true);
         }
     }
 }
@@ -141,6 +148,18 @@ impl World {
         stopped
     }
 
+    /// Returns the number of the stop, for which `stopper` counts as parked.
+    pub(super) fn begin_stop(&self, stopper: &Thread) -> u32 {
+        let stop = self.stops.get().wrapping_add(1);
+        stopper.parked.set(stop);
+        self.stops.store(stop, SeqCst);
+        stop
+    }
+
+    pub(super) fn end_stop(&self) {
+        self.stops.fetch_add(1, Release);
+    }
+
     /// Differs after any stop from what it was before.
     pub fn stop_count(&self) -> u32 {
         self.stops.get()
@@ -156,9 +175,7 @@ impl Stopped<'_> {
     fn try_stop(&mut self, here: Halt, attempts: &mut Attempts) -> bool {
         let (world, me) = (self.world, self.me.thread());
         self.registry.reap(world);
-        let stop = world.stops.get().wrapping_add(1);
-        me.parked.set(stop);
-        world.stops.store(stop, SeqCst);
+        let stop = world.begin_stop(me);
         let mut claimed = false;
         for entry in self.registry.entries.iter_mut() {
             let is_me = std::ptr::eq(entry.thread, me);
@@ -193,7 +210,7 @@ impl Stopped<'_> {
 
     fn resume(&mut self) {
         locals::forget_doubts();
-        self.world.stops.fetch_add(1, SeqCst);
+        self.world.end_stop();
         if self.registry.entries.len() > 1 {
             sync::wake(&self.world.stops, usize::MAX);
         }
@@ -232,10 +249,9 @@ fn newest_frames(thread: &Thread, own: &Own, halt: Halt) -> [Words; 3] {
 fn await_answer(entry: &mut Entry, stop: u32, attempts: &mut Attempts) -> bool {
     let (thread, began) = (entry.thread, os::now());
     loop {
-        let answers = thread.world.answers.load(SeqCst);
-        if thread.parked.load(SeqCst) == stop {
-            // SAFETY: written before `parked` was set, and not again during this stop.
-            entry.halt = unsafe { *thread.halt.get() };
+        let answers = thread.world.answers.rings();
+        if let Some(halt) = thread.parked_at(stop) {
+            entry.halt = halt;
             return true;
         }
         let (now, pulse) = (os::now(), &thread.pulse);
@@ -253,9 +269,9 @@ fn await_answer(entry: &mut Entry, stop: u32, attempts: &mut Attempts) -> bool {
         if now - began > patience << attempts.failed.min(16) {
             return false;
         }
-        if thread.unasked.swap(false, SeqCst) {
+        if thread.unasked.swap(false, Ordering::Relaxed) {
             thread.ask_to_stop();
         }
-        sync::wait(&thread.world.answers, answers, Some(POLL));
+        thread.world.answers.wait_within(answers, POLL);
     }
 }

@@ -114,6 +114,7 @@ impl Critical {
         }
         let cursor = Addr(self.local.cursor.get());
         let object = self.heap().tables.object((cursor + WORD).align_up(of.alignment));
+        // WALK: the first header in a hole is stored here, and so brings the zeroes after it.
         object.set_header(of.header(length, size));
         if object.start() != cursor {
             // The padding ends a chain, so this begins another (CHAIN).

@@ -146,6 +146,25 @@ impl Thread {
         self.busy.get()
     }
 
+    /// Only the thread itself calls these two. Its own signal handler sees them in order.
+    #[inline(always)]
+    pub(super) fn begin_busy(&self) {
+        self.busy.set(true);
+        compiler_fence(Ordering::SeqCst);
+    }
+
+    #[inline(always)]
+    pub(super) fn end_busy(&self) {
+        compiler_fence(Ordering::SeqCst);
+        self.busy.store(false, Ordering::Release);
+        compiler_fence(Ordering::SeqCst);
+    }
+
+    /// SECTION: whether it is outside any critical section. All that it did in one is then seen.
+    pub(super) fn has_left_section(&self) -> bool {
+        !self.busy.load(Ordering::Acquire)
+    }
+
     /// Its `pthread_t`.
     pub fn handle(&self) -> Addr {
         crate::os::thread::handle_of(self.pointer())
@@ -207,8 +226,7 @@ impl Me {
     #[inline(always)]
     fn pass_gate(self) -> Critical {
         debug_assert!(!self.is_busy());
-        self.busy.set(true);
-        compiler_fence(Ordering::SeqCst);
+        self.begin_busy();
         // SAFETY: this is the thread itself, and it cannot be stopped until the section ends.
         let own = unsafe { &mut *self.thread.own.get() };
         let Me { thread, local, .. } = self;
@@ -270,9 +288,7 @@ fn leave(thread: &Thread) {
         thread.stop_pending.set(false);
         thread.ask_to_stop();
     }
-    compiler_fence(Ordering::SeqCst);
-    thread.busy.store(false, Ordering::Release);
-    compiler_fence(Ordering::SeqCst);
+    thread.end_busy();
     if thread.stop_pending.get() {
         take_deferred_stop(thread);
     }

@@ -18,9 +18,9 @@ use crate::heap::kinds::{KINDS, KindId};
 use crate::heap::spans::{CLAIM, Cell, Claim, Row};
 use crate::heap::{BLOCK, Heap};
 use crate::os::local::Local;
-use crate::os::sync::{Counter, Relaxed};
+use crate::os::sync::{Announced, Counter, Relaxed};
 use crate::os::{Addr, cpu, meta};
-use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize};
 
 /// A thread's first claim in a class has about this many bytes, and each further one twice as many.
 const FIRST_CLAIM: usize = 64;
@@ -116,12 +116,12 @@ impl Shortcut {
     /// Every size is to grow by one byte if it is `padded`.
     pub fn open(&self, kind: KindId, padded: bool) {
         self.bias.set(kind.index() * CLASSES * GRANULE + GRANULE - 1 + usize::from(padded));
-        self.below.store(EVENLY_SPACED, Ordering::Release);
+        self.below.announce(EVENLY_SPACED);
     }
 
     #[inline(always)]
     pub fn take(&self, size: usize) -> Option<Addr> {
-        (size < self.below.load(Ordering::Acquire)).then_some(())?;
+        (size < self.below.announced()).then_some(())?;
         let index = (size + self.bias.get()) / GRANULE;
         // SAFETY: `open` has chosen the two so that the index is in the kind's row.
         unsafe { own_caches()?.0.as_flattened().get_unchecked(index) }.take()

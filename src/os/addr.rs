@@ -1,7 +1,7 @@
 //! Addresses, and the two types through which memory is read and written.
 //!
 //! An [`Addr`] is only a number. A [`Slot`] or a [`Words`] is a promise, made where it is
-//! constructed, that the memory is mapped; using one is then safe. Accesses are relaxed atomics,
+//! constructed, that the memory is mapped; using one is then safe. Accesses are atomic,
 //! because the program's threads race with a concurrent marker by design.
 
 use std::fmt;
@@ -110,15 +110,16 @@ impl Slot {
         self.atomic().load(Ordering::Relaxed)
     }
 
+    /// STORE: whoever finds the word finds what it leads to as this thread has left it.
     #[inline(always)]
     pub fn store(self, word: usize) {
         self.atomic().store(word, Ordering::Release)
     }
 
-    /// Stores `new` if the slot holds `old`, and says whether it did.
+    /// Stores `new` if the slot holds `old`, and says whether it did (STORE).
     #[inline(always)]
     pub fn replace(self, old: usize, new: usize) -> bool {
-        self.atomic().compare_exchange(old, new, Ordering::AcqRel, Ordering::Acquire).is_ok()
+        self.atomic().compare_exchange(old, new, Ordering::Release, Ordering::Relaxed).is_ok()
     }
 }
 

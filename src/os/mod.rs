@@ -17,6 +17,8 @@ pub mod local;
 pub mod locals;
 pub mod memory;
 pub mod meta;
+#[cfg(test)]
+pub mod models;
 pub mod print;
 pub mod pulse;
 pub mod resident;

@@ -8,7 +8,7 @@
 
 use super::memory::{HUGE_PAGE, Region, page_size};
 use super::meta::{List, mix};
-use super::sync::Relaxed;
+use super::sync::{Announced, Relaxed};
 use super::{Addr, errno, keeping_errno, limits};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, Ordering};
 
@@ -46,7 +46,7 @@ static EXECUTE: AtomicU8 = AtomicU8::new(0);
 
 fn entries() -> impl Iterator<Item = (Region, &'static Entry)> {
     LEDGER.iter().take(ENTRIES.get()).filter_map(|entry| {
-        let end = Some(entry.end.load(Ordering::Acquire)).filter(|&end| end != 0)?;
+        let end = Some(entry.end.announced()).filter(|&end| end != 0)?;
         Some((Region::between(Addr(entry.start.get()), Addr(end)), entry))
     })
 }
@@ -56,7 +56,7 @@ fn record(region: Region, reserved: bool) -> bool {
     let Some(entry) = LEDGER.get(ENTRIES.fetch_add(1, Ordering::Relaxed)) else { return false };
     entry.start.set(region.start().0);
     entry.reserved.set(reserved);
-    entry.end.store(region.end().0, Ordering::Release);
+    entry.end.announce(region.end().0);
     true
 }
 
@@ -160,7 +160,7 @@ pub fn map(region: Region) -> Result<(), Refusal> {
         Some((own, entry)) => {
             pages = Region::between(own.end(), pages.end());
             map_at(pages, access(), libc::MAP_FIXED_NOREPLACE)?;
-            entry.end.store(pages.end().0, Ordering::Release);
+            entry.end.announce(pages.end().0);
         }
         None => {
             map_at(pages, access(), libc::MAP_FIXED_NOREPLACE)?;

@@ -5,11 +5,16 @@
 
 use std::cell::UnsafeCell;
 use std::ops::{Deref, DerefMut};
+use std::sync::atomic::{AtomicBool, AtomicPtr};
 pub use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
 use std::time::Duration;
 
 /// Sleeps while `word` holds `expected`, for at most `timeout`. May return early.
 pub fn wait(word: &AtomicU32, expected: u32, timeout: Option<Duration>) {
+    #[cfg(test)]
+    if std::model::gives_way() {
+        return;
+    }
     let timeout = timeout.map(|time| libc::timespec {
         tv_sec: time.as_secs() as _,
         tv_nsec: time.subsec_nanos().into(),
@@ -56,7 +61,7 @@ pub fn differs(addr: super::Addr, expected: u32) -> bool {
     matches!(compare(addr, expected), Err(libc::EAGAIN | libc::EFAULT))
 }
 
-/// Tells sleeping threads that there may be new work.
+/// Tells sleeping threads that there may be new work (BELL).
 #[derive(Default)]
 pub struct Bell(AtomicU32);
 
@@ -79,6 +84,11 @@ impl Bell {
     pub fn wait(&self, rings: u32) {
         wait(&self.0, rings, None);
     }
+
+    /// The same for at most `timeout`.
+    pub fn wait_within(&self, rings: u32, timeout: Duration) {
+        wait(&self.0, rings, Some(timeout));
+    }
 }
 
 /// Waiting for another thread: first by spinning, then by giving the processor away.
@@ -100,6 +110,7 @@ const FREE: u32 = 0;
 const HELD: u32 = 1;
 const CONTENDED: u32 = 2;
 
+/// The hand-over LOCK.
 #[derive(Default)]
 pub struct Mutex<T> {
     state: AtomicU32,
@@ -202,6 +213,44 @@ pub trait Counter: Relaxed {
     fn add(&self, amount: Self::Value);
     fn sub(&self, amount: Self::Value);
 }
+
+/// SET-UP: a word that says that something is ready. Whoever reads it sees all of that.
+pub trait Announced: Ordered {
+    #[inline(always)]
+    fn announce(&self, value: Self::Value) {
+        self.store_with(value, Ordering::Release);
+    }
+
+    #[inline(always)]
+    fn announced(&self) -> Self::Value {
+        self.load_with(Ordering::Acquire)
+    }
+}
+
+/// The atomics that can be [`Announced`].
+pub trait Ordered {
+    type Value;
+    #[cfg_attr(test, track_caller)]
+    fn store_with(&self, value: Self::Value, order: Ordering);
+    #[cfg_attr(test, track_caller)]
+    fn load_with(&self, order: Ordering) -> Self::Value;
+}
+
+impl<A: Ordered> Announced for A {}
+
+macro_rules! ordered {
+    ($([$($t:ident)?] $atomic:ty, $value:ty);*) => {$(
+        impl<$($t)?> Ordered for $atomic {
+            type Value = $value;
+            #[inline(always)]
+            fn store_with(&self, value: $value, order: Ordering) { self.store(value, order) }
+            #[inline(always)]
+            fn load_with(&self, order: Ordering) -> $value { self.load(order) }
+        }
+    )*};
+}
+
+ordered!([] AtomicBool, bool; [] AtomicU32, u32; [] AtomicUsize, usize; [T] AtomicPtr<T>, *mut T);
 
 macro_rules! relaxed {
     ($($atomic:ident $value:ty),*) => {$(

@@ -5,7 +5,7 @@
 
 use std::ffi::{c_char, c_int};
 use std::ptr;
-use std::sync::atomic::Ordering::{Acquire, Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::callback::callback;
 use super::kinds::{self, ATOMIC, ATOMIC_UNCOLLECTABLE, NORMAL, PADDING, UNCOLLECTABLE};
@@ -21,6 +21,7 @@ use crate::mutator::thread::Me;
 use crate::mutator::untyped::{FreeError, take_cached};
 use crate::os::Addr;
 use crate::os::stale::tidily;
+use crate::os::sync::Announced;
 
 callback! { #[unsafe(no_mangle)]
 GC_oom_fn: extern "C" fn(usize) -> usize = Some(give_null), GC_get_oom_fn, GC_set_oom_fn }
@@ -68,7 +69,7 @@ pub fn take_exactly(kind: c_int, size: usize) -> Option<(usize, usize)> {
 /// The same with padding.
 #[inline(always)]
 pub fn take_padded(kind: c_int, size: usize) -> Option<usize> {
-    Some(take_exactly(kind, size.saturating_add(PADDING.load(Acquire)))?.0)
+    Some(take_exactly(kind, size.saturating_add(PADDING.announced()))?.0)
 }
 
 /// Allocates with no padding, and lets `initialise` write to the object if there is one. The caller
@@ -158,7 +159,7 @@ extern "C" fn GC_memalign(alignment: usize, size: usize) -> usize {
         return GC_malloc(size);
     }
     let cached = kinds::usable(NORMAL).filter(|_| alignment.is_power_of_two()).and_then(|kind| {
-        take_cached(kind, Class::aligned(size.saturating_add(PADDING.load(Acquire)), alignment)?)
+        take_cached(kind, Class::aligned(size.saturating_add(PADDING.announced()), alignment)?)
     });
     if let Some(object) = cached {
         return object.0;

@@ -1,8 +1,9 @@
 //! A C function pointer that any thread, or the program itself, may replace.
 
+use crate::os::sync::Announced;
 use std::cell::UnsafeCell;
 use std::mem::transmute_copy;
-use std::sync::atomic::{AtomicPtr, Ordering};
+use std::sync::atomic::AtomicPtr;
 
 /// Laid out as the pointer alone, so it can be an exported variable. `F` is an `extern "C" fn`.
 #[repr(transparent)]
@@ -24,12 +25,12 @@ impl<F: Copy> Callback<F> {
 
     pub fn get(&self) -> Option<F> {
         // SAFETY: the cell holds null or an `F`.
-        unsafe { transmute_copy(&self.cell().load(Ordering::Acquire)) }
+        unsafe { transmute_copy(&self.cell().announced()) }
     }
 
     pub fn set(&self, function: Option<F>) {
         // SAFETY: `new` checked that the sizes agree.
-        self.cell().store(unsafe { transmute_copy(&function) }, Ordering::Release);
+        self.cell().announce(unsafe { transmute_copy(&function) });
     }
 }
 

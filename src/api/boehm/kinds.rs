@@ -15,7 +15,7 @@ use crate::heap::find::Found;
 use crate::heap::kinds::{self as heap_kinds, CustomScan, DISPLACEMENTS, KindId, Marker};
 use crate::mutator::untyped::Shortcut;
 use crate::os::Words;
-use crate::os::sync::Relaxed;
+use crate::os::sync::{Announced, Relaxed};
 
 // Clients compile these four numbers in.
 pub const ATOMIC: c_int = 0;
@@ -108,7 +108,7 @@ pub fn define_built_in() {
 
 fn set_padding(padded: bool) {
     // A fast path that sees the padding sees the kinds too.
-    PADDING.store(padded.into(), std::sync::atomic::Ordering::Release);
+    PADDING.announce(padded.into());
     for (shortcut, id) in SHORTCUTS.iter().zip(&BUILT_IN) {
         shortcut.open(KindId(id.get()), padded);
     }

@@ -1,8 +1,9 @@
 //! Starting the layer. Until a program first calls it, no Boehm setting touches the collector.
 
+use crate::os::sync::Announced;
 use std::ffi::{c_int, c_uint};
 use std::sync::Once;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::AtomicBool;
 
 use super::{bridge, environment, kinds, roots, settings, threads};
 use crate::os::print::say;
@@ -10,7 +11,7 @@ use crate::os::print::say;
 static BEGUN: AtomicBool = AtomicBool::new(false);
 
 pub fn has_begun() -> bool {
-    BEGUN.load(Ordering::Acquire)
+    BEGUN.announced()
 }
 
 #[unsafe(no_mangle)]
@@ -41,7 +42,7 @@ fn begin() {
         threads::begin();
         kinds::define_built_in();
         bridge::configure();
-        BEGUN.store(true, Ordering::Release);
+        BEGUN.announce(true);
     });
 }
 

@@ -2,7 +2,6 @@
 
 use std::ffi::c_int;
 use std::hash::BuildHasherDefault;
-use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
 use super::bridge::{self, critically};
 use super::messages::fail;
@@ -10,7 +9,7 @@ use crate::mutator::thread::Thread;
 use crate::os::local::Local;
 use crate::os::meta::{Map, Meta};
 use crate::os::suspend::has_ended;
-use crate::os::sync::{self, Mutex, Relaxed};
+use crate::os::sync::{Bell, Mutex, Relaxed};
 use crate::os::{Addr, suspend, thread};
 
 #[derive(Clone, Copy)]
@@ -23,7 +22,7 @@ enum Unsignalled {
 
 static LISTED: Mutex<Map<Addr, Unsignalled>> =
     Mutex::new(Map::with_hasher_in(BuildHasherDefault::new(), Meta));
-static RESUMPTIONS: AtomicU32 = AtomicU32::new(0);
+static RESUMPTIONS: Bell = Bell::new();
 
 fn list(thread: Addr, state: Unsignalled) {
     critically(|| LISTED.lock().insert(thread, state));
@@ -36,11 +35,11 @@ fn listed(thread: Addr) -> Option<Unsignalled> {
 fn wait_for_resumption(me: Addr) {
     list(me, Unsignalled::Waiting);
     loop {
-        let resumptions = RESUMPTIONS.load(SeqCst);
+        let resumptions = RESUMPTIONS.rings();
         if listed(me).is_none() {
             return;
         }
-        sync::wait(&RESUMPTIONS, resumptions, None);
+        RESUMPTIONS.wait(resumptions);
     }
 }
 
@@ -72,8 +71,7 @@ unsafe extern "C" fn GC_suspend_thread(thread: Addr) {
 extern "C" fn GC_resume_thread(thread: Addr) {
     suspend::resume(thread);
     if critically(|| LISTED.lock().remove(&thread)).is_some() {
-        RESUMPTIONS.fetch_add(1, SeqCst);
-        sync::wake(&RESUMPTIONS, usize::MAX);
+        RESUMPTIONS.ring();
     }
 }
 

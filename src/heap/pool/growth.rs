@@ -10,7 +10,6 @@ use crate::os::meta;
 use crate::os::space::Refusal;
 use crate::os::sync::Relaxed;
 use std::ops::Range;
-use std::sync::atomic::Ordering;
 
 /// The heap grows by multiples of this many blocks, which are a word of a bitmap.
 pub const STEP: usize = 64;
@@ -66,9 +65,9 @@ impl Pool {
         *growth = growth.with(blocks.len(), fill);
         self.mapped.set(self.mapped.get() + blocks.len());
         for (word, mask) in masks(blocks.clone()) {
-            self.tables.mapped().word(word).store(mask, Ordering::Release);
+            self.tables.mapped().word(word).set(mask);
         }
-        // No block is handed out before every thread would find it in the heap.
+        // No block is handed out before every thread would find it in the heap (BLOCK).
         self.tables.set_frontier(blocks.end);
         self.put(blocks.start.max(FIRST)..blocks.end);
         true

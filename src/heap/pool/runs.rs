@@ -12,7 +12,7 @@ use crate::os::meta::List;
 use crate::os::sync::{Mutex, Relaxed};
 use std::ops::Range;
 use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::{AcqRel, Relaxed as Unordered, SeqCst};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed as Unordered, Release};
 
 /// In a word's link: it is on the stack. The rest is one more than the index of the word below it.
 const STACKED: u64 = 1 << 63;
@@ -101,11 +101,11 @@ impl Runs {
     }
 
     pub fn add_to_word(&self, word: usize, mask: u64) {
-        // Either this sees the word off the stack, or the search that takes it off sees the bits.
-        self.bits.word(word).fetch_or(mask, SeqCst);
+        // POOL: either this sees the word off the stack, or the search that took it off sees the bits.
+        self.bits.word(word).fetch_or(mask, AcqRel);
         let link = self.links.word(word);
-        if link.load(SeqCst) == 0 && link.compare_exchange(0, STACKED, SeqCst, SeqCst).is_ok() {
-            let _ = self.stale.fetch_update(SeqCst, SeqCst, |top| {
+        if link.get() == 0 && link.compare_exchange(0, STACKED, Unordered, Unordered).is_ok() {
+            let _ = self.stale.fetch_update(Release, Unordered, |top| {
                 link.set(STACKED | top);
                 Some(word as u64 + 1)
             });
@@ -114,14 +114,14 @@ impl Runs {
 
     /// Claims those blocks of `mask` that are in the set, and returns them.
     pub fn claim_in_word(&self, word: usize, mask: u64) -> u64 {
-        mask & self.bits.word(word).fetch_and(!mask, AcqRel)
+        mask & self.bits.word(word).fetch_and(!mask, Acquire)
     }
 
     /// Claims all of `blocks` or none.
     pub fn claim(&self, blocks: Range<usize>) -> bool {
         let lost = masks(blocks.clone()).position(|(word, mask)| {
             let take = |seen| (seen & mask == mask).then_some(seen & !mask);
-            self.bits.word(word).fetch_update(AcqRel, Unordered, take).is_err()
+            self.bits.word(word).fetch_update(Acquire, Unordered, take).is_err()
         });
         let claimed = masks(blocks).take(lost.unwrap_or(0));
         claimed.for_each(|(word, mask)| self.add_to_word(word, mask));
@@ -131,12 +131,14 @@ impl Runs {
     /// Claims the lowest run of `count` blocks.
     pub fn claim_lowest(&self, count: usize) -> Option<usize> {
         let mut tree = self.tree.lock();
-        let summary = |word| Summary::of(self.bits.word(word).load(SeqCst));
+        let summary = |word| Summary::of(self.bits.word(word).get());
         loop {
-            let mut top = if self.stale.get() == 0 { 0 } else { self.stale.swap(0, SeqCst) };
+            let mut top = if self.stale.get() == 0 { 0 } else { self.stale.swap(0, Acquire) };
             while let Some(word) = (top as usize).checked_sub(1) {
-                top = self.links.word(word).swap(0, SeqCst) & !STACKED;
-                tree.set(word, summary(word));
+                top = self.links.word(word).get() & !STACKED;
+                self.links.word(word).set(0);
+                // POOL: a read that also writes is ordered against every `add_to_word`.
+                tree.set(word, Summary::of(self.bits.word(word).fetch_add(0, Release)));
             }
             let mut start = tree.lowest(count)?;
             if start.is_multiple_of(64) {

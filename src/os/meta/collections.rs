@@ -1,7 +1,7 @@
 //! Lists, maps and tables in the collector's own memory.
 
 use super::Meta;
-use crate::os::sync::Mutex;
+use crate::os::sync::{Announced, Mutex};
 use allocator_api2::alloc::{Allocator, Layout};
 use std::hash::{BuildHasherDefault, Hasher};
 use std::sync::atomic::{AtomicPtr, AtomicUsize, Ordering};
@@ -141,7 +141,7 @@ impl<T, const CHUNK: usize> Default for Stable<T, CHUNK> {
 
 impl<T, const CHUNK: usize> Stable<T, CHUNK> {
     pub fn len(&self) -> usize {
-        self.len.load(Ordering::Acquire)
+        self.len.announced()
     }
 
     /// Adds the entry that `make` builds from its index. `None` if there is no room.
@@ -155,7 +155,7 @@ impl<T, const CHUNK: usize> Stable<T, CHUNK> {
         }
         // SAFETY: the entry lies in the chunk, and no reader sees it before `len` covers it.
         unsafe { chunk.load(Ordering::Relaxed).add(index % CHUNK).write(make(index)?) };
-        self.len.store(index + 1, Ordering::Release);
+        self.len.announce(index + 1);
         self.get(index)
     }
 

@@ -65,10 +65,20 @@ pub fn prefetch_far(addr: Addr) {
     }
 }
 
-/// Whether `value` is below what `bound` holds now.
+/// Whether `value` is below what `bound` holds now. The load of `bound` is made to depend on
+/// `value`, so that it cannot come before the load that gave that (DEPENDENT).
 #[inline(always)]
 pub fn is_below(value: usize, bound: &AtomicUsize) -> bool {
-    value < bound.load(Ordering::Relaxed)
+    let now: usize;
+    // SAFETY: it only reads the word, which an aligned access does at once.
+    unsafe {
+        asm!(
+            "eor {now}, {value}, {value}", "ldr {now}, [{bound}, {now}]",
+            now = out(reg) now, value = in(reg) value, bound = in(reg) bound,
+            options(nostack, readonly, preserves_flags),
+        )
+    };
+    value < now
 }
 
 /// The word that lies `base + FIELD` bytes from the thread pointer.
