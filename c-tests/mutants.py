@@ -33,6 +33,24 @@ MUTANTS = {
         "let _ = (slot, field);",
         "native/generations:old_objects_keep_young_children",
     ),
+    "cards": Mutant(
+        "src/mutator/barrier.rs",
+        "return self.remember_cards(written);",
+        "return;",
+        "native/bulk_stores:shifted_elements",
+    ),
+    "old-values": Mutant(
+        "src/collect/condemn.rs",
+        "flag_in_hand(State::BUMP | State::AGED);",
+        "",
+        "regressions/stopped_store",
+    ),
+    "in-place": Mutant(
+        "src/collect/ambiguous.rs",
+        "self.has_met_young |= state.any(State::YOUNG);",
+        "",
+        "native/in_place:",
+    ),
     "shading": Mutant(
         "src/mutator/barrier.rs",
         "self.shade(target);",

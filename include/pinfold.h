@@ -132,6 +132,8 @@ typedef struct gc_fast_paths {
     ptrdiff_t limit;
     ptrdiff_t window_start;
     ptrdiff_t window_size;
+    // The table that tells which values need no barrier.
+    ptrdiff_t states;
 } gc_fast_paths;
 
 // One row of a census. `type` is 0 for the rows "(untyped)" and "(atomic)". `bytes` counts headers
@@ -395,10 +397,10 @@ const char *gc_why_alive(const void *address);
 
 /* The inline paths. Define PINFOLD_NO_INLINE to call the library for everything.
  *
- * They use four thread-local words: at 0 the cursor and at 8 the limit of a zeroed buffer, and at
- * 16 the start and at 24 the size of a window of objects whose stores need no barrier. A thread may
- * be stopped at any instruction here. Every access goes through the thread pointer afresh, so that
- * a fiber may resume on another thread.
+ * They use five thread-local words: at 0 the cursor and at 8 the limit of a zeroed buffer, at 16 the
+ * start and at 24 the size of a window of objects whose stores need no barrier, and at 56 a table
+ * that tells which values need none. A thread may be stopped at any instruction here. Every access
+ * goes through the thread pointer afresh, so that a fiber may resume on another thread.
  *
  * A gc_type's top 16 bits are the complement of a size, and a struct's gc_type is its header. For
  * an array that size is 0x8000 plus the fixed part, rounding included, and the next 16 bits are
@@ -418,7 +420,7 @@ const char *gc_why_alive(const void *address);
  *   pinfold_header         the word before an object
  */
 #ifdef __x86_64__
-/* The four words lie at a fixed distance from %fs. */
+/* The words lie at a fixed distance from %fs. */
 PINFOLD_INLINE uintptr_t pinfold_locals(void) {
     uintptr_t offset;
     __asm__("{movq pinfold_thread@gottpoff(%%rip), %0|"
@@ -458,6 +460,14 @@ PINFOLD_INLINE int pinfold_misses_window(void *object) {
                          : "r"(pinfold_locals())
                          : "memory");
     return outside;
+}
+
+PINFOLD_INLINE const unsigned char *pinfold_table(void) {
+    const unsigned char *table;
+    __asm__ __volatile__("{movq %%fs:56(%1), %0|mov %0, QWORD PTR fs:[%1+56]}"
+                         : "=r"(table)
+                         : "r"(pinfold_locals()));
+    return table;
 }
 
 /* This processor keeps stores in order. */
@@ -512,6 +522,16 @@ PINFOLD_INLINE int pinfold_misses_window(void *object) {
     return address - start >= size;
 }
 
+PINFOLD_INLINE const unsigned char *pinfold_table(void) {
+    const unsigned char *table;
+    __asm__ __volatile__("mrs %0, tpidr_el0\n\t"
+                         "add %0, %0, %1\n\t"
+                         "ldr %0, [%0, #56]"
+                         : "=&r"(table)
+                         : "r"(pinfold_locals()));
+    return table;
+}
+
 /* A release: a thread that loads the value also sees the header and the fields behind it. */
 PINFOLD_INLINE void pinfold_store(void *slot, uint64_t value) {
     __asm__ __volatile__("stlr %x1, [%0]" : : "r"(slot), "rZ"(value) : "memory");
@@ -546,9 +566,21 @@ PINFOLD_INLINE void *pinfold_new_array(gc_type type, size_t length) {
     return gc_new_array(type, length);
 }
 
+/* The table is null, or has a byte for each 16 KiB of the heap. Before it lie the heap's address and
+ * its size, in those units and in 32 bits each. */
+PINFOLD_INLINE int pinfold_needs_barrier(uint64_t value) {
+    const unsigned char *table = pinfold_table();
+    uint32_t bounds[2], block;
+    if (__builtin_expect(!table, 0)) return 1;
+    __builtin_memcpy(&bounds[0], table - 8, 4);
+    __builtin_memcpy(&bounds[1], table - 4, 4);
+    block = ((value >> 14) - bounds[0]) & 0xffffffff;
+    return block < bounds[1] && (table[block] & 0x4c) != 0;
+}
+
 PINFOLD_INLINE void pinfold_write_value(void *object, void *slot, uint64_t value) {
     int outside = pinfold_misses_window(object);
-    if (__builtin_expect(outside, 0)) {
+    if (__builtin_expect(outside, 0) && pinfold_needs_barrier(value)) {
         gc_write_value(object, slot, value);
     } else {
         pinfold_store(slot, value);

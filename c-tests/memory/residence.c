@@ -1,7 +1,9 @@
 // Only what is used is resident, and the statistics know it.
 // run: plain | api=boehm
 #include "pages.h"
+#include <signal.h>
 #include <sys/prctl.h>
+#include <sys/time.h>
 
 void GC_free(void *);
 
@@ -45,6 +47,28 @@ TEST(a_huge_table_is_resident_where_it_is_touched) {
     check_statistics(before);
     touched(buffers[0], 40 * MIB);
     check_statistics(before);
+}
+
+static volatile sig_atomic_t delays;
+
+static void delay(int signal) {
+    (void)signal;
+    usleep(100 * 1000);
+    delays++;
+}
+
+// The library takes its time from the clock, by which a thread that waits for a processor is slow.
+TEST(the_count_is_current_after_one_that_was_held_up) {
+    size_t before = resident();
+    char *table = buffers[0] = gc_alloc_atomic(1024 * MIB);
+    signal(SIGALRM, delay);
+    for (int round = 1; round <= 3; round++) {
+        CHECK_EQ(setitimer(ITIMER_REAL, &(struct itimerval){.it_value.tv_usec = 2000}, NULL), 0);
+        while (delays < round)
+            stats();
+        touched(table, (10 * MIB) << round);
+        check_statistics(before);
+    }
 }
 
 // Zeroing the memory of dead buffers for new ones must not make all of it resident.

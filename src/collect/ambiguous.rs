@@ -2,7 +2,9 @@
 
 use super::item::Item;
 use super::tracer::{Alone, Mode, Tracer};
+use crate::heap::BLOCK;
 use crate::heap::block::{Scan, State};
+use crate::heap::find::Found;
 use crate::heap::kinds::{KindId, Marker};
 use crate::heap::object::{Header, Object};
 use crate::heap::pages::{Look, Reader};
@@ -89,13 +91,17 @@ impl Tracer {
         }
     }
 
+    /// Most words of a deep stack point at old objects, and are dismissed without a call.
+    #[inline(always)]
+    pub fn is_near_condemned(&self, addr: Addr) -> bool {
+        let matters = |addr| self.tables.state_at(addr).any(self.interest);
+        matters(addr) || addr.0.is_multiple_of(BLOCK) && matters(addr - 1)
+    }
+
     /// A word of a stack, which also holds the object that it lies just past the end of.
     pub fn stack_root(&mut self, addr: Addr) {
-        if !(self.tables.state_at(addr) | self.tables.state_at(addr - 1)).any(self.interest) {
-            return;
-        }
         self.ambiguous_root(addr, true);
-        if self.heap.counts_past_end(addr) {
+        if !self.heap.follows_header(addr) && self.heap.counts_past_end(addr) {
             self.ambiguous_root(addr - 1, true);
         }
     }
@@ -145,9 +151,12 @@ impl Tracer {
                 while !self.keep::<M>(object, object.header()) {}
             }
         } else if state.any(self.rules.marks)
-            && state.is_old_bump()
+            && (self.rules.in_place || state.is_old_bump())
             && let Some(object) = self.heap.find_small(addr, state)
         {
+            self.has_met_young |= state.any(State::YOUNG);
+            self.out.pins +=
+                usize::from(self.rules.in_place && self.heap.is_white(Found::Small(object)));
             self.mark_small::<M>(object);
         }
     }
@@ -159,6 +168,24 @@ impl Tracer {
         }
     }
 
+    /// The same for at most a page's worth of an untyped object.
+    #[inline(always)]
+    pub fn scan_untyped<M: Mode>(&mut self, words: Words) {
+        if !self.rules.in_place {
+            return self.scan_words::<M>(words);
+        }
+        // Finding a young object takes its header.
+        words.slots().for_each(|slot| {
+            self.prefetch_for_pin(Addr(slot.load() & self.format.ambiguous_mask()))
+        });
+        self.has_met_young = false;
+        self.scan_words::<M>(words);
+        if self.has_met_young {
+            self.heap.revisit_page(Reader::Minor, words.start());
+            self.heap.revisit_page(Reader::Minor, words.end() - WORD);
+        }
+    }
+
     /// Runs the custom scan of the object at `addr`, unless the program has freed it since.
     pub fn scan_custom<M: Mode>(&mut self, addr: Addr) -> usize {
         let (heap, cell) = (self.heap, self.tables.cell_at(addr));
@@ -166,7 +193,11 @@ impl Tracer {
         if let Some(custom) =
             heap.kinds.get(kind).custom.filter(|_| heap.tables.starts.get(cell.bit))
         {
+            self.has_met_young = false;
             custom(kind, cell.words, &mut Tracing::<M>(self, PhantomData));
+            if self.has_met_young {
+                heap.revisit_page(Reader::Minor, cell.words.start());
+            }
         }
         8
     }
@@ -212,6 +243,7 @@ impl Tracer {
     fn pass_over_slots(&mut self, slots: Words, pages: Words, role: Role, anything_moves: bool) {
         let (heap, shape) = (self.heap, self.tables.cell_at(slots.start()).shape);
         let (kind, words) = (KindId(shape.kind()), slots.clip(pages.start(), pages.end()));
+        self.out.searched += if role == Role::Doubtful { words.bytes() } else { 0 };
         match heap.kinds.get(kind).custom {
             // With nothing to pin, the scan can wait for the helpers.
             None if !anything_moves => self.push_words(words),
@@ -243,7 +275,7 @@ impl Tracer {
 
     #[inline(always)]
     pub fn prefetch_for_pin(&self, addr: Addr) {
-        if self.tables.state_at(addr).any(State::MOVING) {
+        if self.tables.state_at(addr).any(State::MOVING | State::YOUNG) {
             cpu::prefetch(addr - WORD);
             cpu::prefetch(Addr::of(self.tables.starts.word(self.tables.bit_of(addr) / 64)));
         }

@@ -1,21 +1,29 @@
 //! Turning a plan into a condemned set, and the logs into the old places that may point at it.
 
 use super::cycle::Pause;
+use super::held::{add_held, old_tagged_at};
 use super::plan::{Old, Scope};
+use super::roots::{Snapshot, Source};
 use crate::heap::Heap;
 use crate::heap::block::{BlockId, State};
-use crate::heap::find::Found;
 use crate::heap::object::{Header, Object};
 use crate::mutator::barrier::REMEMBERED;
 use crate::mutator::log::{Log, Remembered};
 use crate::os::meta::List;
 use crate::os::sync::Relaxed;
-use crate::os::{Addr, WORD, cpu};
+use crate::os::{Addr, WORD};
+use std::ops::Range;
 
 impl Pause<'_, '_> {
     /// Flags what is condemned, and leaves in `log` the old places that must be scanned. Returns the
-    /// moving blocks, in order.
-    pub(super) fn condemn(&mut self, scope: &Scope, log: &mut Log) -> List<BlockId> {
+    /// blocks that must be settled, in order: they are moving, unless the collection is `in_place`.
+    pub(super) fn condemn(
+        &mut self,
+        scope: &Scope,
+        in_place: bool,
+        snapshot: &Snapshot,
+        log: &mut Log,
+    ) -> List<BlockId> {
         let (heap, marking) = (self.heap(), &self.runtime.marking);
         self.record.young = heap.usage.young.get();
         heap.usage.young.set(0);
@@ -33,14 +41,8 @@ impl Pause<'_, '_> {
             }
             Old::Shaded { begins: false } | Old::Spared => {}
         }
-        let held = std::mem::take(&mut log.held);
-        log.held.lost = held.lost;
-        if scope.old != Old::Condemned {
-            for (index, &word) in held.iter().enumerate() {
-                held.get(index + 8).inspect(|&&coming| cpu::prefetch(coming - WORD));
-                add_held(heap, word, scope.is_only_young(), log);
-            }
-        }
+        add_rewritten(heap, scope.old != Old::Condemned, log);
+        *self.runtime.spare_words.lock() = add_held(heap, scope, log);
         let mut of_step = List::default();
         if scope.takes_step {
             let step = marking.cycle.take_step();
@@ -49,15 +51,41 @@ impl Pause<'_, '_> {
             let is_due = |&block: &BlockId| heap.tables.block(block).step.get() == step;
             of_step.extend(heap.pool.blocks_with(State::CANDIDATE).filter(is_due));
         }
+        // OLD-VALUE. For this moment `AGED` flags the old blocks that a stopped thread may be storing
+        // a pointer to.
+        let is_demoting = scope.old == Old::Condemned && !scope.evacuate.is_empty();
+        let own = Source::Stack(
+            self.stopped.threads().find(|it| it.is_stopper).map_or(0, |it| it.thread.tid()),
+        );
+        let flag_in_hand = |state: State| {
+            let stacks = snapshot
+                .runs()
+                .filter(|&(source, ..)| is_demoting && source.is_stack() && source != own);
+            let words = stacks.flat_map(|(_, words, _)| words.iter().copied());
+            for word in words.chain(snapshot.stand_ins().into_iter().flatten()) {
+                let before = heap.tables.state_at(word);
+                if before.without(State::AGED) == State::BUMP {
+                    heap.tables.set_state(heap.tables.block_of(word), state);
+                }
+            }
+        };
+        flag_in_hand(State::BUMP | State::AGED);
         for &block in scope.evacuate.iter().chain(of_step.iter()) {
-            match scope.old {
-                Old::Condemned => heap.demote(block),
-                _ => heap.tables.set_state(block, State::BUMP | State::MOVING | State::AGED),
+            if is_demoting && !heap.tables.state(block).any(State::AGED) {
+                heap.demote(block);
+            } else if !in_place {
+                heap.tables.set_state(block, State::BUMP | State::MOVING | State::AGED);
             }
         }
-        let moving: List<BlockId> = heap.pool.blocks_with(State::YOUNG | State::MOVING).collect();
-        for &block in moving.iter() {
-            heap.tables.set_state(block, heap.tables.state(block) | State::MOVING);
+        flag_in_hand(State::BUMP);
+        let condemned: List<_> = heap.pool.blocks_with(State::YOUNG | State::MOVING).collect();
+        for &block in condemned.iter() {
+            if in_place {
+                heap.whiten_young_block(block);
+            } else {
+                heap.tables.set_state(block, heap.tables.state(block) | State::MOVING);
+                heap.tables.block(block).marked.set(0);
+            }
         }
         // A condemned object is scanned if it is reached, and not otherwise.
         let spared = |addr: Addr| match scope.old {
@@ -70,49 +98,72 @@ impl Pause<'_, '_> {
             log.slots.retain(|entry| spared(entry.addr()));
         }
         log.objects.retain(|object| spared(object.addr()) && !object.header().has(Header::LEAF));
-        log.objects.sort_unstable();
-        log.objects.dedup();
+        drop_repeats(&mut log.objects);
         if scope.marks_old() {
             heap.marking.set(true);
         }
-        moving
+        condemned
     }
 }
 
-fn old_tagged_at(heap: &Heap, addr: Addr) -> Option<Object> {
-    heap.is_old_tagged(addr, heap.tables.state_at(addr))
-        .then(|| heap.find_live(addr))?
-        .and_then(Found::tagged)
+/// The objects are old, so no collection has a use for `KEPT` in their headers.
+fn drop_repeats(objects: &mut List<Object>) {
+    objects.retain(|object| {
+        let header = object.header();
+        object.set_header(header.with(Header::KEPT));
+        !header.has(Header::KEPT)
+    });
+    objects.iter().for_each(|object| object.set_header(object.header().without(Header::KEPT)));
 }
 
-/// HELD: lists what a stack word pointed into, or just past, at the last collection. A deep stack
-/// holds many objects that have not changed, so those with nothing young are weeded out at once.
-fn add_held(heap: &Heap, word: Addr, only_young: bool, log: &mut Log) {
-    let inside = old_tagged_at(heap, word);
-    let at_edge = inside.is_none_or(|object| word < object.addr()) && heap.counts_past_end(word);
-    let before = at_edge.then(|| old_tagged_at(heap, word - 1)).flatten();
-    let matters = |object: &Object| match object.header() {
-        header if header.has(Header::LEAF) => false,
-        header if header.size() == 0 => !header.has(Header::ARRAY),
-        header if !only_young || !header.has(Header::MAPPED) => true,
-        _ => object.whole().slots().any(|slot| heap.state_of_value(slot.load()).any(REMEMBERED)),
-    };
-    log.objects.extend([inside, before].into_iter().flatten().filter(matters));
+/// Takes the flagged cards, and lists their fields that matter if they are `wanted`.
+fn add_rewritten(heap: &Heap, wanted: bool, log: &mut Log) {
+    let listed = std::mem::take(&mut log.rewritten);
+    let all = listed.lost.then(|| heap.pool.blocks_with(State::BUMP | State::SPAN));
+    let blocks = listed.iter().copied().chain(all.into_iter().flatten());
+    let marking = heap.marking.get();
+    for words in blocks.flat_map(|block| heap.take_cards(block)).filter(|_| wanted) {
+        let mut holder: Option<(Object, Addr)> = None;
+        for slot in words.slots() {
+            let target = Addr(slot.load() & heap.values.ambiguous_mask()).align_down(WORD);
+            let state = heap.tables.state_at(target);
+            if !(state.any(REMEMBERED) || marking && heap.is_white_at(target, state)) {
+                continue;
+            }
+            if holder.is_none_or(|(_, end)| slot.addr() >= end) {
+                holder = old_tagged_at(heap, slot.addr()).map(|it| (it, end_of(heap, it)));
+            }
+            if let Some((object, end)) = holder {
+                add_field(heap, object, slot.addr()..end, log);
+            }
+        }
+    }
+}
+
+fn end_of(heap: &Heap, object: Object) -> Addr {
+    let header = object.header();
+    object.addr() + heap.types.of(header).payload(object.length(header)).unwrap_or(0)
+}
+
+/// Lists the word at the start of `rest`, which runs to the end of `object`, if it is a field.
+fn add_field(heap: &Heap, object: Object, rest: Range<Addr>, log: &mut Log) {
+    let of = heap.types.of(object.header());
+    if of.is_traced_whole() {
+        if log.objects.last() != Some(&object) {
+            log.objects.push(object);
+        }
+    } else if object.addr() <= rest.start && !rest.is_empty() {
+        let field = of.field_at(rest.start - object.addr());
+        log.slots.extend(field.map(|field| Remembered::new(heap.tables.slot(rest.start), field)));
+    }
 }
 
 /// A recorded place may be in an object that has since died or moved, and its memory reused.
 /// Whatever is there now is safe to scan.
 fn add_recorded(heap: &Heap, place: Addr, log: &mut Log) {
     let Some(object) = old_tagged_at(heap, place) else { return };
-    let of = heap.types.of(object.header());
-    let small = (1..=256).contains(&object.header().size());
-    if !small && !of.is_traced_whole() {
-        let offset = place - object.addr();
-        let inside = of.payload(object.length(object.header())).is_some_and(|size| offset < size);
-        let field = inside.then(|| of.field_at(offset)).flatten();
-        return log
-            .slots
-            .extend(field.map(|field| Remembered::new(heap.tables.slot(place), field)));
+    match object.header().size() {
+        1..=256 => log.objects.push(object),
+        _ => add_field(heap, object, place..end_of(heap, object), log),
     }
-    log.objects.push(object);
 }

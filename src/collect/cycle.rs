@@ -1,6 +1,7 @@
 //! A pause, and the phases of a collection within it. What is condemned is the policy's choice.
 
 use super::Runtime;
+use super::held::note_held;
 use super::hooks::Event;
 use super::item::Item;
 use super::links::Length;
@@ -8,6 +9,7 @@ use super::phase::Cycle;
 use super::plan::{Manner, Old, PageWatch, Plan, Scope};
 use super::record::{Phase, Record};
 use super::roots::{Breadth, Snapshot, Source};
+use super::settle::remember_anew;
 use super::tracer::{Alone, Harvest, ROOTS_AT_ONCE, Rules, Tracer};
 use super::weak::Dependent;
 use crate::heap::Heap;
@@ -49,6 +51,7 @@ impl Runtime {
             self.hooks.announce(Event::Stopped);
             record.end_phase(Phase::Stop);
             let result = work(&mut Pause { runtime: self, stopped: &mut stopped, loader, record });
+            stopped.threads().for_each(|parked| self.heap().allow_plain_stores(parked.local));
             self.hooks.announce(Event::Resuming);
             drop(stopped);
             self.hooks.announce(Event::Resumed);
@@ -92,6 +95,7 @@ impl Pause<'_, '_> {
             false => State::BUMP | State::SPAN,
         };
         let mut snapshot = Snapshot::new(heap, interest, checks);
+        snapshot.reuse(std::mem::take(&mut *runtime.spare_words.lock()));
         snapshot.read(runtime, self.stopped, self.loader, scope.roots, &log);
         (self.record.roots, self.record.entries) = (snapshot.scanned, snapshot.entries);
         self.record.fixed.roots_ns = self.record.end_phase(Phase::Roots);
@@ -105,8 +109,11 @@ impl Pause<'_, '_> {
         let skips = (!scope.marks_old()).then_some(Reader::Minor);
         let expected = checks.then(|| self.check_before(&snapshot, skips)).flatten();
 
-        let moving = self.condemn(&scope, &mut log);
-        let (all, anything_moves) = (scope.reads_all(), !moving.is_empty());
+        let in_place = manner.in_place && scope.allows_in_place();
+        let manner = &Manner { in_place, ..*manner };
+        self.record.in_place = in_place;
+        let mut blocks = self.condemn(&scope, in_place, &snapshot, &mut log);
+        let (all, anything_moves) = (scope.reads_all(), !blocks.is_empty() && !in_place);
         let rules = Rules { partitioned, ..scope.rules(manner, anything_moves) };
         let mut tracer = Tracer::new(runtime.world, rules);
         self.record.end_phase(Phase::Roots);
@@ -143,13 +150,15 @@ impl Pause<'_, '_> {
             false => std::mem::take(&mut log.fibers),
         };
         harvest.log.shaded.append(&mut log.shaded);
-        self.settle(&moving, manner.hole_allowance, &mut harvest);
+        self.settle(&mut blocks, manner);
         self.sweep(scope.old);
+        remember_anew(heap, &blocks, &mut harvest.log);
         self.age_fibers(&snapshot, &mut harvest.log);
         self.carry_over(harvest);
         self.record.end_phase(Phase::Sweep);
         self.check_settled(verified);
         self.advance_cycle(&scope, &snapshot, look.as_ref());
+        note_held(heap, snapshot, &mut runtime.world.inbox.lock());
         runtime.hooks.announce(Event::Traced);
         if let Some(look) = look.filter(|_| manner.pages == PageWatch::ForMinors) {
             look.protect(|| false);
@@ -209,18 +218,10 @@ impl Pause<'_, '_> {
                 continue;
             }
             for (index, &word) in words.iter().enumerate() {
-                words.get(index + 8).inspect(|&&coming| tracer.prefetch_for_pin(coming));
-                tracer.stack_root(word);
-            }
-            // HELD. A fiber sees to its own when it is resumed.
-            if source != Source::Fiber && heap.types.in_use() {
-                let may_be_old = |word: Addr| {
-                    let state = heap.tables.state_at(word);
-                    state.is_old_bump() || heap.is_old_tagged(word, state.without(State::FRESH))
-                };
-                tracer.out.log.held.extend(
-                    words.iter().copied().filter(|&word| may_be_old(word) || may_be_old(word - 1)),
-                );
+                if tracer.is_near_condemned(word) {
+                    words.get(index + 8).inspect(|&&coming| tracer.prefetch_for_pin(coming));
+                    tracer.stack_root(word);
+                }
             }
         }
         if let Some(words) = snapshot.stand_ins() {
@@ -296,6 +297,7 @@ impl Pause<'_, '_> {
         self.record.copied += harvest.copied;
         self.record.promoted += harvest.promoted;
         self.record.pins += harvest.pins;
+        self.record.searched += harvest.searched;
         self.record.fixed.whole_words += harvest.whole_words;
         harvest
     }
@@ -328,9 +330,6 @@ impl Pause<'_, '_> {
     pub(super) fn carry_over(&mut self, harvest: Harvest) {
         let (world, heap, mut log) = (self.runtime.world, self.heap(), harvest.log);
         world.handles.lock().age(|object| heap.tables.state_at(object).any(State::YOUNG));
-        // A slot can be found both by itself and through its object.
-        log.slots.sort_unstable();
-        log.slots.dedup();
         world.inbox.lock().append(&mut log);
         self.runtime.marking.record_places(&heap.pool, &harvest.recorded);
     }

@@ -164,11 +164,14 @@ impl Tracer {
             self.heap.note_published(object);
         }
         if !header.has(Header::KEPT) {
-            // It can be found by this if the list loses it. A pinned object has the bit already.
+            // Its block is settled by these two. A pinned object has the bit already.
             if !header.has(Header::PINNED) {
                 self.tables.starts.set(self.tables.bit_of(object.start()));
             }
-            self.out.kept.push(object);
+            let stays = &self.tables.block(self.tables.block_of(object.addr())).marked;
+            if stays.get() == 0 {
+                stays.set(1);
+            }
             if !header.has(Header::LEAF) {
                 self.push(Item::object(object, false));
             }

@@ -21,6 +21,7 @@ mod fibers;
 pub mod finalizers;
 pub mod gang;
 pub mod gate;
+mod held;
 pub mod hooks;
 pub mod inspect;
 pub mod item;
@@ -49,6 +50,8 @@ pub mod work;
 
 use crate::heap::Heap;
 use crate::mutator::World;
+use crate::os::Addr;
+use crate::os::meta::List;
 use crate::os::sync::Mutex;
 
 /// What [`work`] is built on. tests/stealing.rs compiles that file with others.
@@ -66,6 +69,8 @@ pub struct Runtime {
     pub gang: gang::Gang,
     pub marking: concurrent::Marking,
     pub checker: Option<check::Checker>,
+    /// An empty list for the next snapshot, which is long if the stacks are deep.
+    spare_words: Mutex<List<Addr>>,
 }
 
 impl Runtime {
@@ -78,6 +83,7 @@ impl Runtime {
             hooks: Default::default(),
             gang: Default::default(),
             marking: Default::default(),
+            spare_words: Mutex::default(),
             checker: world.checking.then(|| check::Checker::new(&world.heap)),
         }
     }

@@ -14,10 +14,12 @@ use std::time::Duration;
 pub enum Plan {
     Minor,
     /// Collects everything, and empties the old blocks in `evacuate`. If that is `for_locality`, the
-    /// order of the copies matters more than the time that they take.
+    /// order of the copies matters more than the time that they take. If it is `in_place`, they
+    /// become young instead, and the nursery fills their holes.
     Major {
         evacuate: List<BlockId>,
         for_locality: bool,
+        in_place: bool,
     },
     /// The same for the `condemned` partitions, a bit each.
     Partition {
@@ -42,6 +44,10 @@ pub enum Plan {
 pub struct Manner {
     /// Every survivor is promoted, because ageing would only copy it twice.
     pub tenure: bool,
+    /// Nothing is to move, where the plan allows that. Then nothing has to be pinned either.
+    pub in_place: bool,
+    /// In that case: a young block that is far from full stays young, however long it has been.
+    pub keeps_holes: bool,
     /// The bytes of holes that promoting sparse pinned blocks may add to the old generation.
     pub hole_allowance: usize,
     /// Bytes that are traced in a short pause before helpers are woken, at least.
@@ -131,7 +137,7 @@ impl Plan {
         let whole = Scope { roots: Breadth::All, ends_cycle: true, ..minor };
         match *self {
             Plan::Minor => minor,
-            Plan::Major { ref evacuate, for_locality } => {
+            Plan::Major { ref evacuate, for_locality, .. } => {
                 Scope { old: Old::Condemned, evacuate, for_locality, ..whole }
             }
             Plan::Partition { condemned, ref evacuate } => {
@@ -167,11 +173,21 @@ impl Scope<'_> {
         matches!(self.old, Old::Shaded { .. })
     }
 
+    /// Whether the young objects could be marked where they are.
+    pub fn allows_in_place(&self) -> bool {
+        matches!(self.old, Old::Spared | Old::Condemned) && !self.takes_step && !self.for_locality
+    }
+
     pub fn rules(&self, manner: &Manner, anything_moves: bool) -> Rules {
+        let young = if manner.in_place { State::YOUNG } else { State::FREE };
         Rules {
             moves: State::MOVING,
             promotes: if manner.tenure { State::MOVING } else { State::AGED },
-            marks: if self.old == Old::Spared { State::FRESH } else { State::BUMP | State::SPAN },
+            marks: match self.old {
+                Old::Spared => State::FRESH | young,
+                _ => State::BUMP | State::SPAN,
+            },
+            in_place: manner.in_place,
             alone_for: if self.marks_old() { 0 } else { manner.alone_for / crate::os::WORD },
             only_shades: self.shades(),
             remembers: State::YOUNG | State::CANDIDATE,

@@ -4,11 +4,10 @@
 //! Survivors are copied into the shared young generation, where they age like any others. So there
 //! is nothing to remember and nothing to shade.
 
-use super::settle::take_those_in;
 use super::stacks::each_stack;
 use super::tracer::{Private, Rules, Tracer};
 use crate::heap::block::State;
-use crate::heap::object::Header;
+use crate::heap::object::{Header, Object};
 use crate::heap::{BLOCK, Heap};
 use crate::mutator::saved_stack::Seen;
 use crate::mutator::thread::{Critical, Halt};
@@ -32,8 +31,8 @@ pub struct PrivateRecord {
     pub roots: usize,
 }
 
-/// Its lists have at most an entry for each word of the nursery, and one for each object. Growing
-/// takes as much again, and leaves as much behind.
+/// Its stack has at most an entry for each word of the nursery. Growing takes as much again, and
+/// leaves as much behind.
 const LISTS_PER_BLOCK: usize = 4 * BLOCK;
 
 /// The thread is at `halt`, on a stack that the library knows. `None`, with nothing done, if there
@@ -48,7 +47,6 @@ pub fn collect(critical: &mut Critical, halt: Halt) -> Option<PrivateRecord> {
         Tracer::new(world, Rules { moves: State::PRIVATE, owner: thread.id(), ..Rules::default() });
     std::mem::swap(&mut tracer.copiers[0], &mut own.nursery.copier);
     tracer.stack = Lossy::promised(std::mem::take(&mut own.nursery.work).recycled());
-    tracer.out.kept = Lossy::promised(std::mem::take(&mut own.nursery.pending));
 
     tracer.in_roots = true;
     let (mut roots, mut open) = (0, std::mem::take(&mut own.nursery.open));
@@ -116,32 +114,30 @@ pub fn collect(critical: &mut Critical, halt: Halt) -> Option<PrivateRecord> {
         pins: tracer.out.pins,
         roots,
     };
-    let mut survivors = std::mem::take(&mut tracer.out.kept).into_list();
-    outcome.survived += survivors.iter().map(|object| object.header().size()).sum::<usize>();
-    for &block in nursery.blocks.iter().filter(|&&block| heap.tables.block(block).published.get()) {
-        let published = |header: Header| header.is_header() && header.has(Header::PUBLISHED);
-        survivors.extend(heap.started_objects(block).filter(|object| published(object.header())));
-    }
-    survivors.sort_unstable();
-    survivors.dedup();
-    nursery.blocks.sort_unstable();
-    let mut rest = &survivors[..];
-    nursery.blocks.retain(|&block| {
-        let inside = take_those_in(heap, block, &mut rest);
-        if inside.is_empty() {
-            heap.empty_bump_block(block);
-            heap.start_bump_block(block, State::YOUNG | State::PRIVATE, 0);
+    nursery.blocks.retain(|&id| {
+        let block = heap.tables.block(id);
+        let is_kept = |header: Header| header.is_header() && header.has(Header::KEPT);
+        let mut bytes = 0;
+        if block.marked.get() > 0 || block.published.get() {
+            let headers = heap.started_objects(id).map(Object::header);
+            outcome.survived += headers.filter(|&it| is_kept(it)).map(Header::size).sum::<usize>();
+            bytes = heap.keep_flagged(id, Header::KEPT | Header::PUBLISHED);
+        }
+        if bytes == 0 {
+            heap.empty_bump_block(id);
+            heap.start_bump_block(id, State::YOUNG | State::PRIVATE, 0);
             return true;
         }
-        let crowded = heap.keep_only(block, inside, None) >= BLOCK / 4 || inside.len() >= CROWD;
-        let leaves = crowded && inside.iter().all(|object| object.header().has(Header::PUBLISHED));
+        heap.open_holes(id, true, None);
+        let crowded = bytes >= BLOCK / 4 || heap.started_objects(id).nth(CROWD - 1).is_some();
+        let leaves =
+            crowded && heap.started_objects(id).all(|it| it.header().has(Header::PUBLISHED));
         if leaves {
-            heap.share_block(block);
+            heap.share_block(id);
         }
         !leaves
     });
-    survivors.clear();
-    (nursery.pending, nursery.used) = (survivors, 0);
+    nursery.used = 0;
     world.published.add(published as u64);
     Some(outcome)
 }

@@ -58,6 +58,10 @@ pub struct Record {
     pub copied: usize,
     pub promoted: usize,
     pub pins: usize,
+    /// Bytes of untyped objects, not known to be live, that were searched for pins.
+    pub searched: usize,
+    /// Young objects were marked where they lay.
+    pub in_place: bool,
     /// Holes in blocks that were promoted in place, beyond the plan's allowance.
     pub stranded: usize,
     /// Holes around pins that the nursery will fill.
@@ -88,6 +92,8 @@ impl Record {
             copied: 0,
             promoted: 0,
             pins: 0,
+            searched: 0,
+            in_place: false,
             stranded: 0,
             young_holes: 0,
             buffers: 0,
@@ -137,9 +143,10 @@ impl fmt::Display for Record {
         )?;
         write!(
             out,
-            "copied {copied}, pinned {}, workers {}, resident {resident}",
+            "copied {copied}, pinned {}, workers {}, resident {resident}{}",
             self.pins,
-            self.workers()
+            self.workers(),
+            if self.in_place { ", in place" } else { "" }
         )
     }
 }

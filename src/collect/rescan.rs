@@ -5,7 +5,6 @@
 //! | items of the stack; entries of the remembered set | scanning every object that survives so far, until nothing more is lost |
 //! | weak references | looking for them among those objects |
 //! | ephemerons and owned fibers | treating all of them as strong, this once |
-//! | objects that stay in place | their start bits |
 //! | words of the roots | taking every address in their blocks for a root |
 //! | shaded values | ending the concurrent marking with all objects live |
 //!
@@ -14,7 +13,7 @@
 //! it, so the rounds end.
 
 use super::item::Item;
-use super::tracer::{Alone, Tracer};
+use super::tracer::{Alone, Rules, Tracer};
 use super::weak::Dependent;
 use crate::heap::Heap;
 use crate::heap::block::{BlockId, Scan, State};
@@ -23,7 +22,7 @@ use crate::heap::object::{Header, Object};
 use crate::os::sync::Relaxed;
 
 /// The objects that have stayed in a moving block, in order.
-pub fn kept_in(heap: &Heap, block: BlockId) -> impl Iterator<Item = Object> + use<> {
+fn kept_in(heap: &Heap, block: BlockId) -> impl Iterator<Item = Object> + use<> {
     let is_kept = |header: Header| header.is_header() && header.has(Header::KEPT);
     heap.started_objects(block).filter(move |object| is_kept(object.header()))
 }
@@ -72,6 +71,9 @@ impl Tracer {
             }
         };
         for block in heap.pool.blocks_with(State::BUMP) {
+            if self.rules.in_place && heap.tables.state(block).any(State::YOUNG) {
+                heap.add_marked_starts(block);
+            }
             if !heap.tables.state(block).any(self.rules.moves) {
                 // CHAIN: a start bit may lie where a stopped thread will allocate next.
                 let started = heap.started_objects(block).filter(|it| it.header().is_header());
@@ -106,7 +108,7 @@ impl Tracer {
             }
             Found::Untyped(cell) if cell.shape.scan() == Scan::Words => {
                 for slot in cell.words.slots() {
-                    self.word::<Alone>(slot.load(), false);
+                    self.scan_untyped::<Alone>(slot.words());
                     self.drain::<Alone>();
                 }
             }
@@ -128,8 +130,14 @@ impl Tracer {
 
     /// An item that was lost has not been counted towards its block's live bytes.
     #[cold]
-    pub(super) fn count_marked_again(heap: &Heap) {
-        for block in heap.old_blocks() {
+    pub(super) fn count_marked_again(heap: &Heap, rules: Rules) {
+        for block in heap.pool.blocks_with(rules.marks) {
+            let state = heap.tables.state(block);
+            if rules.in_place && state.any(State::YOUNG) {
+                heap.add_marked_starts(block);
+            } else if !state.is_old_bump() || state.any(State::MOVING) {
+                continue;
+            }
             let is_black = |it: &Object| !heap.tables.white.get(heap.tables.bit_of(it.start()));
             let sizes = heap.started_objects(block).filter(is_black).map(|it| it.header().size());
             heap.tables.block(block).marked.set(sizes.sum::<usize>() as u32);

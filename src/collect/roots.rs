@@ -139,6 +139,25 @@ impl Snapshot {
         }
     }
 
+    /// Gives it an empty list to fill, whose pages need no faulting in.
+    pub fn reuse(&mut self, list: List<Addr>) {
+        *self.words = list;
+    }
+
+    /// The words of the stacks that are running, as far as they are `wanted`.
+    pub fn into_stack_words(mut self, wanted: impl Fn(Addr) -> bool) -> Lossy<Addr> {
+        let ends = self.sources.iter().skip(1).map(|&(_, start)| start).chain([self.words.len()]);
+        let (words, mut count) = (&mut self.words[..], 0);
+        for (&(source, start), end) in self.sources.iter().zip(ends) {
+            for index in (start..end).filter(|_| source.is_stack() && source != Source::Fiber) {
+                words[count] = words[index];
+                count += usize::from(wanted(words[count]));
+            }
+        }
+        self.words.truncate(count);
+        self.words
+    }
+
     fn begin(&mut self, source: Source) {
         if self.sources.last().is_none_or(|&(last, _)| last != source) {
             match self.places.is_some() || !self.words.lost && self.sources.make_room() {
@@ -181,8 +200,9 @@ impl Snapshot {
         self.scanned += words.bytes();
         let (tables, mask) = (self.heap.tables, self.heap.values.ambiguous_mask());
         let (start, size) = (tables.reach().start(), tables.reach().size());
+        let is_stack = source.is_stack();
         cpu::each_in_range(words, mask, start, size + 1, |slot, addr| {
-            if source.is_stack() || tables.state_at(addr).any(self.interest) {
+            if is_stack || tables.state_at(addr).any(self.interest) {
                 self.keep(addr, slot.addr());
             }
         });

@@ -3,6 +3,7 @@
 use super::item::{Item, PIECE, Sort};
 use super::tracer::{Mode, Tracer};
 use crate::heap::bitmap::ones;
+use crate::heap::block::State;
 use crate::heap::object::{Header, Object};
 use crate::heap::types::{FieldKind, Type, call_back};
 use crate::mutator::log::Remembered;
@@ -28,10 +29,13 @@ impl Tracer {
             copy
         } else if let Some(object) = item.as_object() {
             let header = object.header();
+            let mut young = item.is(Sort::Young);
             if item.is(Sort::Marked) {
                 self.tally::<M>(object, header.size());
+                young =
+                    self.rules.in_place && self.tables.state_at(object.addr()).any(State::YOUNG);
             }
-            (object, header, !item.is(Sort::Young))
+            (object, header, !young)
         } else {
             return self.scan_unusual::<M>(item);
         };
@@ -149,7 +153,7 @@ impl Tracer {
     #[inline(never)]
     fn scan_unusual<M: Mode>(&mut self, item: Item) -> usize {
         if let Some(words) = item.as_words() {
-            self.scan_words::<M>(words);
+            self.scan_untyped::<M>(words);
             words.bytes() / WORD + 1
         } else if let Some(entries) = item.as_remembered() {
             self.scan_remembered::<M>(entries)

@@ -1,4 +1,4 @@
-//! What becomes of the moving blocks once tracing is over.
+//! What becomes of the condemned blocks once tracing is over.
 //!
 //! An empty one is freed. One with survivors left in place becomes old once they fill it, or have
 //! shown that they will stay. Until then it stays young and the nursery allocates around them, so
@@ -6,32 +6,45 @@
 //! makes a sparse old block young again, in case pins are all that is in it.
 
 use super::cycle::Pause;
-use super::rescan::kept_in;
-use super::tracer::Harvest;
+use super::held::may_need_remembering;
+use super::plan::Manner;
 use crate::heap::block::{BlockId, State};
-use crate::heap::object::{Header, Object};
+use crate::heap::object::Header;
 use crate::heap::{BLOCK, Heap};
+use crate::mutator::barrier::REMEMBERED;
+use crate::mutator::log::Log;
 use crate::os::Words;
-use crate::os::meta::{List, Map};
+use crate::os::meta::{List, Map, Table};
 use crate::os::sync::{Counter, Relaxed};
 
-/// Splits off the first of `objects`, which are in order, that lie in `block`.
-pub fn take_those_in<'o>(heap: &Heap, block: BlockId, objects: &mut &'o [Object]) -> &'o [Object] {
-    let end = heap.tables.start(block.plus(1));
-    let (inside, rest) =
-        objects.split_at(objects.iter().take_while(|object| object.addr() < end).count());
-    *objects = rest;
-    inside
+/// Whether a young block in which `bytes` have survived for so many `rounds` becomes old.
+fn has_earned_promotion(bytes: usize, rounds: u8, may_strand: bool, manner: &Manner) -> bool {
+    // Only copies fill the holes of an old block, so where none are made it must be fuller.
+    if manner.in_place && (rounds == 1 || manner.keeps_holes) {
+        return bytes >= BLOCK / 4 * 3;
+    }
+    bytes >= BLOCK / 2
+        || rounds > 1 && (bytes >= BLOCK / 3 || may_strand)
+        || usize::from(rounds) * bytes >= BLOCK / 2 * 3
+}
+
+/// Makes `log` the remembered set for the generations as they are now.
+pub fn remember_anew(heap: &Heap, promoted: &[BlockId], log: &mut Log) {
+    // They were scanned as young objects, so nothing that they point at is remembered.
+    let objects = promoted.iter().flat_map(|&id| heap.started_objects(id));
+    log.objects.extend(objects.filter(|&object| may_need_remembering(heap, object)));
+    // A slot of a held object is found both by itself and through that, at each collection.
+    let mut seen = Map::default();
+    log.slots.retain(|entry| {
+        heap.state_of_value(entry.slot().load()).any(REMEMBERED)
+            && !(seen.make_room() && seen.insert(entry.addr(), ()).is_some())
+    });
 }
 
 impl Pause<'_, '_> {
-    /// Promoting sparse blocks may add `allowance` bytes of holes to the old generation.
-    pub(super) fn settle(
-        &mut self,
-        moving: &[BlockId],
-        mut allowance: usize,
-        harvest: &mut Harvest,
-    ) {
+    /// Leaves in `blocks` those that become old.
+    pub(super) fn settle(&mut self, blocks: &mut List<BlockId>, manner: &Manner) {
+        let mut allowance = manner.hole_allowance;
         let heap = self.heap();
         let mut buffers = Map::<BlockId, Words>::default();
         for parked in self.stopped.threads() {
@@ -39,25 +52,28 @@ impl Pause<'_, '_> {
             buffers.extend(unused.map(|words| (parked.own.buffer.block, words)));
         }
         self.record.buffers = buffers.len();
-        harvest.kept.sort_unstable();
-        let (mut kept, mut holey) = (&harvest.kept[..], List::default());
-        for &id in moving {
-            let (survivors, state) = (take_those_in(heap, id, &mut kept), heap.tables.state(id));
-            let found: Option<List<_>> = harvest.kept.lost.then(|| kept_in(heap, id).collect());
-            let (survivors, buffer) =
-                (found.as_ref().map_or(survivors, |it| it), buffers.get(&id).copied());
-            if survivors.is_empty() && buffer.is_none() {
+        let mut holey = List::default();
+        blocks.retain(|&id| {
+            let (block, state) = (heap.tables.block(id), heap.tables.state(id));
+            let (buffer, is_reached) = (buffers.get(&id).copied(), block.marked.get() > 0);
+            let bytes = match manner.in_place {
+                true => heap.keep_marked(id),
+                false if is_reached => heap.keep_flagged(id, Header::KEPT),
+                false => 0,
+            };
+            if bytes == 0 && buffer.is_none() {
                 heap.free_bump_block(id);
-                continue;
+                return false;
+            } else if bytes == 0 {
+                heap.tables.starts.clear_words(id.words());
             }
-            let (bytes, block) = (heap.keep_only(id, survivors, buffer), heap.tables.block(id));
             self.record.kept += bytes;
             let rounds = block.rounds.get().saturating_add(1);
             let stays = state.any(State::PRIVATE) || buffer.is_some();
-            let earned = bytes >= BLOCK / 2
-                || rounds > 1 && (bytes >= BLOCK / 3 || allowance >= BLOCK)
-                || usize::from(rounds) * bytes >= BLOCK / 2 * 3;
-            if state.any(State::YOUNG) && (stays || !earned) {
+            let earned = has_earned_promotion(bytes, rounds, allowance >= BLOCK, manner);
+            let stays_young = state.any(State::YOUNG) && (stays || !earned);
+            heap.open_holes(id, stays_young, buffer);
+            if stays_young {
                 block.rounds.set(rounds);
                 block.used.set(bytes as u64);
                 heap.tables.set_state(id, state.without(State::MOVING | State::AGED));
@@ -66,7 +82,7 @@ impl Pause<'_, '_> {
                     holey.push(id);
                     self.record.young_holes += BLOCK - bytes;
                 }
-                continue;
+                return false;
             }
             self.record.stranded += (BLOCK - bytes).saturating_sub(allowance);
             allowance = allowance.saturating_sub(BLOCK - bytes);
@@ -75,11 +91,8 @@ impl Pause<'_, '_> {
                 heap.whiten_bump_block(id);
             }
             heap.file_old_block(id, BLOCK - bytes);
-            // They were scanned as young objects, so nothing that they point at is remembered.
-            harvest.log.objects.extend(
-                survivors.iter().copied().filter(|object| !object.header().has(Header::LEAF)),
-            );
-        }
+            true
+        });
         holey.reverse();
         heap.set_young_blocks(holey);
         for parked in self.stopped.threads() {

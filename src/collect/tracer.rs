@@ -61,6 +61,8 @@ pub struct Rules {
     pub promotes: State,
     /// White objects here are marked.
     pub marks: State,
+    /// That goes for young objects too, and nothing moves.
+    pub in_place: bool,
     /// In place of being marked, they are left to the concurrent marker.
     pub only_shades: bool,
     /// Pointers to here from old objects are logged.
@@ -79,8 +81,6 @@ pub struct Rules {
 /// What tracing leaves for the later phases. [`super::rescan`] makes up for what is lost.
 #[derive(Default)]
 pub struct Harvest {
-    /// Live objects left in place in moving blocks.
-    pub kept: Lossy<Object>,
     pub log: Log,
     /// Places that point into compaction candidates, with the step.
     pub recorded: Lossy<(u16, Addr)>,
@@ -91,13 +91,13 @@ pub struct Harvest {
     pub copied: usize,
     pub promoted: usize,
     pub pins: usize,
+    pub searched: usize,
     /// Fields of large objects with a trace callback.
     pub whole_words: usize,
 }
 
 impl Harvest {
     pub fn append(&mut self, mut other: Harvest) {
-        self.kept.append(&mut other.kept);
         self.log.append(&mut other.log);
         self.recorded.append(&mut other.recorded);
         self.weak.append(&mut other.weak);
@@ -106,6 +106,7 @@ impl Harvest {
         self.copied += other.copied;
         self.promoted += other.promoted;
         self.pins += other.pins;
+        self.searched += other.searched;
         self.whole_words += other.whole_words;
     }
 }
@@ -131,6 +132,8 @@ pub struct Tracer {
     pub whole: Option<Object>,
     /// The last object with a custom scan that the pass over the untyped objects came to.
     pub passed: Addr,
+    /// An ambiguous word has led to a young object that is marked in place.
+    pub(super) has_met_young: bool,
     /// The pointers being traced are roots.
     pub in_roots: bool,
     pub awaited: AwaitedKeys,
@@ -160,6 +163,7 @@ impl Tracer {
             tally: [(BlockId::NONE, 0); TALLIES],
             whole: None,
             passed: Addr::NULL,
+            has_met_young: false,
             in_roots: false,
             awaited: AwaitedKeys::default(),
             all_are_strong: false,
@@ -180,8 +184,8 @@ impl Tracer {
         self.out.promoted += promoted;
         self.out.copied += promoted + young.finish(self.heap);
         self.out.deferred.lost |= self.stack.lost;
-        if self.has_rescanned && self.rules.marks.any(State::BUMP) && !self.rules.only_shades {
-            Tracer::count_marked_again(self.heap);
+        if self.has_rescanned && !self.rules.only_shades {
+            Tracer::count_marked_again(self.heap, self.rules);
         }
         self.out
     }

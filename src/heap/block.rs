@@ -109,7 +109,8 @@ pub mod status {
 pub struct Block {
     /// Bytes in objects, as of the last sweep or promotion.
     pub used: AtomicU64,
-    /// Bytes that the running marking has found in a bump block. For a large object, its room.
+    /// Bytes that the running marking has found in a bump block. In a moving one, not zero if some
+    /// object stays. For a large object, its room.
     pub marked: AtomicU32,
     pub epoch: AtomicU32,
     /// Links in a list of spans with free slots.
@@ -145,6 +146,8 @@ pub struct Block {
     pub dirty: AtomicU8,
     pub written: AtomicU8,
     pub protected: AtomicBool,
+    /// See [`super::cards`].
+    pub(super) cards: AtomicU8,
 }
 
 impl Block {
@@ -160,6 +163,8 @@ impl Block {
         self.status.load(Ordering::Acquire)
     }
 }
+
+const _: () = assert!(size_of::<Block>() == 64);
 
 /// How the objects of a span are scanned.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,7 +1,7 @@
 //! Blocks of small tagged objects, and the holes between their survivors.
 
 use super::bitmap::ones;
-use super::block::{BLOCK_BITS, BLOCK_WORDS, BlockId, State, status};
+use super::block::{BLOCK_BITS, BlockId, State, status};
 use super::object::{Header, Object};
 use super::{BLOCK, Heap, Load, POISON};
 use crate::os::meta::List;
@@ -91,75 +91,6 @@ impl Heap {
             let bits = ones(tables.starts.word(word).get());
             bits.map(move |bit| tables.object_of_bit(word * 64 + bit))
         })
-    }
-
-    /// Makes `survivors`, in address order, the only objects of `block`, and returns their bytes.
-    /// `buffer` is a part that a stopped thread goes on allocating from.
-    pub fn keep_only(&self, block: BlockId, survivors: &[Object], buffer: Option<Words>) -> usize {
-        let (tables, whole) = (&self.tables, self.block_words(block));
-        let buffer = buffer.unwrap_or(whole.clip(whole.end(), whole.end()));
-        let mut starts = [0u64; BLOCK_WORDS];
-        let mut start = |addr: Addr| {
-            let bit = (addr - whole.start()) / WORD;
-            starts[bit / 64] |= 1 << (bit % 64);
-        };
-        if !buffer.is_empty() {
-            start(buffer.start());
-        }
-        let end_chain = |gap: Words| {
-            for part in gap.around(buffer.start(), buffer.end()) {
-                if self.poison {
-                    part.fill(POISON);
-                }
-                // CHAIN
-                part.slots().take(1).for_each(|first| first.store(0));
-            }
-        };
-        let (mut free, mut bytes) = (whole.start(), 0);
-        for object in survivors {
-            let header = object.header();
-            if header.has(Header::PINNED | Header::KEPT) {
-                object.set_header(header.without(Header::PINNED | Header::KEPT));
-            }
-            start(object.start());
-            end_chain(whole.clip(free, object.start()));
-            free = object.start() + header.size();
-            bytes += header.size();
-        }
-        end_chain(whole.clip(free, whole.end()));
-        // Stored whole, because other threads may be looking up a private block's published
-        // objects.
-        block.words().zip(starts).for_each(|(word, bits)| tables.starts.word(word).set(bits));
-        tables.block(block).resume.set(0);
-        self.vacate_around(block, survivors);
-        bytes
-    }
-
-    /// Makes a block whose objects have just been kept in place an old one, all of it black.
-    pub fn promote_in_place(&self, id: BlockId, bytes: usize) {
-        let block = self.tables.block(id);
-        let was_young = self.tables.state(id).any(State::YOUNG);
-        let before = if was_young { 0 } else { block.used.get() };
-        self.usage.add_old(Load::Tagged, bytes as isize - before as isize);
-        if was_young {
-            block.partition.set(MIXED);
-        }
-        block.used.set(bytes as u64);
-        block.marked.set(bytes as u32);
-        block.epoch.set(self.epoch.get());
-        self.tables.white.clear_words(id.words());
-        self.tables.set_state(id, State::BUMP);
-    }
-
-    /// Makes an old block young again, for a collection that will see every pointer into it. If
-    /// pins keep it from being emptied, the nursery can then fill its holes.
-    pub fn demote(&self, id: BlockId) {
-        let block = self.tables.block(id);
-        self.usage.add_old(Load::Tagged, -(block.used.get() as isize));
-        self.tables.white.clear_words(id.words());
-        block.status.set(status::OWNED);
-        block.rounds.set(0);
-        self.tables.set_state(id, State::BUMP | State::YOUNG | State::AGED);
     }
 
     /// Restores WHITE in an old block.

@@ -92,6 +92,15 @@ impl Heap {
         })
     }
 
+    /// Whether a start bit says that the word before `addr` is a header, so that no object ends there.
+    #[inline(always)]
+    pub fn follows_header(&self, addr: Addr) -> bool {
+        self.tables.state_at(addr).any(State::BUMP)
+            && addr.0.is_multiple_of(WORD)
+            && !addr.0.is_multiple_of(super::BLOCK)
+            && self.tables.starts.get(self.tables.bit_of(addr - WORD))
+    }
+
     /// Whether the stack word `addr` also holds whatever the byte before it is in.
     #[inline]
     pub fn counts_past_end(&self, addr: Addr) -> bool {
@@ -128,44 +137,46 @@ impl Heap {
     }
 
     /// Nothing in the block has been forwarded. The object found has a start bit afterwards.
-    #[inline]
+    #[inline(always)]
     pub fn find_small(&self, addr: Addr, state: State) -> Option<Object> {
+        let chained = state.any(State::YOUNG) && !state.any(State::AGED);
         let object = self.started_before(addr)?;
+        // CHAIN: elsewhere every start bit is an object's.
+        if !chained && object.addr() == addr {
+            return Some(object);
+        }
         let header = Some(object.header()).filter(|header| header.is_header())?;
         if addr - object.start() < header.size() {
             return Some(object);
         }
-        let chained = state.any(State::YOUNG) && !state.any(State::AGED);
-        chained.then(|| self.follow_chain(object.start(), addr))?
+        chained.then(|| self.follow_chain(object, addr))?
     }
 
-    /// Walks from the header at `start` to the object at `addr` (CHAIN). It leaves start bits along
-    /// the way, so no later walk over the same ground is long.
-    fn follow_chain(&self, mut start: Addr, addr: Addr) -> Option<Object> {
-        const BETWEEN_HINTS: usize = 1024;
-        let object_at = |start| self.tables.object_of_bit(self.tables.bit_of(start));
-        let header_at = |start| object_at(start).header();
-        loop {
-            let stop = addr.min(start + BETWEEN_HINTS);
-            loop {
-                let header = header_at(start);
-                let size = Some(header.size()).filter(|&size| header.is_header() && size > 0)?;
-                if start + size > stop {
-                    break;
-                }
-                start = start + size;
+    /// Walks from `object` to the one at `addr` (CHAIN), and on to the end of that word of the
+    /// bitmap. All that it passes get start bits, so no object is walked over twice.
+    #[inline(never)]
+    fn follow_chain(&self, object: Object, addr: Addr) -> Option<Object> {
+        let (tables, wanted) = (&self.tables, self.tables.bit_of(addr));
+        let (mut bit, mut header) = (tables.bit_of(object.start()), object.header());
+        let (mut step, mut found) = (header.size() / WORD, None);
+        while found.is_none() && step > 0 {
+            let (word, mut bits) = (bit / 64, 0u64);
+            while bit / 64 == word {
                 // Neighbours are often alike, and then no load has to wait for the one before.
-                while start + size <= stop && header_at(start) == header {
-                    start = start + size;
+                let next = tables.object_of_bit(bit).header();
+                if next != header {
+                    (header, step) = (next, if next.is_header() { next.size() / WORD } else { 0 });
+                    if step == 0 {
+                        break;
+                    }
                 }
+                bits |= 1 << (bit % 64);
+                bit += step;
             }
-            self.tables.starts.set(self.tables.bit_of(start));
-            let end = start + header_at(start).size();
-            if addr < end {
-                return Some(object_at(start));
-            }
-            start = end;
+            tables.starts.word(word).fetch_or(bits, Ordering::Release);
+            found = (bit > wanted).then(|| self.started_before(addr)).flatten();
         }
+        found
     }
 
     /// Visits every allocated object, live or not. The world is stopped and no collection runs.

@@ -47,8 +47,8 @@ impl Heap {
         mix(mix(salt) ^ object.addr().0 as u64) as usize
     }
 
-    /// All objects of `block` but `survivors`, which are in order, have moved or died.
-    pub(super) fn vacate_around(&self, block: BlockId, survivors: &[Object]) {
+    /// All objects of `block` but those with start bits have moved or died.
+    pub(super) fn vacate_around(&self, block: BlockId) {
         let described = self.tables.block(block);
         if !described.hashed.get() {
             return;
@@ -59,7 +59,7 @@ impl Heap {
             counts
         });
         let mut from = 0;
-        for kept in survivors.iter().map(|&object| place_of(object)).chain([PLACES]) {
+        for kept in self.started_objects(block).map(place_of).chain([PLACES]) {
             counts.0[from..kept].iter().for_each(|count| count.set(count.get().wrapping_add(1)));
             from = kept + 1;
         }

@@ -22,6 +22,7 @@
 pub mod bitmap;
 pub mod block;
 pub mod bump;
+mod cards;
 pub mod classes;
 pub mod copier;
 pub mod declarations;
@@ -37,6 +38,7 @@ pub mod object;
 pub mod pages;
 pub mod pool;
 pub mod spans;
+mod survivors;
 pub mod sweep;
 mod tables;
 pub mod types;

@@ -20,7 +20,8 @@ pub type BlockBits = Bitmap<LINE>;
 /// The states and the pool's bitmaps are read for any block below the frontier, so they cannot
 /// step over another mapping. They are mapped for this many blocks at once.
 const AHEAD: usize = (2 << 30) / BLOCK;
-/// The table of the states begins with the reach, in a cache line of its own.
+/// The table of the states begins with the reach, in a cache line of its own. That ends with two
+/// 32-bit words for the inline barrier: the heap's address in blocks, and the reach in blocks.
 const BEFORE_STATES: usize = 64;
 /// The heap's plot has at least this much room, so that it can step over a large mapping.
 const LEAST_PLOT: usize = 1 << 40;
@@ -87,7 +88,15 @@ impl Tables {
     }
 
     pub(super) fn set_frontier(&self, blocks: usize) {
+        let first = (self.memory.start().0 / BLOCK) as u32;
+        // SAFETY: `new` has mapped the word, and it is aligned.
+        unsafe { Slot::new(self.first_state() - WORD) }.store(blocks << 32 | first as usize);
         self.reach_word().store(blocks * BLOCK, Ordering::Release);
+    }
+
+    /// Where the state of block 0 lies.
+    pub fn first_state(&self) -> Addr {
+        self.states.start() + BEFORE_STATES
     }
 
     fn block_bits(&self, index: usize) -> BlockBits {

@@ -4,13 +4,17 @@
 //! After a store into an old tagged object it remembers the slot if the value is young or about to
 //! be compacted, and shades the value if a concurrent marking has not reached it. Only new values
 //! are shaded, because untyped memory and stacks report no deletions either.
+//!
+//! Invariant OLD-VALUE: while no marking runs, storing a value that is old needs no barrier, even if
+//! the thread stops between that test and the store. It holds the value meanwhile, so a marking
+//! that begins has it for a root, and no collection moves it or makes it young again.
 
 use super::log::{Remembered, hand_over, note};
 use super::thread::{Critical, Me};
-use crate::heap::Heap;
 use crate::heap::block::{Scan, State};
 use crate::heap::object::{Header, Object};
 use crate::heap::types::FieldKind;
+use crate::heap::{BLOCK, Heap};
 use crate::os::local::Local;
 use crate::os::meta::Table;
 use crate::os::sync::Relaxed;
@@ -20,8 +24,17 @@ use crate::os::{Addr, Slot, WORD, Words};
 const SHADED_BATCH: usize = 256;
 /// If no collection comes when it asks, it asks again after so many more entries.
 const BETWEEN_REQUESTS: usize = 256;
+/// A copy of this many bytes is remembered without being read.
+const WORTH_CARDS: usize = 128;
 
 impl Heap {
+    /// Opens or shuts the inline path for old values (OLD-VALUE). The thread is in a critical
+    /// section, or stopped.
+    pub fn allow_plain_stores(&self, local: &Local) {
+        let allowed = local.heap.get() != 0 && !self.marking.get();
+        local.states.set(if allowed { self.tables.first_state().0 } else { 0 });
+    }
+
     /// Whether `holder`, whose state this is, lies in a tagged object that minor collections skip.
     #[inline(always)]
     pub fn is_old_tagged(&self, holder: Addr, state: State) -> bool {
@@ -81,6 +94,8 @@ impl Heap {
 /// The blocks whose objects an old slot must be remembered for.
 pub const REMEMBERED: State = State::YOUNG.with(State::FRESH).with(State::CANDIDATE);
 
+const _: () = assert!(REMEMBERED.0 == 0x4c && BLOCK == 1 << 14, "`pinfold.h` has these numbers");
+
 /// Does a store that has missed the inline window, or leaves it to `slowly`. Most need no call, and
 /// each step here saves only the registers that it needs.
 #[inline(always)]
@@ -89,8 +104,12 @@ pub fn write(holder: Addr, slot: Slot, word: usize, slowly: impl FnOnce(Addr, Sl
     let Some(heap) = (unsafe { Addr(Local::current().heap.get()).ptr::<Heap>().as_ref() }) else {
         return slowly(holder, slot, word);
     };
-    // A stop between this test and the store is harmless: a young holder is small (HELD).
-    if heap.tables.state_at(holder).any(State::YOUNG) || heap.state_of_value(word) == State::FREE {
+    // A stop between these tests and the store is harmless: a young holder is small (HELD), and the
+    // value stays as it is (OLD-VALUE).
+    let state = heap.state_of_value(word);
+    if heap.tables.state_at(holder).any(State::YOUNG)
+        || !state.any(REMEMBERED) && (state == State::FREE || !heap.marking.get())
+    {
         return slot.store(word);
     }
     match heap.types.are_rich() {
@@ -182,6 +201,11 @@ impl Critical {
         of.field_at(slot.addr() - object.addr())
     }
 
+    fn remember_cards(&mut self, written: Words) {
+        let (world, blocks) = (self.world, &mut self.own.log.rewritten);
+        world.heap.flag_cards(written, |block| note(blocks, block, &world.heap.pool, usize::MAX));
+    }
+
     fn remember_object(&mut self, object: Object) {
         if self.own.log.objects.last() != Some(&object) {
             let long = self.world.budget.remembered.get();
@@ -227,6 +251,9 @@ impl Critical {
         let of = heap.types.of(header);
         if of.is_traced_whole() {
             return self.remember_object(object);
+        }
+        if written.bytes() >= WORTH_CARDS {
+            return self.remember_cards(written);
         }
         for slot in written.slots() {
             if header.has(Header::POINTERS) || of.field_at(slot.addr() - object.addr()).is_some() {

@@ -48,7 +48,9 @@ impl Me {
             return work();
         }
         let (local, critical) = (Local::current(), self.enter());
-        for fast_path in [&local.limit, &local.window_size, &local.caches, &local.heap] {
+        for fast_path in
+            [&local.limit, &local.window_size, &local.caches, &local.heap, &local.states]
+        {
             fast_path.set(0);
         }
         drop(critical);

@@ -1,5 +1,6 @@
 //! What threads note between collections, and what one collection leaves for the next.
 
+use crate::heap::block::BlockId;
 use crate::heap::object::Object;
 use crate::heap::pool::Pool;
 use crate::heap::types::FieldKind;
@@ -8,6 +9,9 @@ use crate::os::{Addr, Slot};
 
 /// A shorter list is not worth searching for repeats, unless it cannot grow.
 pub const LONG_LIST: usize = 1 << 18;
+
+/// Reading the cards of a block takes about as long as so many scattered slots.
+const PER_BLOCK: usize = 64;
 
 /// A field of an old object: its address, with the lowest bit set if it holds a value.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -44,6 +48,8 @@ pub struct Log {
     pub slots: Lossy<Remembered>,
     /// Old objects to scan whole.
     pub objects: Lossy<Object>,
+    /// Old blocks that have flagged cards.
+    pub rewritten: Lossy<BlockId>,
     /// Stack words that may point into old objects (HELD).
     pub held: Lossy<Addr>,
     /// Ambiguous words that the concurrent marker must mark.
@@ -100,6 +106,7 @@ impl Log {
     pub fn append(&mut self, other: &mut Log) {
         self.slots.append(&mut other.slots);
         self.objects.append(&mut other.objects);
+        self.rewritten.append(&mut other.rewritten);
         self.held.append(&mut other.held);
         self.shaded.append(&mut other.shaded);
         self.fibers.append(&mut other.fibers);
@@ -111,6 +118,7 @@ impl Log {
     pub fn inherit(&mut self, other: &mut Log, pool: &Pool) {
         hand_over(&mut self.slots, &mut other.slots, pool);
         hand_over(&mut self.objects, &mut other.objects, pool);
+        hand_over(&mut self.rewritten, &mut other.rewritten, pool);
         hand_over(&mut self.held, &mut other.held, pool);
         hand_over(&mut self.shaded, &mut other.shaded, pool);
         self.append(other);
@@ -121,7 +129,8 @@ impl Log {
         self.slots.lost || self.objects.lost || self.held.lost
     }
 
+    /// In slots, or in what costs a collection as much.
     pub fn len(&self) -> usize {
-        self.slots.len() + self.objects.len() + self.held.len()
+        self.slots.len() + self.objects.len() + self.held.len() + self.rewritten.len() * PER_BLOCK
     }
 }

@@ -166,6 +166,7 @@ impl Me {
         local.thread.set(0);
         local.caches.set(0);
         local.heap.set(0);
+        local.states.set(0);
         self.pulse.cancel();
         registry.remove(self.world, |entry| std::ptr::eq(entry.thread, self.thread()));
     }

@@ -1,6 +1,6 @@
 //! Allocating tagged objects: the buffer behind the inline path, and all that the path declines.
 
-use super::thread::{Critical, Own};
+use super::thread::{Critical, Me, Own};
 use super::{Need, Spend};
 use crate::heap::block::{BlockId, State};
 use crate::heap::object::{Header, Object};
@@ -12,7 +12,9 @@ use crate::os::sync::{Counter, Relaxed};
 use crate::os::{Addr, WORD, Words};
 
 /// Smaller holes between pinned objects are passed over.
-pub const LEAST_HOLE: usize = 64;
+pub const LEAST_HOLE: usize = 32;
+/// A larger object is unlikely to fit any, and takes an empty block.
+const LARGEST_IN_HOLES: usize = 256;
 
 #[derive(Default)]
 pub struct Buffer {
@@ -69,7 +71,18 @@ impl Own {
 pub fn take_buffered(of: &Type, length: usize) -> Option<Addr> {
     let payload = of.payload(length).filter(|&bytes| bytes < SMALL && of.alignment == WORD)?;
     let size = small_size(payload);
-    Local::bump(of.header(length, size).0, size)
+    let bump = || Local::bump(of.header(length, size).0, size);
+    bump().or_else(|| take_next_hole(size).then(bump)?)
+}
+
+/// Moves the buffer on within its block, which among many pins happens every few objects.
+#[inline(never)]
+fn take_next_hole(size: usize) -> bool {
+    let Some(mut critical) = Me::get().and_then(Me::try_enter) else { return false };
+    let Buffer { block, limit, .. } = critical.own.buffer;
+    let is_open = critical.local.limit.get() == limit.0 && !limit.0.is_multiple_of(BLOCK);
+    let hole = is_open.then(|| critical.heap().next_hole(block, limit, size.max(LEAST_HOLE)));
+    hole.flatten().map(|hole| critical.open_hole(hole)).is_some()
 }
 
 impl Critical {
@@ -174,7 +187,7 @@ impl Critical {
         self.own.nursery.count_shared_block(spend)?;
         self.world.afford(0, spend)?;
         // The holes between pins are filled first, or pins would make the nursery grow.
-        let holey = if needed <= 4 * LEAST_HOLE { heap.take_young_block() } else { None };
+        let holey = if needed <= LARGEST_IN_HOLES { heap.take_young_block() } else { None };
         let (block, bytes) = match holey {
             Some(block) => (block, BLOCK - heap.tables.block(block).used.get() as usize),
             None => {

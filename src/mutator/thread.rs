@@ -351,5 +351,6 @@ impl Critical {
         self.local.caches.set(if open { Addr::of(self.thread.caches).0 } else { 0 });
         let watched = self.own.nursery.active || self.world.checking;
         self.local.heap.set(if watched { 0 } else { Addr::of(self.heap()).0 });
+        self.heap().allow_plain_stores(self.local);
     }
 }

@@ -108,6 +108,17 @@ pub fn peak_resident() -> Option<usize> {
     parse_number(rest)?.checked_mul(1024)
 }
 
+/// The page faults that the process has taken; zero if the kernel does not say.
+pub fn page_faults() -> usize {
+    // SAFETY: plain data, filled in by the kernel.
+    let usage = super::keeping_errno(|| unsafe {
+        let mut usage: libc::rusage = std::mem::zeroed();
+        libc::getrusage(libc::RUSAGE_SELF, &mut usage);
+        usage
+    });
+    (usage.ru_minflt + usage.ru_majflt) as usize
+}
+
 /// What `RLIMIT_AS` leaves to be mapped.
 pub fn free_address_space() -> usize {
     resource_limit(libc::RLIMIT_AS).map_or(usize::MAX, |limit| {

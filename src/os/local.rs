@@ -21,6 +21,8 @@ pub struct Local {
     pub caches: AtomicUsize,
     /// The heap, or zero if every store needs a critical section.
     pub heap: AtomicUsize,
+    /// The states of the blocks, or zero unless storing an old value needs no barrier. It is ABI.
+    pub states: AtomicUsize,
     /// The thread is known, but has cleared `thread` for a blocking region.
     pub dormant: AtomicBool,
     /// The program has sent it the stop signal, and its handler has yet to run.
@@ -42,9 +44,9 @@ pub enum Launches {
 /// section. Rust code must reach it only through [`offset`].
 #[unsafe(export_name = "pinfold_thread")]
 #[unsafe(link_section = ".tbss.pinfold_thread")]
-static mut STORAGE: [usize; 8] = [0; 8];
+static mut STORAGE: [usize; 9] = [0; 9];
 
-const _: () = assert!(size_of::<Local>() <= size_of::<[usize; 8]>());
+const _: () = assert!(size_of::<Local>() <= size_of::<[usize; 9]>());
 
 /// The distance from any thread's thread pointer to its [`Local`].
 #[inline(always)]

@@ -3,12 +3,13 @@
 
 use super::sync::{Mutex, Relaxed};
 use super::written::Pagemap;
-use super::{keeping_errno, limits, now, space};
+use super::{keeping_errno, limits, memory, now, space};
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-/// An answer is used again for this many times as long as it took to get. A fault takes a hundred
-/// times as long as counting its page, so little can have changed.
+/// An answer is used again for this many times as long as it took to get, and only until page
+/// faults may have added this fraction to it. A thread that lost its processor has taken any time.
 const REUSE: u64 = 4;
+const DRIFT: usize = 64;
 
 #[derive(Default)]
 struct Answer {
@@ -16,9 +17,11 @@ struct Answer {
     /// What the caller had expected then.
     estimate: usize,
     expires: u64,
+    most_faults: usize,
 }
 
-static LAST: Mutex<Answer> = Mutex::new(Answer { bytes: 0, estimate: 0, expires: 0 });
+static LAST: Mutex<Answer> =
+    Mutex::new(Answer { bytes: 0, estimate: 0, expires: 0, most_faults: 0 });
 static PEAK: AtomicUsize = AtomicUsize::new(0);
 
 fn measure() -> Option<usize> {
@@ -32,15 +35,18 @@ fn measure() -> Option<usize> {
 /// The resident bytes now and at most, given the collector's own estimates of both. Those count
 /// every page that it has handed out, and stand in where the kernel does not answer.
 pub fn now_and_at_most(estimate: usize, estimated_peak: usize) -> (usize, usize) {
-    let (mut last, start) = (LAST.try_lock(), now());
-    let recent = last.as_ref().filter(|last| last.estimate == estimate && start < last.expires);
+    let (mut last, start, faults) = (LAST.try_lock(), now(), limits::page_faults());
+    let recent = last.as_ref().filter(|last| {
+        last.estimate == estimate && start < last.expires && faults <= last.most_faults
+    });
     let bytes = recent.map(|last| last.bytes).unwrap_or_else(|| {
         let bytes = measure().unwrap_or(estimate);
         let peak = estimated_peak.min(limits::peak_resident().unwrap_or(usize::MAX));
         PEAK.fetch_max(peak.max(bytes), Ordering::Relaxed);
-        let answer = Answer { bytes, estimate, expires: now() + (now() - start) * REUSE };
+        let most_faults = faults.saturating_add(bytes / DRIFT / memory::page_size());
+        let expires = now() + (now() - start) * REUSE;
         if let Some(last) = &mut last {
-            **last = answer;
+            **last = Answer { bytes, estimate, expires, most_faults };
         }
         bytes
     });

@@ -103,6 +103,8 @@ pub trait Survey {
     fn tagged_leaves(&self) -> Option<Share>;
     /// `None` unless the program has declared fields.
     fn partitions(&self) -> Option<PartitionSizes>;
+    /// Only copying keeps partitions apart, and private objects from shared ones.
+    fn must_copy(&self) -> bool;
 }
 
 #[derive(Clone, Copy)]
@@ -155,7 +157,12 @@ pub struct Outcome {
     pub kept: Bytes,
     pub copied: Bytes,
     pub promoted: Bytes,
+    /// Objects that ambiguous words pointed at.
     pub pins: usize,
+    /// Untyped objects that were searched for those, though they may have been dead.
+    pub searched: Bytes,
+    /// Nothing moved.
+    pub in_place: bool,
     /// Holes that pins brought into the old generation, and those that they left in the nursery.
     pub stranded: Bytes,
     pub young_holes: Bytes,

@@ -84,6 +84,7 @@ impl Stress {
             (Request::Major(_), plan) if facts.has_room_to_move_all() => Plan::Major {
                 evacuate: survey.occupancy().map(|it| it.block).collect(),
                 for_locality: matches!(plan, Plan::Major { for_locality: true, .. }),
+                in_place: false,
             },
             (_, plan) => plan,
         }

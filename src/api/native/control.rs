@@ -67,6 +67,8 @@ pub struct gc_fast_paths {
     pub limit: isize,
     pub window_start: isize,
     pub window_size: isize,
+    /// The table that tells which values need no barrier.
+    pub states: isize,
 }
 
 /// Why the calling thread's last failed call failed; empty if none has. It begins with
@@ -201,6 +203,7 @@ pub unsafe extern "C" fn gc_get_fast_paths(paths: *mut gc_fast_paths) -> c_int {
         limit: at(offset_of!(Local, limit)),
         window_start: at(offset_of!(Local, window_start)),
         window_size: at(offset_of!(Local, window_size)),
+        states: at(offset_of!(Local, states)),
     };
     // SAFETY: the program's promise.
     unsafe { fill_sized("gc_get_fast_paths", paths, &ours) }

@@ -1,9 +1,9 @@
 /* The inline paths. Define PINFOLD_NO_INLINE to call the library for everything.
  *
- * They use four thread-local words: at 0 the cursor and at 8 the limit of a zeroed buffer, and at
- * 16 the start and at 24 the size of a window of objects whose stores need no barrier. A thread may
- * be stopped at any instruction here. Every access goes through the thread pointer afresh, so that
- * a fiber may resume on another thread.
+ * They use five thread-local words: at 0 the cursor and at 8 the limit of a zeroed buffer, at 16 the
+ * start and at 24 the size of a window of objects whose stores need no barrier, and at 56 a table
+ * that tells which values need none. A thread may be stopped at any instruction here. Every access
+ * goes through the thread pointer afresh, so that a fiber may resume on another thread.
  *
  * A gc_type's top 16 bits are the complement of a size, and a struct's gc_type is its header. For
  * an array that size is 0x8000 plus the fixed part, rounding included, and the next 16 bits are
@@ -27,9 +27,21 @@ PINFOLD_INLINE void *pinfold_new_array(gc_type type, size_t length) {
     return gc_new_array(type, length);
 }
 
+/* The table is null, or has a byte for each 16 KiB of the heap. Before it lie the heap's address and
+ * its size, in those units and in 32 bits each. */
+PINFOLD_INLINE int pinfold_needs_barrier(uint64_t value) {
+    const unsigned char *table = pinfold_table();
+    uint32_t bounds[2], block;
+    if (__builtin_expect(!table, 0)) return 1;
+    __builtin_memcpy(&bounds[0], table - 8, 4);
+    __builtin_memcpy(&bounds[1], table - 4, 4);
+    block = ((value >> 14) - bounds[0]) & 0xffffffff;
+    return block < bounds[1] && (table[block] & 0x4c) != 0;
+}
+
 PINFOLD_INLINE void pinfold_write_value(void *object, void *slot, uint64_t value) {
     int outside = pinfold_misses_window(object);
-    if (__builtin_expect(outside, 0)) {
+    if (__builtin_expect(outside, 0) && pinfold_needs_barrier(value)) {
         gc_write_value(object, slot, value);
     } else {
         pinfold_store(slot, value);

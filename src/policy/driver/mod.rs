@@ -211,10 +211,9 @@ impl Collector {
                 Err(need) => need,
             };
             os::stale::wipe_shallow();
-            if need == Need::Memory {
+            if !self.make_room(me, need, size) {
                 break;
             }
-            self.make_room(me, need, size);
             spend = Spend::Regardless;
         }
         let mut allocated = None;
@@ -231,14 +230,17 @@ impl Collector {
         size <= MAX_SIZE && size <= self.heap().pool.allowance()
     }
 
+    /// False if the pool has refused, which takes more than a routine collection.
     #[cold]
     #[inline(never)]
-    fn make_room(&'static self, me: Me, need: Need, size: usize) {
+    fn make_room(&'static self, me: Me, need: Need, size: usize) -> bool {
         match need {
-            Need::Budget | Need::Memory => self.poll(me, size),
+            Need::Memory => return false,
+            Need::Budget => self.poll(me, size),
             Need::PrivateCollection => self.collect_privately(me),
             Need::PrivateNursery => self.resume_private_nursery(me),
         }
+        true
     }
 
     /// Collects until `errand` succeeds, or there is no more room to be made.

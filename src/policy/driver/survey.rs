@@ -85,6 +85,8 @@ impl Collector {
             copied: Bytes(record.copied),
             promoted: Bytes(record.promoted),
             pins: record.pins,
+            searched: Bytes(record.searched),
+            in_place: record.in_place,
             stranded: Bytes(record.stranded),
             young_holes: Bytes(record.young_holes),
             buffers: record.buffers,
@@ -155,6 +157,10 @@ impl Survey for Surveyor<'_> {
             }
         }
         (all > Bytes::ZERO).then(|| leaves.share_of(all))
+    }
+
+    fn must_copy(&self) -> bool {
+        self.graph.has_partitions() || self.heap.pool.blocks_with(State::PRIVATE).next().is_some()
     }
 
     fn partitions(&self) -> Option<PartitionSizes> {

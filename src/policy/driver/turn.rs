@@ -59,10 +59,10 @@ impl Turn {
         while let Some(action) = self.control.decide(&facts, trigger, &done) {
             let was_in_cycle = facts.cycle != Cycle::Idle;
             match action {
-                Action::Pause(request) => self.pause(request, &mut || {
-                    let succeeds = trigger == Trigger::Refusal && errand();
-                    trigger = if succeeds { Trigger::Relieved } else { trigger };
-                    succeeds
+                Action::Pause(request) => self.pause(request, || {
+                    if trigger == Trigger::Refusal && errand() {
+                        trigger = Trigger::Relieved;
+                    }
                 }),
                 Action::WatchPages => _ = collector.heap().pages.enable(collector.heap()),
                 Action::Mark { time, insist } => done.starved = self.assist(time, insist),
@@ -88,7 +88,7 @@ impl Turn {
                 _ => {}
             }
         }
-        if done.pauses == 0 || !matches!(done.last, Some(Action::Pause(_))) {
+        if !matches!(done.last, Some(Action::Pause(_))) {
             self.control.set_budget(collector, &facts);
         }
         self.control.model.observe_release(facts.now);
@@ -98,7 +98,7 @@ impl Turn {
 
     /// The plan is made inside the pause, when nothing can change any more. So is the `errand` run,
     /// before other threads can take the room that was made for it.
-    fn pause(&mut self, request: Request, errand: Errand) {
+    fn pause(&mut self, request: Request, errand: impl FnOnce()) {
         let (collector, runtime) = (self.collector, &self.collector.runtime);
         self.recruit();
         runtime.hooks.announce(Event::Start);
@@ -166,7 +166,6 @@ impl Turn {
         // A sweeper may still be at its last blocks.
         collector.runtime.marking.gate.close();
         collector.runtime.go_on_compacting();
-        collector.apply_limit();
         let survey = Surveyor { heap: collector.heap(), graph, in_pause: false };
         model.observe_sweep(&collector.facts(), None, &survey);
         collector.reopen_gate();

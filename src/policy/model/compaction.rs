@@ -107,18 +107,25 @@ impl Compaction {
         }
     }
 
-    pub fn plan_major(&mut self, facts: &Facts, effort: Effort, survey: &impl Survey) -> Plan {
+    /// If no old block is to be emptied, the young survivors may be left `in_place` too.
+    pub fn plan_major(
+        &mut self,
+        facts: &Facts,
+        effort: Effort,
+        in_place: bool,
+        survey: &impl Survey,
+    ) -> Plan {
         self.blocks_before = facts.blocks;
         let good = self.achieved.map_or(DISORDERED, |achieved| Share(achieved.0 * OF_ACHIEVED));
         let for_locality = effort == Effort::Asked
             && facts.old_tagged >= WORTH_ORDERING
             && facts.has_room_to_move_all()
             && survey.locality().is_some_and(|locality| locality < good);
-        let evacuate = match for_locality {
+        let evacuate: List<_> = match for_locality {
             true => survey.occupancy().map(|it| it.block).collect(),
             false => self.choose(facts, effort, u64::MAX, survey),
         };
-        Plan::Major { evacuate, for_locality }
+        Plan::Major { in_place: in_place && evacuate.is_empty(), evacuate, for_locality }
     }
 
     /// The blocks to empty, among those of the `condemned` partitions.

@@ -19,6 +19,11 @@ pub fn of_roots(roots: Bytes) -> Work {
     roots.to_trace() / ROOT_SPEED
 }
 
+/// What it took to find out which objects could move.
+pub fn of_pinning(outcome: &Outcome) -> Work {
+    PIN * outcome.pins + outcome.searched.to_trace() / 2
+}
+
 pub fn of(facts: &Facts, outcome: &Outcome) -> Work {
     outcome.copied.to_trace()
         + outcome.traced

@@ -10,6 +10,7 @@ mod compaction;
 mod cost;
 mod finalizers;
 mod generations;
+mod moving;
 mod nursery;
 mod pacing;
 mod partitions;
@@ -33,6 +34,7 @@ pub struct Model {
     pub rates: Rates,
     room: room::Room,
     nursery: nursery::Nursery,
+    moving: moving::Moving,
     generations: generations::Generations,
     finalizers: finalizers::Finalizers,
     compaction: compaction::Compaction,
@@ -58,6 +60,7 @@ impl Model {
         self.generations.observe(facts, outcome, self.cost, self.room.size());
         self.finalizers.observe(outcome, self.cost);
         self.nursery.observe(facts, outcome, self.cost, &self.rates, self.room.size());
+        self.moving.observe(facts, outcome);
         self.room.observe(facts, outcome);
         self.pacer.observe(facts, outcome, &self.room);
         self.compaction.observe(outcome, plan, survey);
@@ -77,6 +80,10 @@ impl Model {
         }
         self.compaction.holes = holes;
         self.room.observe_sweep(facts, self.leaves, self.partitions.spared(), floating);
+        if self.moving.is_futile() {
+            // Nothing fills the old holes before the next major collection.
+            self.room.strand(holes.all.min(self.room.size() / 2));
+        }
         self.finalizers.observe_sweep();
         self.relief.observe_sweep(facts, request);
         let fragmented =
@@ -138,8 +145,11 @@ impl Model {
         let limits = self.limits(facts);
         let only_nursery_is_full =
             facts.young >= limits.young && facts.pressure() + size < limits.pressure;
-        let leaves_room = self.room.minor_would_leave_enough(facts, self.reserve(), size);
+        // What stays in place is likely to survive again.
+        let staying = if self.moving.is_futile() { self.nursery.survivors } else { Bytes::ZERO };
+        let leaves_room = self.room.minor_would_leave_enough(facts, self.reserve(), size + staying);
         !self.old_is_overdue(facts)
+            && !self.moving.wants_only_majors()
             && (only_nursery_is_full || leaves_room && self.generations.minor_pays(facts))
     }
 
@@ -171,6 +181,7 @@ impl Model {
 
     /// The plan for a pause. The world is stopped.
     pub fn plan(&mut self, facts: &Facts, request: Request, survey: &impl Survey) -> Plan {
+        self.moving.survey(survey);
         let sizes =
             matches!(request, Request::Major(_) | Request::Cycle).then(|| survey.partitions());
         let choice = sizes.flatten().and_then(|it| self.partitions.choose(facts, &it, &self.room));
@@ -185,7 +196,13 @@ impl Model {
                 Plan::MarkEnd { patience: Duration::from_nanos(patience.0) }
             }
             (Request::Major(Effort::Routine), Some(choice)) => partition(choice),
-            (Request::Major(effort), _) => self.compaction.plan_major(facts, effort, survey),
+            (Request::Major(Effort::Routine), None) if self.moving.is_futile() => {
+                self.moving.plan_major(survey)
+            }
+            (Request::Major(effort), _) => {
+                let stays = effort == Effort::Routine && self.moving.stays_in_place(facts);
+                self.compaction.plan_major(facts, effort, stays, survey)
+            }
             (Request::Cycle, Some(choice)) if self.fits_a_pause(facts, choice.live) => {
                 Plan::Partition { condemned: choice.condemned, evacuate: Default::default() }
             }
@@ -210,6 +227,12 @@ impl Model {
     pub fn manner(&self, facts: &Facts, plan: &Plan) -> Manner {
         Manner {
             tenure: self.nursery.mostly_survives() || plan.kind() == PauseKind::Major,
+            in_place: match *plan {
+                Plan::Minor => self.moving.stays_in_place(facts),
+                Plan::Major { in_place, .. } => in_place,
+                _ => false,
+            },
+            keeps_holes: self.moving.wants_only_majors(),
             hole_allowance: self.room.hole_allowance(facts).0,
             // A helper that loses its processor holds up a pause for longer than it could shorten it.
             alone_for: self
@@ -221,7 +244,7 @@ impl Model {
 
     /// Room for the next minor collection's copies.
     fn reserve(&self) -> Bytes {
-        self.nursery.expected_survivors()
+        if self.moving.is_futile() { Bytes::ZERO } else { self.nursery.expected_survivors() }
     }
 
     pub fn limits(&self, facts: &Facts) -> Limits {
@@ -233,7 +256,10 @@ impl Model {
             None => {
                 let holes = self.nursery.holes;
                 limits.young = limits.young.max(self.nursery.survivors + holes);
-                limits.pressure += holes;
+                limits.pressure = limits.pressure.max(self.nursery.filled);
+                if self.moving.wants_only_majors() {
+                    limits.young = Bytes::UNLIMITED;
+                }
             }
         }
         if facts.wishes.counts_finalizers {

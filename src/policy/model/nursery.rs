@@ -73,13 +73,24 @@ pub struct Nursery {
     /// What the last collection left in the young generation, and the holes around that.
     pub survivors: Bytes,
     pub holes: Bytes,
+    /// The pressure once those are full.
+    pub filled: Bytes,
 }
 
 impl Default for Nursery {
     fn default() -> Nursery {
         let (survivors, holes, none) = (Bytes::ZERO, Bytes::ZERO, Share(0.0));
         let (wanted, last, collecting) = (USUAL, USUAL, None);
-        Nursery { wanted, last, survival: none, promotion: none, collecting, survivors, holes }
+        Nursery {
+            wanted,
+            last,
+            survival: none,
+            promotion: none,
+            collecting,
+            survivors,
+            holes,
+            filled: Bytes::ZERO,
+        }
     }
 }
 
@@ -93,6 +104,7 @@ impl Nursery {
         room: Bytes,
     ) {
         (self.survivors, self.holes) = (facts.young, did.young_holes);
+        self.filled = facts.pressure() + self.holes;
         let is_of_old = matches!(did.kind, PauseKind::Major | PauseKind::Partition);
         // One that was far from full says little.
         if !is_of_old && did.young >= self.last / 4 {

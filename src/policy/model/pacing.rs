@@ -35,8 +35,8 @@ const THROTTLE: Share = Share(1.75);
 const THROTTLE_WITH_NURSERY: Share = Share(0.5);
 /// It is held up no more than that for any reason, until this share of the way is gone.
 const LAST_STRETCH: Share = Share(0.875);
-/// An attempt to end the marking takes this many times what a minor pause aims at. After a few that fail it
-/// doubles each time, so that marking ends however fast the program writes.
+/// An attempt to end the marking takes this many times what a minor pause aims at. After a few
+/// that fail it doubles each time, so that marking ends however fast the program writes.
 const PATIENCE: Share = Share(1.75);
 const SHORT_ATTEMPTS: u32 = 4;
 /// An assist marks or sweeps for this long before it looks again whether it has done enough.
@@ -193,7 +193,6 @@ impl Model {
         let may_pause = done.pauses == 0 && (nursery_is_full || self.rates.has_rested(facts.now));
         // An allocation pays for each stretch between two looks that it covers.
         let stretches = 1 + size.0 / POLL.0;
-        let has_time = |each: Nanos| facts.now - done.began < each * stretches;
         let advance = || self.advance_cycle(facts, goal, SLICE, done);
         let action = match facts.cycle {
             Cycle::Idle if done.pauses == 0 && is_due() => advance(),
@@ -227,7 +226,7 @@ impl Model {
             Cycle::Sweeping { .. } => {
                 let since = facts.allocated + size - self.pacer.allocated;
                 let is_late = !facts.has_markers || since > self.room.size() * HEAD_START;
-                (is_late && has_time(SLICE)).then(advance).flatten()
+                (is_late && facts.now - done.began < SLICE * stretches).then(advance).flatten()
             }
             // The steps that are left are not worth putting off the next cycle for.
             Cycle::Compacting { .. } if self.steps_are_overtaken(facts, size) => {

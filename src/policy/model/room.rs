@@ -120,7 +120,7 @@ impl Room {
     }
 
     pub fn observe(&mut self, facts: &Facts, outcome: &Outcome) {
-        self.stranded += outcome.stranded;
+        self.strand(outcome.stranded);
         self.for_roots = (outcome.roots - USUAL_ROOTS) * PER_ROOT
             + PER_BUFFER * outcome.buffers
             + PER_ENTRY * (outcome.finalizers + outcome.links);
@@ -162,6 +162,11 @@ impl Room {
             () if has_changed || self.goal > self.needed * Share(1.25) => 0,
             () => (self.fruitless + usize::from(was_a_look)).min(LOOKS.len() - 1),
         };
+    }
+
+    /// These holes in the old generation will be of no use before it is swept again.
+    pub fn strand(&mut self, holes: Bytes) {
+        self.stranded += holes;
     }
 
     pub fn forget_past(&mut self, facts: &Facts) {

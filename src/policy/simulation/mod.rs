@@ -88,6 +88,10 @@ impl Survey for Tidy {
         None
     }
 
+    fn must_copy(&self) -> bool {
+        false
+    }
+
     fn partitions(&self) -> Option<PartitionSizes> {
         None
     }

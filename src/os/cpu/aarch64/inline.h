@@ -39,6 +39,16 @@ PINFOLD_INLINE int pinfold_misses_window(void *object) {
     return address - start >= size;
 }
 
+PINFOLD_INLINE const unsigned char *pinfold_table(void) {
+    const unsigned char *table;
+    __asm__ __volatile__("mrs %0, tpidr_el0\n\t"
+                         "add %0, %0, %1\n\t"
+                         "ldr %0, [%0, #56]"
+                         : "=&r"(table)
+                         : "r"(pinfold_locals()));
+    return table;
+}
+
 /* A release: a thread that loads the value also sees the header and the fields behind it. */
 PINFOLD_INLINE void pinfold_store(void *slot, uint64_t value) {
     __asm__ __volatile__("stlr %x1, [%0]" : : "r"(slot), "rZ"(value) : "memory");

@@ -1,4 +1,4 @@
-/* The four words lie at a fixed distance from %fs. */
+/* The words lie at a fixed distance from %fs. */
 PINFOLD_INLINE uintptr_t pinfold_locals(void) {
     uintptr_t offset;
     __asm__("{movq pinfold_thread@gottpoff(%%rip), %0|"
@@ -38,6 +38,14 @@ PINFOLD_INLINE int pinfold_misses_window(void *object) {
                          : "r"(pinfold_locals())
                          : "memory");
     return outside;
+}
+
+PINFOLD_INLINE const unsigned char *pinfold_table(void) {
+    const unsigned char *table;
+    __asm__ __volatile__("{movq %%fs:56(%1), %0|mov %0, QWORD PTR fs:[%1+56]}"
+                         : "=r"(table)
+                         : "r"(pinfold_locals()));
+    return table;
 }
 
 /* This processor keeps stores in order. */
