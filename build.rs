@@ -20,6 +20,9 @@ const MALLOC_LIBRARY: &str = "libpinfold_malloc.so";
 const ALIAS_SOURCE: &str = "src/libgc/alias.c";
 /// Without "lib" in front, ldconfig never makes it the system's libgc.so.1.
 const ALIAS_LIBRARY: &str = "as-libgc.so";
+/// What `-lgccpp` gives a program that is built for Boehm's interface.
+const NEW_SOURCE: &str = "src/libgc/new.c";
+const NEW_LIBRARY: &str = "libgccpp.a";
 
 fn main() -> io::Result<()> {
     for input in C_SOURCES.iter().chain(&[MALLOC_SOURCE, ALIAS_SOURCE, "src/os/wrappers/real.h"]) {
@@ -42,6 +45,12 @@ fn main() -> io::Result<()> {
     // These come after the user's CFLAGS, and keep the wrapper's last call a jump.
     let alias = ["-O2", "-foptimize-sibling-calls", ALIAS_SOURCE, "-ldl"];
     thin_library(&alias_library, "libgc.so.1", &alias)?;
+    println!("cargo::rerun-if-changed={NEW_SOURCE}");
+    cc::Build::new()
+        .file(NEW_SOURCE)
+        .flag("-fexceptions")
+        .cargo_metadata(false)
+        .compile(NEW_LIBRARY);
     println!("cargo::rustc-check-cfg=cfg(carries_libraries)");
     // OUT_DIR is PROFILE/build/PACKAGE/out, and the library is linked in PROFILE/deps. Cargo does
     // not promise that, and where it is not so the build still succeeds, without these.
@@ -49,6 +58,9 @@ fn main() -> io::Result<()> {
         replace(&profile.join(SONAME), |path| symlink("libpinfold.so", path))?;
         replace(&profile.join(MALLOC_LIBRARY), |path| fs::copy(&malloc_library, path).map(drop))?;
         replace(&profile.join(ALIAS_LIBRARY), |path| fs::copy(&alias_library, path).map(drop))?;
+        replace(&profile.join(NEW_LIBRARY), |path| {
+            fs::copy(out.join(NEW_LIBRARY), path).map(drop)
+        })?;
         println!("cargo::rustc-cfg=carries_libraries");
         name_for_assembler("BUILT_LIBRARY", &profile.join("deps/libpinfold.so"));
         name_for_assembler("BUILT_MALLOC_LIBRARY", &malloc_library);

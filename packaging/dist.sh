@@ -25,6 +25,8 @@ tarball() {
     stage "$work" "/$name" "/$name/lib"
     # shellcheck disable=SC2016 # pkg-config expands it
     sed -i 's|^prefix=.*|prefix=${pcfiledir}/../..|' "$work/$name/lib/pkgconfig/pinfold.pc"
+    # shellcheck disable=SC2016 # as above
+    sed -i 's|^prefix=.*|prefix=${pcfiledir}/../../..|' "$work/$name/lib/pinfold/pkgconfig/bdw-gc.pc"
     tar -C "$work" --owner=0 --group=0 --numeric-owner --sort=name \
         -czf "$output/$name.tar.gz" "$name"
     echo "$output/$name.tar.gz"

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Usage: [PREFIX=…] [LIBDIR=…] [DESTDIR=…] packaging/install.sh install|uninstall
+# Usage: [PREFIX=…] [LIBDIR=…] [DESTDIR=…] [BUILT=…] packaging/install.sh install|uninstall
 # Both walk one list of files, so uninstalling cannot miss what installing put down.
 set -euo pipefail
 umask 022
@@ -16,7 +16,7 @@ LIBDIR=${LIBDIR:-$PREFIX/lib}
 for directory in "$PREFIX" "$LIBDIR"; do
     [[ $directory == /* ]] || fail "PREFIX and LIBDIR must be absolute paths, not '$directory'"
 done
-built=${CARGO_TARGET_DIR:-target}/release
+built=${BUILT:-${CARGO_TARGET_DIR:-target}/release}
 root=${DESTDIR:-}
 if [[ $action == install && ! -x $built/pinfold ]]; then
     fail "nothing is built in $built; run 'make' first"
@@ -39,7 +39,7 @@ generate() {
     local PC_PREFIX=${PREFIX// /\\ } PC_LIBDIR=${LIBDIR/#"$PREFIX"\//\$\{prefix\}/} TO_INCLUDE
     PC_LIBDIR=${PC_LIBDIR// /\\ }
     TO_INCLUDE=$(realpath -ms --relative-to="$LIBDIR" "$PREFIX/include")
-    fill "$1" PC_PREFIX PC_LIBDIR TO_INCLUDE >"$2"
+    fill "$1" PC_PREFIX PC_LIBDIR TO_INCLUDE BOEHM_VERSION >"$2"
 }
 
 # rustc leaves bitcode in the archive, which the linker of `clang -flto` would try to read, and
@@ -58,7 +58,11 @@ place "$LIBDIR/libpinfold_malloc.so" install -m 755 "$built/libpinfold_malloc.so
 # In a directory of their own: only a program that asks for them loses Boehm's library.
 place "$LIBDIR/pinfold/as-libgc.so" install -m 755 "$built/as-libgc.so"
 place "$LIBDIR/pinfold/libgc.so.1" ln -s "../$SONAME"
-for header in include/*; do
+place "$LIBDIR/pinfold/libgc.so" ln -s "../$SONAME"
+place "$LIBDIR/pinfold/libgc.a" ln -s ../libpinfold.a
+place "$LIBDIR/pinfold/libgccpp.a" install -m 644 "$built/libgccpp.a"
+place "$LIBDIR/pinfold/pkgconfig/bdw-gc.pc" generate packaging/bdw-gc.pc.in
+for header in include/*.h* include/pinfold/{,gc/}*.h; do
     place "$PREFIX/$header" install -m 644 "$header"
 done
 place "$LIBDIR/pkgconfig/pinfold.pc" generate packaging/pinfold.pc.in
@@ -75,7 +79,8 @@ for licence in LICENSE-MIT LICENSE-APACHE; do
 done
 
 if [[ $action == uninstall ]]; then
-    for directory in "$LIBDIR"/{,cmake/}pinfold "$PREFIX"/share/{,doc/}pinfold; do
+    for directory in "$LIBDIR"/{pinfold/pkgconfig,pinfold,cmake/pinfold} \
+        "$PREFIX"/{include/pinfold/gc,include/pinfold,share/pinfold,share/doc/pinfold}; do
         [[ ! -d $root$directory ]] || rmdir --ignore-fail-on-non-empty "$root$directory"
     done
 fi

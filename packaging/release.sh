@@ -6,6 +6,7 @@ manifest_field() { sed -n "s/^$1 = \"\(.*\)\"$/\1/p" Cargo.toml | head -n 1; }
 VERSION=$(manifest_field version)
 DESCRIPTION=$(manifest_field description)
 SONAME=libpinfold.so.${VERSION%%.*}
+BOEHM_VERSION=$(sed -n 's/^#define GC_TMP_VERSION_[A-Z]* //p' include/pinfold/gc/gc_version.h | paste -sd .)
 
 # fill TEMPLATE NAME...: prints the template with each @NAME@ replaced by that variable.
 fill() {
@@ -16,4 +17,4 @@ fill() {
     done
     printf '%s\n' "$text"
 }
-export VERSION DESCRIPTION SONAME
+export VERSION DESCRIPTION SONAME BOEHM_VERSION

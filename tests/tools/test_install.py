@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 import shlex
 import shutil
 import unittest
@@ -68,6 +69,27 @@ class Consumer(TestCase):
         succeed(*build, *(flag.replace("-lpinfold", "-l:libpinfold.a") for flag in flags))
         self.assert_collects(binary)
 
+    def check_own_libgc(self, libraries: Path, **variables: Word) -> None:
+        """Programs for Boehm's interface build and run with nothing of Boehm's."""
+        search, binary = libraries / "pinfold/pkgconfig", self.directory / "for-boehm"
+
+        def ask(*flags: str) -> list[str]:
+            words = [require("pkg-config"), *flags, "--cflags", "--libs", "bdw-gc >= 8.2"]
+            found = succeed(*words, cwd=None, PKG_CONFIG_LIBDIR=search, **variables)
+            return shlex.split(found.stdout)
+
+        def build(compiler: str, source: str, *flags: str) -> None:
+            inputs: list[Word] = [HERE / "programs" / source, "-H", "-Wl,--trace"]
+            used = succeed(compiler, *WARNINGS, *inputs, *flags, "-o", binary)
+            files = re.findall(r".*/(?:gc(?:_\w+)?\.h|libgc(?:cpp)?\.\w+)", used.stdout + used.stderr)
+            self.assertEqual({"/pinfold/" in file for file in files}, {True}, files)
+
+        build("cc", "boehm.c", *ask())
+        self.assert_collects(binary, LD_LIBRARY_PATH=libraries)
+        archive = [flag.replace("-lgc", "-l:libgc.a") for flag in ask("--static")]
+        build("c++", "gc_classes.cpp", "-lgccpp", *archive)
+        self.assert_collects(binary)
+
     def cmake_project(self) -> list[Word]:
         """Gives the command that configures a copy of the sample project."""
         source = shutil.copytree(HERE / "consumers/cmake", self.directory / "project")
@@ -87,6 +109,7 @@ class MakeInstall(Consumer):
         make("install", f"PREFIX={prefix}")
         self.check_command(prefix / "bin/pinfold", prefix / "lib")
         self.check_pkg_config(prefix / "lib")
+        self.check_own_libgc(prefix / "lib")
         self.assert_collects(program("boehm", "-lgc"), LD_LIBRARY_PATH=prefix / "lib/pinfold")
         configure = [*self.cmake_project(), f"-DCMAKE_PREFIX_PATH={prefix}"]
         self.assertIn("not accepted", run(*configure, "-DWANTED=99").stderr)
@@ -116,6 +139,9 @@ class MakeInstall(Consumer):
         expected = {"bin/pinfold", "include/pinfold.h", *(f"lib/{name}" for name in libraries)}
         expected |= {"share/pinfold/pinfold.gdb", "share/doc/pinfold/LICENSE-MIT"}
         self.assertLessEqual(expected, files_under(stage))
+        # Nothing takes the place of an installed Boehm.
+        boehms = {name for name in files_under(stage) if re.search(r"(/|lib|bdw-)gc\b", name)}
+        self.assertEqual({name.split("/")[1] for name in boehms}, {"pinfold"})
         self.assertIn("prefix=/opt/p\n", (stage / "lib/pkgconfig/pinfold.pc").read_text())
         manual = succeed(
             require("groff"), "-man", "-ww", "-Tutf8", stage / "share/man/man1/pinfold.1"
@@ -147,6 +173,7 @@ class MakeDist(Consumer):
         prefix = self.directory / name
         self.check_command(prefix / "bin/pinfold", prefix / "lib")
         self.check_pkg_config(prefix / "lib")
+        self.check_own_libgc(prefix / "lib")
 
     def test_the_deb(self) -> None:
         deb, root = dist() / f"pinfold_{VERSION}_amd64.deb", self.directory / "root"

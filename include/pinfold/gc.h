@@ -1,0 +1,2 @@
+/* Programs ask for this header by either name. */
+#include "gc/gc.h"
