@@ -18,8 +18,10 @@ pub struct Settings {
     pub pause: Option<Duration>,
     /// `PINFOLD_CHECK`: verify each collection.
     pub check: bool,
-    /// `PINFOLD_STRESS`: collect very often, move all that can move, poison what is freed.
+    /// `PINFOLD_STRESS`: collect very often, move all that can move, trap or poison what is freed.
     pub stress: bool,
+    /// `PINFOLD_STRESS_EVERY`: the same, with this many allocations from one collection to the next.
+    pub stress_every: Option<u32>,
     /// `PINFOLD_LOG`: one line a collection on standard error.
     pub log: bool,
     /// `PINFOLD_LEAKS`: under the malloc library, reclaim nothing and report what was lost.
@@ -43,6 +45,8 @@ pub enum Refusal {
     Size,
     /// The value is not a count of threads.
     Threads,
+    /// The value is not a count of allocations.
+    Allocations,
     /// The value is not a time.
     Time,
 }
@@ -52,14 +56,17 @@ impl fmt::Display for Refusal {
         match self {
             Refusal::Name => out.write_str(
                 "no such setting; there are PINFOLD_THREADS, PINFOLD_MAX_HEAP, PINFOLD_PAUSE_MS, \
-                 PINFOLD_CHECK, PINFOLD_STRESS, PINFOLD_LOG, PINFOLD_STATS, PINFOLD_TRACE, \
-                 PINFOLD_STOP_ALL, PINFOLD_LEAKS and PINFOLD_AUDIT",
+                 PINFOLD_CHECK, PINFOLD_STRESS, PINFOLD_STRESS_EVERY, PINFOLD_LOG, PINFOLD_STATS, \
+                 PINFOLD_TRACE, PINFOLD_STOP_ALL, PINFOLD_LEAKS and PINFOLD_AUDIT",
             ),
             Refusal::Switch => out.write_str("expected 1, on, true or yes, or 0, off, false or no"),
             Refusal::Size => {
                 out.write_str("expected a size of 1M or more, such as 512M, 0.5G or 536870912")
             }
             Refusal::Threads => write!(out, "expected a whole number from 1 to {MAX_THREADS}"),
+            Refusal::Allocations => {
+                write!(out, "expected a whole number of allocations from 1 to {}", u32::MAX)
+            }
             Refusal::Time => out.write_str("expected milliseconds above zero, such as 5 or 0.5"),
         }
     }
@@ -122,6 +129,10 @@ impl Settings {
             }
             "PINFOLD_CHECK" => self.check = switch()?,
             "PINFOLD_STRESS" => self.stress = switch()?,
+            "PINFOLD_STRESS_EVERY" => {
+                let count = value.parse().ok().filter(|&count| count > 0);
+                self.stress_every = Some(count.ok_or(Refusal::Allocations)?);
+            }
             "PINFOLD_LOG" => self.log = switch()?,
             "PINFOLD_LEAKS" => self.leaks = switch()?,
             "PINFOLD_AUDIT" => self.audit = switch()?,
@@ -160,6 +171,7 @@ mod tests {
         assert_eq!(settings.set("PINFOLD_THREADS", "0"), Err(Refusal::Threads));
         assert_eq!(settings.set("PINFOLD_MAX_HEAP", "512"), Err(Refusal::Size));
         assert_eq!(settings.set("PINFOLD_PAUSE_MS", "0"), Err(Refusal::Time));
+        assert_eq!(settings.set("PINFOLD_STRESS_EVERY", "0"), Err(Refusal::Allocations));
         assert_eq!(settings.set("PINFOLD_LGO", "1"), Err(Refusal::Name));
         assert_eq!(settings.set("PINFOLD_THREADS", ""), Ok(()));
         assert_eq!(settings, before);

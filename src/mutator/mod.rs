@@ -31,7 +31,7 @@ pub mod untyped;
 
 use crate::heap::Heap;
 use crate::os::sync::{Bell, Counter, Mutex, Relaxed};
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicIsize, AtomicU32, AtomicU64, AtomicUsize};
 
 /// When an allocating thread must turn to the collection policy, which sets these.
 #[derive(Default)]
@@ -50,6 +50,10 @@ pub struct Budget {
     pub batch: AtomicUsize,
     /// From this size on, a tagged object with pointers is born old.
     pub born_old: AtomicUsize,
+    /// Under stress: every allocation comes to the library, to be counted.
+    pub counts_allocations: AtomicBool,
+    /// The one that takes this to zero collects first.
+    pub allocations: AtomicIsize,
 }
 
 /// What the program has put, since the last collection, into tables that a collection weeds.

@@ -345,8 +345,8 @@ impl Critical {
     }
 
     /// In a scope every allocation must come to the library, to be held.
-    pub(super) fn set_fast_paths(&mut self) {
-        let open = !self.own.in_scope();
+    pub fn set_fast_paths(&mut self) {
+        let open = !self.own.in_scope() && !self.world.budget.counts_allocations.get();
         self.local.limit.set(if open { self.own.buffer.limit().0 } else { 0 });
         self.local.caches.set(if open { Addr::of(self.thread.caches).0 } else { 0 });
         let watched = self.own.nursery.active || self.world.checking;

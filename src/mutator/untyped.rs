@@ -283,7 +283,9 @@ impl Critical {
                 (last, bytes) = (next, bytes + size);
             }
             // The next call must be the one that finds the budget spent.
-            let enough = bytes >= LIST_BYTES || self.own.claims.debt >= BLOCK;
+            let enough = bytes >= LIST_BYTES
+                || self.own.claims.debt >= BLOCK
+                || self.world.budget.counts_allocations.get();
             if enough || self.refill_cache(kind, class, spend).is_err() {
                 break;
             }

@@ -1,14 +1,26 @@
 //! `PINFOLD_STRESS`: collect very often, in every way, and move all that can move.
 //!
 //! It overrules the model only where it says so, and leaves running out of memory to it.
+//!
+//! At first it counts allocations, and collects at each. The interval grows by a little with every
+//! collection, and faster where those are dear, so all of them together cost about the same in any
+//! program. Once it is long, bytes are counted instead, which the inline paths can do.
 
 use super::facts::{
     Action, BLOCK, Cycle, Effort, Facts, Limits, Progress, Request, Survey, Trigger,
 };
 use super::model::private::Terms;
 use super::model::{Model, in_steps, with_predecessors};
-use super::units::{Bytes, Share, mib, micros};
+use super::units::{Bytes, Share, Work, kib, mib, micros};
 use crate::collect::plan::{Manner, PageWatch, Plan};
+use crate::settings::Settings;
+
+/// The interval doubles in so many of the cheapest collections.
+const DOUBLING: usize = 128;
+/// Counting ends when it has doubled this often. So many small objects take `LEAST_SPACING`.
+const DOUBLINGS: usize = 10;
+/// A collection counts once more for this much work, and for each other thread that it stops.
+const DEAR: Work = kib(128).to_trace();
 
 /// The least that is allocated between two collections. Beyond that they are spaced by a share of
 /// the last one's cost, so that a large heap does not take forever.
@@ -27,9 +39,33 @@ const EXILE: Bytes = Bytes(4 * BLOCK.0);
 pub struct Stress {
     pauses: usize,
     old_collections: usize,
+    /// The interval that the user has fixed.
+    every: Option<u32>,
+    /// Collections are verified, which takes a walk over all of the heap.
+    checks: bool,
+    /// The collections that the count has brought about, each weighted by its cost.
+    spent: usize,
 }
 
 impl Stress {
+    pub fn new(settings: &Settings) -> Stress {
+        Stress { every: settings.stress_every, checks: settings.check, ..Stress::default() }
+    }
+
+    /// The allocations from one collection to the next, while those are counted.
+    pub fn interval(&self) -> Option<usize> {
+        let doublings = self.spent / DOUBLING;
+        // It rises evenly between the powers of two, so it keeps step with no loop for long.
+        let growing = || ((DOUBLING + self.spent % DOUBLING) << doublings) / DOUBLING;
+        self.every.map(|every| every as usize).or_else(|| (doublings < DOUBLINGS).then(growing))
+    }
+
+    /// The count has brought about a collection, which has cost this much.
+    pub fn back_off(&mut self, facts: &Facts, cost: Work) {
+        let walk = if self.checks { facts.old_tagged + facts.old_words } else { Bytes::ZERO };
+        self.spent += facts.threads.max(1) + (cost + walk.to_trace()).0 / DEAR.0;
+    }
+
     pub fn decide(
         &self,
         model: &Model,
@@ -97,6 +133,9 @@ impl Stress {
 
     pub fn limits(&self, model: &Model, facts: &Facts) -> Limits {
         let (usual, nursery) = (model.limits(facts), model.nursery_size(facts));
+        if self.every.is_some() {
+            return Limits { batch: BLOCK, ..usual };
+        }
         let spacing =
             (model.last_cost() * SPACING).in_bytes_traced().min(nursery).max(LEAST_SPACING);
         Limits {
@@ -110,4 +149,18 @@ impl Stress {
 
 pub fn shorten_exile(terms: Terms) -> Terms {
     Terms { exile: terms.exile.min(EXILE), ..terms }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_interval_starts_at_one_and_grows_until_counting_ends() {
+        let interval = |spent| Stress { spent, ..Stress::default() }.interval();
+        let all: Vec<_> = (0..).map_while(interval).collect();
+        assert!(all[..100].iter().all(|&allocations| allocations == 1));
+        assert!(all.is_sorted() && all.len() < 2000);
+        assert_eq!(Stress { every: Some(7), spent: 1 << 40, ..Stress::default() }.interval(), Some(7));
+    }
 }

@@ -5,6 +5,7 @@
 
 mod background;
 mod backlog;
+mod counting;
 mod helpers;
 mod private;
 pub mod stats;
@@ -89,7 +90,8 @@ pub struct Turn {
 
 impl Collector {
     /// `None` if there is no address space for a heap. Calls no `malloc`.
-    pub fn new(settings: Settings) -> Option<&'static Collector> {
+    pub fn new(mut settings: Settings) -> Option<&'static Collector> {
+        settings.stress |= settings.stress_every.is_some();
         if settings.check {
             meta::keep_freed_pages();
         }
@@ -105,7 +107,9 @@ impl Collector {
             backlog: Default::default(),
             control: Mutex::default(),
         });
-        collector.control.lock().stress = settings.stress.then(Stress::default);
+        if settings.stress {
+            collector.control.lock().stress.insert(Stress::new(&settings)).ration(collector.world());
+        }
         // The rest of the process needs some of a control group's memory too.
         let allowed = || {
             limits::cgroup_memory()
@@ -204,6 +208,9 @@ impl Collector {
         size: usize,
         attempt: impl Fn(&mut Critical, Spend) -> Result<T, Need>,
     ) -> Option<T> {
+        if self.settings.stress {
+            self.count_allocation(me, size);
+        }
         let mut spend = Spend::WithinBudget;
         loop {
             let need = match me.try_allocating(|critical| attempt(critical, spend)) {

@@ -1,0 +1,50 @@
+//! Under stress: collecting by the count of allocations, for which the inline paths are shut.
+
+use super::{Collector, PATIENCE};
+use crate::mutator::World;
+use crate::mutator::thread::Me;
+use crate::os::sync::Relaxed;
+use crate::policy::facts::Trigger;
+use crate::policy::stress::Stress;
+use crate::policy::units::Bytes;
+use std::sync::atomic::Ordering;
+
+impl Stress {
+    /// Hands out the allocations up to the next collection.
+    pub(super) fn ration(&self, world: &World) {
+        world.budget.counts_allocations.set(self.interval().is_some());
+        world.budget.allocations.set(self.interval().unwrap_or(0) as isize);
+    }
+}
+
+impl Collector {
+    /// Comes before an allocation of `size` bytes.
+    #[cold]
+    #[inline(never)]
+    pub(super) fn count_allocation(&'static self, me: Me, size: usize) {
+        let budget = &self.world().budget;
+        if !budget.counts_allocations.get() {
+            return me.enter().set_fast_paths();
+        }
+        if budget.allocations.fetch_sub(1, Ordering::Relaxed) > 1 || !self.may_collect() {
+            return;
+        }
+        self.take_turn(me, Some(PATIENCE), |turn| {
+            // Another thread may have collected, or held collections off, during the wait.
+            if budget.allocations.get() > 0 || !self.may_collect() {
+                return;
+            }
+            let pauses = self.counters.pauses.get();
+            turn.act(Trigger::Allocation(Bytes(size)), &mut || false);
+            // A concurrent cycle may have had no use for a pause.
+            if self.counters.pauses.get() == pauses {
+                turn.act(Trigger::Minor, &mut || false);
+            }
+            let (facts, control) = (self.facts(), &mut *turn.control);
+            if let Some(stress) = &mut control.stress {
+                stress.back_off(&facts, control.model.last_cost());
+                stress.ration(self.world());
+            }
+        });
+    }
+}
