@@ -26,7 +26,7 @@ TEST(stress_moves_old_objects_too) {
 }
 
 // run: stress
-TEST(stress_poisons_what_it_frees) {
+TEST(stress_leaves_nothing_intact_that_it_frees) {
     struct node **nodes = make_nodes(COUNT);
     for (size_t i = 0; i < COUNT; i += 2)
         gc_write(nodes, &nodes[i], new_untyped_node(i));
@@ -34,9 +34,13 @@ TEST(stress_poisons_what_it_frees) {
     clear_vector(nodes, COUNT);
     scrub_stack();
     gc_collect();
+    // The kernel reads them, since touching one may be trapped.
     size_t intact = 0;
-    for (size_t i = 0; i < COUNT; i++)
-        intact += ((struct node *)reveal(before[i]))->seal == ~i;
+    int ends[2];
+    CHECK_EQ(pipe(ends), 0);
+    for (uint64_t i = 0, seal; i < COUNT; i++)
+        if (write(ends[1], &((struct node *)reveal(before[i]))->seal, sizeof seal) > 0)
+            intact += read(ends[0], &seal, sizeof seal) > 0 && seal == ~i;
     CHECK_LE(intact, STRAGGLERS);
 }
 

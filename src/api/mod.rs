@@ -104,6 +104,9 @@ fn arrive(may_allocate: bool) -> (&'static Collector, Me) {
             if collector.settings.log {
                 os::meta::report_refusals();
             }
+            if collector.settings.stress {
+                os::signal::trap::set_judge(|fault| self::collector().runtime.judge_fault(fault));
+            }
             wrappers::handle_forks();
             observe::start(collector);
         }

@@ -82,6 +82,9 @@ impl Pause<'_, '_> {
     pub fn collect(&mut self, plan: &Plan, manner: &Manner, partitioned: bool) {
         let (runtime, heap) = (self.runtime, self.heap());
         let scope = plan.scope(matches!(runtime.marking.cycle.get(), Cycle::Marking { .. }));
+        if heap.poison {
+            heap.pool.begin_trapping(!runtime.world.serves_malloc.get());
+        }
         if scope.ends_cycle {
             self.abandon_cycle();
         }
@@ -164,6 +167,9 @@ impl Pause<'_, '_> {
             look.protect(|| false);
         }
         runtime.world.added.clear();
+        if heap.poison {
+            heap.pool.end_trapping();
+        }
         self.record.end_phase(Phase::Sweep);
         self.record.after = heap.usage.total();
     }

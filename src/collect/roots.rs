@@ -198,6 +198,9 @@ impl Snapshot {
     fn add(&mut self, source: Source, words: Words) {
         self.begin(source);
         self.scanned += words.bytes();
+        if self.heap.poison {
+            self.heap.pool.reopen_under(words);
+        }
         let (tables, mask) = (self.heap.tables, self.heap.values.ambiguous_mask());
         let (start, size) = (tables.reach().start(), tables.reach().size());
         let is_stack = source.is_stack();

@@ -51,14 +51,26 @@ impl Heap {
             self.tables.white.clear_words(id.words());
             self.usage.add_old(Load::Tagged, -(self.tables.block(id).used.get() as isize));
         }
-        self.empty_bump_block(id);
+        self.forget_objects(id);
         self.tables.block(id).status.set(status::FULL);
-        self.pool.give(id, 1);
+        if !self.pool.hold(id, 1) {
+            self.poison_block(id);
+            self.pool.give(id, 1);
+        }
     }
 
     pub fn empty_bump_block(&self, id: BlockId) {
+        self.forget_objects(id);
+        self.poison_block(id);
+    }
+
+    fn forget_objects(&self, id: BlockId) {
+        self.bury_condemned(id);
         self.tables.starts.clear_words(id.words());
         self.vacate(id);
+    }
+
+    fn poison_block(&self, id: BlockId) {
         if self.poison {
             self.block_words(id).fill(POISON);
         }
@@ -125,6 +137,7 @@ impl Heap {
 
     /// Makes the caller the owner of an old block with holes.
     pub fn take_old_block(&self, partition: u8) -> Option<BlockId> {
+        (!self.pool.leaves_holes()).then_some(())?;
         let mut lists = self.holey.old.lock();
         let list = &mut lists[usize::from(partition)];
         let id = std::iter::from_fn(|| list.pop()).find(|&id| {
@@ -149,6 +162,7 @@ impl Heap {
     }
 
     pub fn take_young_block(&self) -> Option<BlockId> {
+        (!self.pool.leaves_holes()).then_some(())?;
         self.holey.young.try_lock()?.pop()
     }
 

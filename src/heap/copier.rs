@@ -6,8 +6,8 @@
 
 use super::block::{BlockId, State};
 use super::{BLOCK, Heap};
-use crate::os::Addr;
 use crate::os::sync::{Counter, Relaxed};
+use crate::os::{Addr, WORD};
 
 /// Smaller holes are not worth the search, until the pool runs low.
 const LEAST_HOLE: usize = 32;
@@ -16,6 +16,8 @@ const MEDIUM: usize = 256;
 /// How many blocks a medium object searches for a hole.
 const TRIES: usize = 4;
 const TRIES_WHEN_LOW: usize = 128;
+/// Where objects are kept apart, a block takes one, or this part of what has been copied so far.
+const APART: usize = 8;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum Destination {
@@ -69,13 +71,13 @@ impl Copier {
     /// Takes `size` bytes such that the word after the first has `alignment`. `None` if there is
     /// no room anywhere.
     pub fn reserve(&mut self, heap: &Heap, size: usize, alignment: usize) -> Option<Addr> {
-        let needed = size + alignment - crate::os::WORD;
+        let needed = size + alignment - WORD;
         let fits = |run: &Run| run.cursor + needed <= run.limit;
         let aside = needed > MEDIUM && !fits(&self.main);
         let mut run = std::mem::take(if aside { &mut self.overflow } else { &mut self.main });
         let start =
             (needed <= BLOCK && (fits(&run) || self.advance(heap, &mut run, needed))).then(|| {
-                let start = (run.cursor + crate::os::WORD).align_up(alignment) - crate::os::WORD;
+                let start = (run.cursor + WORD).align_up(alignment) - WORD;
                 // Padding is not counted as used.
                 run.start = run.start + (start - run.cursor);
                 run.cursor = start + size;
@@ -87,6 +89,10 @@ impl Copier {
 
     fn advance(&mut self, heap: &Heap, run: &mut Run, needed: usize) -> bool {
         self.close(heap, run);
+        let apart = heap.pool.keeps_apart();
+        if apart {
+            self.leave(heap, std::mem::take(run), false);
+        }
         // A medium object tries a few blocks, and then takes an empty one.
         let low = heap.pool.is_low();
         let mut tries = match needed {
@@ -117,7 +123,13 @@ impl Copier {
         };
         unsuited.into_iter().for_each(|run| self.leave(heap, run, true));
         if let Some(hole) = hole {
-            (run.start, run.cursor, run.limit) = (hole.start(), hole.start(), hole.end());
+            let most = if apart {
+                needed.max((self.copied / APART).next_multiple_of(WORD))
+            } else {
+                BLOCK
+            };
+            let end = hole.end().min(hole.start() + most);
+            (run.start, run.cursor, run.limit) = (hole.start(), hole.start(), end);
         }
         hole.is_some()
     }

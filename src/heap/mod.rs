@@ -27,6 +27,7 @@ pub mod classes;
 pub mod copier;
 pub mod declarations;
 pub mod find;
+pub mod graves;
 mod hashes;
 pub mod kinds;
 mod large;
@@ -119,6 +120,7 @@ pub struct Heap {
     pub usage: Usage,
     partial: lists::Partial,
     holey: bump::Holey,
+    graves: graves::Graves,
     /// A marking of the old generation is under way. It changes only while the world is stopped.
     pub marking: AtomicBool,
     /// Counts finished markings. An old block whose epoch is behind has not been swept.
@@ -140,7 +142,7 @@ impl Heap {
             Some((tables, if mirrored { Some(mirror()?) } else { None }))
         })?;
         Some(Heap {
-            pool: pool::Pool::new(tables, mirror, most),
+            pool: pool::Pool::new(tables, mirror, most, poison),
             tables,
             types: types::Types::new(),
             values: Default::default(),
@@ -150,6 +152,7 @@ impl Heap {
             usage: Default::default(),
             partial: Default::default(),
             holey: Default::default(),
+            graves: Default::default(),
             marking: AtomicBool::new(false),
             epoch: AtomicU32::new(0),
             full_markings: AtomicU32::new(0),

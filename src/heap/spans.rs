@@ -271,6 +271,9 @@ impl Heap {
         allocated: usize,
         swept_now: bool,
     ) -> bool {
+        if allocated == 0 && self.stays_shut(head) {
+            return false;
+        }
         let (block, count) = (self.tables.block(head), self.slot_count(head));
         let listed = block.status.get() == status::LISTED;
         let (large, quarantined) = (self.tables.shape(head).is_large(), self.is_quarantined(head));
@@ -286,6 +289,7 @@ impl Heap {
             }
             match quarantined {
                 true => self.move_to_limbo(head, block.blocks.get() as usize),
+                false if swept_now && self.pool.hold(head, block.blocks.get() as usize) => {}
                 false => self.pool.give(head, block.blocks.get() as usize),
             }
             return true;

@@ -3,6 +3,7 @@
 use super::bitmap::ones;
 use super::block::{BlockId, Scan, State, status};
 use super::bump::MIXED;
+use super::graves::Fate;
 use super::kinds::KindId;
 use super::object::Object;
 use super::{BLOCK, Heap, Load, POISON};
@@ -97,6 +98,7 @@ impl Heap {
             if self.poison {
                 for bit in ones(white.get()) {
                     let dead = tables.object_of_bit(word * 64 + bit);
+                    self.bury_swept(dead);
                     dead.whole().fill(POISON);
                 }
             }
@@ -121,7 +123,10 @@ impl Heap {
             (&self.tables, self.tables.block(head), self.tables.shape(head));
         let (list, load) = (self.lock_list_of(head), self.load(head));
         if self.poison {
-            self.cells(head, |_, white| white).for_each(|cell| cell.words.fill(POISON));
+            for cell in self.cells(head, |_, white| white) {
+                self.bury_cell(cell, Fate::Died);
+                cell.words.fill(POISON);
+            }
         }
 
         let mut allocated = 0;

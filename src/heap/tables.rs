@@ -120,6 +120,11 @@ impl Tables {
         self.block_bits(5)
     }
 
+    /// The blocks that fault when they are touched; see the pool's quarantine.
+    pub(super) fn shut(&self) -> BlockBits {
+        self.block_bits(7)
+    }
+
     /// The blocks below the frontier that are part of the heap. A word is all or nothing.
     pub(super) fn mapped(&self) -> BlockBits {
         self.block_bits(6)

@@ -24,6 +24,9 @@ impl Heap {
         let (mut in_use, mut old) = (0, [0; 3]);
         for id in self.tables.mapped_runs(self.pool.extent()).flatten() {
             let id = BlockId(id as u32);
+            if self.tables.state(id) == State::FREE && self.pool.is_shut(id) {
+                continue;
+            }
             let (state, used) = (self.tables.state(id), self.tables.block(id).used.get() as usize);
             if let Err(fault) = self.verify_block(id, state) {
                 let (start, state) = (self.tables.start(id), state.0);

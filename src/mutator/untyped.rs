@@ -303,7 +303,8 @@ impl Critical {
         }
         self.own.claims.activate(kind, class);
         let borrowed = self.own.claims.borrowed[class.index()];
-        let most = CLAIM.min(FIRST_CLAIM << borrowed);
+        let apart = heap.pool.keeps_apart();
+        let most = if apart { 0 } else { CLAIM.min(FIRST_CLAIM << borrowed) };
         loop {
             let (span, mut word) = (BlockId(cache.span.get()), cache.word.get().into());
             if span != BlockId::NONE
@@ -314,7 +315,9 @@ impl Critical {
                 cache.size.set(class.size() as u16);
                 cache.mask.set(mask);
                 self.own.claims.debt += mask.count_ones() as usize * class.size();
-                if borrowed < BORROWED_CLAIMS {
+                if apart {
+                    cache.disown_span(heap, false);
+                } else if borrowed < BORROWED_CLAIMS {
                     self.own.claims.borrowed[class.index()] += 1;
                     cache.span.set(0);
                     heap.return_span(span);
@@ -325,8 +328,8 @@ impl Critical {
             let batch = if borrowed < BORROWED_CLAIMS { 1 } else { self.world.budget.batch.get() };
             let single = || self.own.buffer.take_block(heap, batch);
             let row = Row::Untyped(kind);
-            let span =
-                heap.take_listed_span(row, class).or_else(|| heap.new_span(row, class, single));
+            let listed = if apart { None } else { heap.take_listed_span(row, class) };
+            let span = listed.or_else(|| heap.new_span(row, class, single));
             cache.span.set(span.ok_or(Need::Memory)?.0);
             cache.word.set(0);
         }

@@ -141,7 +141,14 @@ fn access() -> i32 {
     libc::PROT_READ | libc::PROT_WRITE | i32::from(EXECUTE.get())
 }
 
-fn open(pages: Region) -> bool {
+/// Has every access to `pages`, which are mapped and hold nothing, fault until they are opened.
+pub fn shut(pages: Region) -> bool {
+    let (start, size) = (pages.start().ptr(), pages.size());
+    // SAFETY: the pages are the collector's own, and it reads none that it has shut.
+    keeping_errno(|| unsafe { libc::mprotect(start, size, libc::PROT_NONE) == 0 })
+}
+
+pub fn open(pages: Region) -> bool {
     // SAFETY: the pages are the collector's own, and only gain access.
     keeping_errno(|| unsafe { libc::mprotect(pages.start().ptr(), pages.size(), access()) == 0 })
 }

@@ -161,6 +161,9 @@ mod tests {
         let all: Vec<_> = (0..).map_while(interval).collect();
         assert!(all[..100].iter().all(|&allocations| allocations == 1));
         assert!(all.is_sorted() && all.len() < 2000);
-        assert_eq!(Stress { every: Some(7), spent: 1 << 40, ..Stress::default() }.interval(), Some(7));
+        assert_eq!(
+            Stress { every: Some(7), spent: 1 << 40, ..Stress::default() }.interval(),
+            Some(7)
+        );
     }
 }

@@ -5,6 +5,7 @@
 //! and in place if an ambiguous word points at it. Then the heap verifies its own invariants. Any
 //! failure prints one line and aborts.
 
+mod fault;
 pub mod plain;
 mod shadow;
 

@@ -5,7 +5,7 @@ use crate::collect::cycle::Pause;
 use crate::collect::roots::{Snapshot, Source};
 use crate::collect::weak::Dependent;
 use crate::heap::Heap;
-use crate::heap::block::{BLOCK_WORDS, State};
+use crate::heap::block::{BLOCK_BITS, BLOCK_WORDS, State};
 use crate::heap::find::Found;
 use crate::heap::kinds::KindId;
 use crate::heap::object::Object;
@@ -43,7 +43,10 @@ pub type Judge<'j> = &'j mut dyn FnMut(&Graph, Edge, Result<Found, Addr>) -> boo
 pub struct Graph {
     pub heap: &'static Heap,
     pub reached: List<Reached>,
+    /// A bit for each word of the blocks that have any, and by block where those begin. The first
+    /// block's worth stays clear, for all the others.
     seen: List<u64>,
+    seen_from: List<u32>,
     /// By key.
     waiting: Map<Addr, List<(Dependent, Parent)>>,
 }
@@ -86,8 +89,11 @@ impl Graph {
     /// All that the roots reach by strong pointers.
     pub fn trace(pause: &mut Pause, snapshot: &Snapshot, judge: Judge) -> Graph {
         let (runtime, heap) = (pause.runtime, pause.heap());
-        let seen = (0..heap.pool.extent().end * BLOCK_WORDS).map(|_| 0).collect();
-        let mut graph = Graph { heap, reached: List::default(), seen, waiting: Map::default() };
+        let (reached, mut seen, mut seen_from, waiting): (_, List<_>, List<_>, _) =
+            Default::default();
+        seen.resize(BLOCK_WORDS, 0);
+        seen_from.resize(heap.pool.extent().end, 0);
+        let mut graph = Graph { heap, reached, seen, seen_from, waiting };
         for (source, words, first) in snapshot.runs() {
             for (index, &word) in words.iter().enumerate() {
                 let edge = Edge {
@@ -140,15 +146,25 @@ impl Graph {
         graph
     }
 
+    fn seen_word(&self, bit: usize) -> usize {
+        self.seen_from[bit / BLOCK_BITS] as usize * BLOCK_WORDS + bit % BLOCK_BITS / 64
+    }
+
     pub fn has_reached(&self, found: Found) -> bool {
         let bit = self.heap.bit(found);
-        self.seen[bit / 64] & 1 << (bit % 64) != 0
+        self.seen[self.seen_word(bit)] & 1 << (bit % 64) != 0
     }
 
     fn follow(&mut self, edge: Edge, found: Found, judge: Judge) {
         if judge(self, edge, Ok(found)) && !self.has_reached(found) {
             let bit = self.heap.bit(found);
-            self.seen[bit / 64] |= 1 << (bit % 64);
+            if self.seen_from[bit / BLOCK_BITS] == 0 {
+                let length = self.seen.len();
+                self.seen_from[bit / BLOCK_BITS] = (length / BLOCK_WORDS) as u32;
+                self.seen.resize(length + BLOCK_WORDS, 0);
+            }
+            let word = self.seen_word(bit);
+            self.seen[word] |= 1 << (bit % 64);
             self.reached.push(Reached { found, edge });
         }
     }

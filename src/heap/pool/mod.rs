@@ -11,10 +11,12 @@
 //! | [`limit`] | how many may be in use? |
 //! | [`residence`] | which blocks take memory, and which are given back? |
 //! | [`density`] | which get huge pages? |
+//! | [`quarantine`] | which are shut under stress, so that a stale pointer faults? |
 
 mod density;
 mod growth;
 mod limit;
+mod quarantine;
 mod residence;
 mod runs;
 
@@ -85,6 +87,9 @@ pub struct Pool {
     growth: Mutex<growth::Growth>,
     density: Mutex<density::Density>,
     regret: residence::Regret,
+    quarantine: quarantine::Quarantine,
+    /// Blocks may be shut, which making a huge page of their chunk would touch.
+    may_shut: bool,
     /// Clean blocks that buffers have taken since a chunk was last begun.
     doubtful: AtomicUsize,
     /// They were few when it was.
@@ -105,7 +110,7 @@ pub struct Pool {
 
 impl Pool {
     /// No more than `most` bytes will be handed out.
-    pub(super) fn new(tables: Tables, mirror: Option<Region>, most: usize) -> Pool {
+    pub(super) fn new(tables: Tables, mirror: Option<Region>, most: usize, may_shut: bool) -> Pool {
         let most = (most / BLOCK).min(tables.capacity() - FIRST);
         Pool {
             tables,
@@ -116,6 +121,8 @@ impl Pool {
             growth: Mutex::default(),
             density: Mutex::default(),
             regret: Default::default(),
+            quarantine: Default::default(),
+            may_shut,
             doubtful: AtomicUsize::new(0),
             certain: AtomicBool::new(true),
             sparse: AtomicBool::new(false),
@@ -217,7 +224,8 @@ impl Pool {
             if let Some(first) = self.free.claim_lowest(count) {
                 return Some(first);
             }
-            self.grow(end, count, self.free.run_before(end, count - 1), fill).then_some(())?;
+            let have = self.free.run_before(end, count - 1);
+            (self.grow(end, count, have, fill) || self.empty_quarantine()).then_some(())?;
         }
     }
 

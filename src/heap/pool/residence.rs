@@ -74,6 +74,7 @@ impl Pool {
         let (resident, mapped) = (self.tables.resident(), self.tables.mapped());
         let mut words = chunk * CHUNK / 64..(chunk + 1) * CHUNK / 64;
         chunk > 0
+            && !self.may_shut
             && (chunk + 1) * CHUNK <= self.extent().end
             && words.all(|word| resident.word(word).get() == 0 && mapped.word(word).get() != 0)
     }
@@ -195,7 +196,7 @@ impl Pool {
 
     /// Drops the contents of blocks that the caller holds, and whose object bits are clear.
     /// Fails where memory is locked.
-    fn release(&self, blocks: Range<usize>) -> bool {
+    pub(super) fn release(&self, blocks: Range<usize>) -> bool {
         let [memory, starts, white] = self.tables.regions(blocks.clone());
         if !memory.release() {
             return false;

@@ -4,6 +4,7 @@ use super::freed::{FREED_KEY, INTACT_ABOVE};
 use crate::heap::POISON;
 use crate::heap::block::{BlockId, Scan, State};
 use crate::heap::classes::Class;
+use crate::heap::graves::Fate;
 use crate::heap::kinds::KindId;
 use crate::mutator::thread::Critical;
 use crate::os::sync::Relaxed;
@@ -75,6 +76,10 @@ impl Critical {
             return Err(FreeError::Twice);
         }
         if heap.poison && size <= INTACT_ABOVE {
+            heap.bury_cell(cell, Fate::Freed);
+            if heap.free_and_shut(cell) {
+                return Ok(size);
+            }
             cell.words.fill(POISON);
         }
         self.own.claims.frees = true;

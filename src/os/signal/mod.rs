@@ -5,6 +5,7 @@
 
 mod delivery;
 pub mod sharing;
+pub mod trap;
 
 pub use delivery::Delivery;
 

@@ -16,7 +16,11 @@ use std::sync::atomic::{AtomicU32, Ordering};
 unsafe extern "C" {
     /// `sigaction`, by a name that neither this library nor a sanitizer wraps.
     /// ThreadSanitizer would put off the handler until the thread next called the C library.
-    fn __sigaction(signal: i32, new: *const libc::sigaction, old: *mut libc::sigaction) -> i32;
+    pub(super) fn __sigaction(
+        signal: i32,
+        new: *const libc::sigaction,
+        old: *mut libc::sigaction,
+    ) -> i32;
 }
 
 /// The process in which the handler is installed. The child of a `vfork` shares this memory, but
@@ -79,7 +83,7 @@ pub fn yield_in_child() {
     }
 }
 
-/// Stands in for `sigaction`, and says so, if the signal is the one that is shared.
+/// Stands in for `sigaction`, and says so, if the signal is one that is shared.
 ///
 /// # Safety
 /// The pointers are null or valid.
@@ -89,7 +93,8 @@ pub unsafe extern "C" fn exchange_action(
     old: *mut libc::sigaction,
 ) -> bool {
     if !is_claimed(signal) {
-        return false;
+        // SAFETY: the caller's promise.
+        return signal == libc::SIGSEGV && unsafe { super::trap::exchange(new, old) };
     }
     // SAFETY: the caller's promise. The two may be one struct.
     unsafe {

@@ -108,7 +108,12 @@ impl Collector {
             control: Mutex::default(),
         });
         if settings.stress {
-            collector.control.lock().stress.insert(Stress::new(&settings)).ration(collector.world());
+            collector
+                .control
+                .lock()
+                .stress
+                .insert(Stress::new(&settings))
+                .ration(collector.world());
         }
         // The rest of the process needs some of a control group's memory too.
         let allowed = || {
