@@ -114,7 +114,7 @@ TEST(an_object_grows_in_place_over_free_blocks_and_finds_them_zero) {
     CHECK(object[2 * MIB - 1] && !object[2 * MIB] && !object[3 * MIB - 1]);
 }
 
-// run: plain | check | stress check
+// run: plain | check | PINFOLD_STRESS_EVERY=1000000 check
 TEST(a_freed_buffer_is_reused_at_once_beside_tagged_objects) {
     keep(new_node(0));
     char *first = touched(gc_alloc_atomic(3 * MIB), 3 * MIB);

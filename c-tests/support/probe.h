@@ -21,7 +21,8 @@ static inline void plant_here(void) {
     keep(make(0));
     probe.anchor = make(42);
     keep(make(0));
-    probe.anchor->left = make_list(5);
+    struct node *list = make_list(5);
+    WRITE(probe.anchor, left, list);
     probe.hidden = hide(probe.anchor);
     probe.weak = gc_weak_new(probe.anchor);
 }

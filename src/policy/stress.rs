@@ -19,8 +19,13 @@ use crate::settings::Settings;
 const DOUBLING: usize = 128;
 /// Counting ends when it has doubled this often. So many small objects take `LEAST_SPACING`.
 const DOUBLINGS: usize = 10;
-/// A collection counts once more for this much work, and for each other thread that it stops.
+/// A collection counts once more for this much work, for so many blocks, and for each other thread
+/// that it stops.
 const DEAR: Work = kib(128).to_trace();
+const MANY_BLOCKS: Bytes = mib(3);
+/// Asking for the written pages costs more than reading a small heap, so there it is done only in
+/// one of so many stretches of so many pauses.
+const WATCHED_STRETCH: (usize, usize) = (4, 64);
 
 /// The least that is allocated between two collections. Beyond that they are spaced by a share of
 /// the last one's cost, so that a large heap does not take forever.
@@ -63,7 +68,9 @@ impl Stress {
     /// The count has brought about a collection, which has cost this much.
     pub fn back_off(&mut self, facts: &Facts, cost: Work) {
         let walk = if self.checks { facts.old_tagged + facts.old_words } else { Bytes::ZERO };
-        self.spent += facts.threads.max(1) + (cost + walk.to_trace()).0 / DEAR.0;
+        self.spent += facts.threads.max(1)
+            + (cost + walk.to_trace()).0 / DEAR.0
+            + facts.blocks.0 / MANY_BLOCKS.0;
     }
 
     pub fn decide(
@@ -127,8 +134,15 @@ impl Stress {
     }
 
     pub fn manner(&self, facts: &Facts, usual: Manner) -> Manner {
-        let watched = facts.old_words > Bytes::ZERO;
-        Manner { pages: if watched { PageWatch::ForMinors } else { usual.pages }, ..usual }
+        let rests = !(self.pauses / WATCHED_STRETCH.1).is_multiple_of(WATCHED_STRETCH.0)
+            && facts.old_words < SMALL_HEAP
+            && facts.wishes.pause_goal.is_none();
+        let pages = match () {
+            () if rests => PageWatch::Off,
+            () if facts.old_words > Bytes::ZERO => PageWatch::ForMinors,
+            () => usual.pages,
+        };
+        Manner { pages, ..usual }
     }
 
     pub fn limits(&self, model: &Model, facts: &Facts) -> Limits {

@@ -105,7 +105,7 @@ impl Pool {
     /// Whether the heap is so small that holes are better left poisoned than filled.
     #[inline]
     pub fn leaves_holes(&self) -> bool {
-        self.trap_capacity() > 0 && self.used.get() < self.trap_capacity() / 4
+        self.trap_capacity() > 0 && self.used.get() < self.trap_capacity() / 8
     }
 
     /// Whether objects are to have blocks of their own, too.

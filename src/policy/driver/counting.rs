@@ -9,6 +9,10 @@ use crate::policy::stress::Stress;
 use crate::policy::units::Bytes;
 use std::sync::atomic::Ordering;
 
+/// The allocations before a thread waits for the lock again, whose holder may be waiting for it.
+const GRACE: isize = 1024;
+const PRIVATE_EVERY: u64 = 3;
+
 impl Stress {
     /// Hands out the allocations up to the next collection.
     pub(super) fn ration(&self, world: &World) {
@@ -29,7 +33,12 @@ impl Collector {
         if budget.allocations.fetch_sub(1, Ordering::Relaxed) > 1 || !self.may_collect() {
             return;
         }
-        self.take_turn(me, Some(PATIENCE), |turn| {
+        // A shared collection empties a private nursery too, which would so never fill.
+        if self.counters.pauses.get().is_multiple_of(PRIVATE_EVERY) && me.enter().own.nursery.active
+        {
+            self.collect_privately(me);
+        }
+        let had_turn = self.take_turn(me, Some(PATIENCE), |turn| {
             // Another thread may have collected, or held collections off, during the wait.
             if budget.allocations.get() > 0 || !self.may_collect() {
                 return;
@@ -46,5 +55,8 @@ impl Collector {
                 stress.ration(self.world());
             }
         });
+        if had_turn.is_none() {
+            budget.allocations.set(GRACE);
+        }
     }
 }
