@@ -1,6 +1,7 @@
 //! The C boundary. It checks arguments and holds the process's one collector, but no policy.
 
 mod boehm;
+mod checking;
 mod finalizing;
 pub mod inspect;
 mod malloc;
@@ -103,6 +104,9 @@ fn arrive(may_allocate: bool) -> (&'static Collector, Me) {
             stale::choose_instructions();
             if collector.settings.log {
                 os::meta::report_refusals();
+            }
+            if collector.settings.check {
+                collector.runtime.hooks.add(&checking::Checking);
             }
             if collector.settings.stress {
                 os::signal::trap::set_judge(|fault| self::collector().runtime.judge_fault(fault));

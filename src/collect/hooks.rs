@@ -53,7 +53,7 @@ pub trait Hooks: Sync {
 }
 
 #[derive(Default)]
-pub struct HookList([OnceLock<&'static dyn Hooks>; 6]);
+pub struct HookList([OnceLock<&'static dyn Hooks>; 8]);
 
 impl HookList {
     pub fn add(&self, hooks: &'static dyn Hooks) {

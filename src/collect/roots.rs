@@ -7,6 +7,7 @@ use super::weak::Dependent;
 use crate::heap::bitmap::ones;
 use crate::heap::block::State;
 use crate::heap::kinds::Marker;
+use crate::heap::values::ADDRESS;
 use crate::heap::{BLOCK, Heap};
 use crate::mutator::World;
 use crate::mutator::log::Log;
@@ -93,6 +94,8 @@ pub struct Snapshot {
     crowded: List<u64>,
     /// Where each word lies, or null; kept only if asked for.
     places: Option<List<Addr>>,
+    /// With the places too: the words that would point into the heap but for a tag at their top.
+    disguised: List<(Source, Addr, usize)>,
     /// Each source, and the index of its first word.
     sources: List<(Source, usize)>,
     /// The suspended fibers that are roots, with the indexes of their words.
@@ -131,6 +134,7 @@ impl Snapshot {
             words,
             crowded,
             places: with_places.then(List::default),
+            disguised: List::default(),
             sources,
             fibers,
             owned,
@@ -209,6 +213,16 @@ impl Snapshot {
                 self.keep(addr, slot.addr());
             }
         });
+        if self.places.is_some() && mask != ADDRESS {
+            cpu::each_in_range(words, ADDRESS, start, size, |slot, addr| {
+                let word = slot.load();
+                self.disguised.extend((word & mask != addr.0).then(|| (source, slot.addr(), word)));
+            });
+        }
+    }
+
+    pub fn disguised(&self) -> &[(Source, Addr, usize)] {
+        &self.disguised
     }
 
     /// Leaves out the ranges of `except`, which are in order.

@@ -11,6 +11,8 @@ use std::sync::atomic::AtomicUsize;
 /// The bits that an aligned user-space address leaves free.
 const LOW: usize = 7;
 const HIGH: usize = usize::MAX << 47;
+/// What is left of a word without any tag that it could have at its top.
+pub const ADDRESS: usize = !HIGH;
 const MAX_TAGS: usize = 64;
 
 /// A value is a pointer if its bits under the mask are one of the tags.

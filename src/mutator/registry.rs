@@ -31,7 +31,7 @@ impl Entry {
 pub struct Registry {
     pub(super) entries: List<Entry>,
     spare: List<&'static Thread>,
-    last_id: u32,
+    pub last_id: u32,
     /// Registrations until the dead are next looked for.
     until_reaping: usize,
 }

@@ -216,6 +216,11 @@ impl Stopped<'_> {
         }
     }
 
+    /// With those that have ended.
+    pub fn threads_so_far(&self) -> u32 {
+        self.registry.last_id
+    }
+
     pub fn threads(&mut self) -> impl Iterator<Item = Parked<'_>> {
         let me = self.me.thread();
         self.registry.entries.iter().map(move |&Entry { thread, halt, .. }| {

@@ -11,6 +11,7 @@ pub mod cpu;
 pub mod crew;
 pub mod fence;
 pub mod file;
+pub mod foreign;
 pub mod limits;
 pub mod loader;
 pub mod local;

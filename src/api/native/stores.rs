@@ -39,7 +39,7 @@ fn write_and_remember(holder: Addr, slot: Slot, word: usize) -> bool {
     let mut critical = me.enter();
     critical.write(holder, slot, word);
     if let Some(checker) = &collector.runtime.checker {
-        checker.note_write(&critical, holder, slot.words());
+        checker.note_field(&critical, holder, slot);
     }
     critical.remembers_too_much()
 }

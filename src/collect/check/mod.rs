@@ -4,10 +4,20 @@
 //! mistakes on the way. After tracing, all of that must have survived, with its fields up to date,
 //! and in place if an ambiguous word points at it. Then the heap verifies its own invariants. Any
 //! failure prints one line and aborts.
+//!
+//! | module | the program's mistakes that it finds |
+//! |---|---|
+//! | [`shadow`], [`held`] | stores that went around the barrier |
+//! | [`suspects`] | pointers that a layout, a callback or the format of values leaves out |
+//! | [`foreign`] | pointers in memory that is no root |
+//! | [`fault`] | under `PINFOLD_STRESS`, touching an object that has moved or died |
 
 mod fault;
+mod foreign;
+mod held;
 pub mod plain;
 mod shadow;
+mod suspects;
 
 pub use shadow::Checker;
 
@@ -27,6 +37,7 @@ use crate::os::meta::{List, Map, Set};
 use crate::os::print::fatal;
 use crate::os::sync::Relaxed;
 use crate::os::{Addr, Slot};
+use held::{Held, PlainStore};
 use plain::{Edge, Graph, Named, Origin, Parent};
 
 /// What must hold after tracing.
@@ -34,13 +45,34 @@ pub struct Expected {
     graph: Graph,
     /// Objects that ambiguous words point at, with one such word.
     fixed: Map<Object, Edge>,
-    /// Structs that stacks hold, and immutable objects that have been stored.
-    held: Set<Object>,
+    held: Held,
+    /// Immutable objects that have been stored.
     frozen: Set<Object>,
+    suspects: List<suspects::Suspect>,
+    strays: List<foreign::Stray>,
 }
 
-/// The survivors that the shadow is to watch, and whether each is frozen.
-type Survivors = List<(Object, bool)>;
+/// The survivors that the shadow is to watch, whether each is frozen, and what a plain store means.
+type Survivors = List<(Object, bool, PlainStore)>;
+
+/// Reports a precise pointer to `addr`, where no live object starts.
+fn refuse_pointer(graph: &Graph, edge: Edge, addr: Addr) -> ! {
+    let (heap, origin) = (graph.heap, Origin(graph, edge));
+    let start =
+        format_args!("check: {origin} holds {addr:?}, which is not the start of a live object");
+    match heap.find_live(addr).map(|found| (Named(heap, found), (addr - found.addr()) as isize)) {
+        Some((name, tag @ 1..8)) => {
+            fatal!(
+                "{start}, but a value with the tag {tag} that points at {name}, or an address in it"
+            )
+        }
+        Some((name, offset)) => fatal!("{start}, but offset {offset} of {name}"),
+        None => match heap.grave_at(addr) {
+            Some(grave) => fatal!("{start}, but of {grave}"),
+            None => fatal!("{start}"),
+        },
+    }
+}
 
 fn check_declaration(heap: &Heap, holder: Object, place: Addr, target: Found) {
     let Some(child) = target.tagged().filter(|_| heap.declarations.version() > 0) else { return };
@@ -134,36 +166,30 @@ impl Pause<'_, '_> {
         let ending = matches!(skips, Some(Reader::Marker));
         let mut frozen = if ending { Set::default() } else { checker.verify() };
         let (mut fixed, mut held, check_escape) =
-            (Map::default(), Set::default(), self.escape_check());
+            (Map::default(), Held::new(crate::os::thread::id()), self.escape_check());
         let graph = Graph::trace(self, snapshot, &mut |graph, edge, target| {
-            let target = target.unwrap_or_else(|addr| {
-                fatal!(
-                    "check: {} holds {addr:?}, which is not the start of a live object",
-                    Origin(graph, edge)
-                )
-            });
+            let target = target.unwrap_or_else(|addr| refuse_pointer(graph, edge, addr));
             let stale = skips.is_some_and(|reader| is_stale(graph, edge, target, reader));
             if stale || may_dangle(heap, edge, target) {
                 return false;
             }
             check_escape(graph, edge, target);
             let Some(object) = target.tagged() else { return true };
-            match edge.parent {
-                Parent::Root(source) if source.is_stack() => _ = held.insert(object),
-                Parent::Object(index) if !edge.ambiguous => {
-                    frozen.extend(object.header().has(Header::IMMUTABLE).then_some(object));
-                    let holder = graph.reached[index].found.tagged();
-                    holder.inspect(|&holder| check_declaration(heap, holder, edge.place, target));
-                }
-                _ => {}
+            held.note(graph, edge, object);
+            if let (Parent::Object(index), false) = (edge.parent, edge.ambiguous) {
+                frozen.extend(object.header().has(Header::IMMUTABLE).then_some(object));
+                let holder = graph.reached[index].found.tagged();
+                holder.inspect(|&holder| check_declaration(heap, holder, edge.place, target));
             }
             if edge.ambiguous {
                 fixed.insert(object, edge);
             }
             true
         });
+        let suspects = checker.sites.search(self, &graph, snapshot);
+        let strays = checker.foreign.search(self);
         self.record.end_phase(Phase::Check);
-        Some(Expected { graph, fixed, held, frozen })
+        Some(Expected { graph, fixed, held, frozen, suspects, strays })
     }
 
     pub(super) fn check_after(
@@ -172,7 +198,7 @@ impl Pause<'_, '_> {
         expected: Option<Expected>,
     ) -> Option<Survivors> {
         let (heap, mut survivors) = (self.heap(), List::default());
-        let Expected { graph, fixed, held, frozen } = expected?;
+        let Expected { graph, fixed, held, frozen, suspects, strays } = expected?;
         for reached in graph.reached.iter() {
             let (addr, origin) = (reached.found.addr(), Origin(&graph, reached.edge));
             let Some(moved) = tracer.survivor(addr) else {
@@ -204,12 +230,15 @@ impl Pause<'_, '_> {
             });
             let private =
                 heap.tables.state_at(moved).any(State::PRIVATE) && !header.has(Header::PUBLISHED);
-            let exempt =
-                header.has(Header::LEAF) || !header.has(Header::ARRAY) && held.contains(&before);
+            let plain_store = held.plain_store_into(before);
+            let exempt = header.has(Header::LEAF) || plain_store == PlainStore::Allowed;
             if !private && of.weakness.is_none() && (frozen.contains(&before) || !exempt) {
-                survivors.push((object, frozen.contains(&before)));
+                survivors.push((object, frozen.contains(&before), plain_store));
             }
         }
+        let checker = self.runtime.checker.as_ref()?;
+        checker.sites.judge(&graph, tracer, &suspects);
+        checker.foreign.judge(self, &checker.sites, tracer, &strays);
         self.record.end_phase(Phase::Check);
         Some(survivors)
     }
@@ -217,7 +246,9 @@ impl Pause<'_, '_> {
     pub(super) fn check_settled(&mut self, survivors: Option<Survivors>) {
         if let (Some(checker), Some(survivors)) = (&self.runtime.checker, survivors) {
             self.heap().verify();
-            survivors.into_iter().for_each(|(object, frozen)| checker.watch(object, frozen));
+            for (object, frozen, plain_store) in survivors {
+                checker.watch(object, frozen, plain_store);
+            }
             self.record.end_phase(Phase::Check);
         }
     }

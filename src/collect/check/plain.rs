@@ -9,7 +9,7 @@ use crate::heap::block::{BLOCK_BITS, BLOCK_WORDS, State};
 use crate::heap::find::Found;
 use crate::heap::kinds::KindId;
 use crate::heap::object::Object;
-use crate::heap::types::Weakness;
+use crate::heap::types::{Type, Weakness};
 use crate::os::meta::{List, Map};
 use crate::os::{Addr, WORD};
 use std::fmt;
@@ -54,11 +54,21 @@ pub struct Graph {
 /// An object as a message names it.
 pub struct Named<'h>(pub &'h Heap, pub Found);
 
+impl Named<'_> {
+    /// Its type, also once tracing has copied it.
+    pub fn of(&self) -> Option<&'static Type> {
+        let header = self.1.tagged()?.header();
+        let copy = || self.0.tables.target(Addr(header.0 as usize)).object_in(State::BUMP);
+        let header = if header.is_header() { header } else { copy()?.header() };
+        self.0.types.by_index(header.index()).filter(|_| header.is_header())
+    }
+}
+
 impl fmt::Display for Named<'_> {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         let (addr, size) = (self.1.addr(), self.1.size());
-        match self.1.tagged().filter(|object| object.header().is_header()) {
-            Some(object) => write!(out, "the \"{}\" at {addr:?}", self.0.types.of(object.header())),
+        match self.of() {
+            Some(of) => write!(out, "the \"{of}\" at {addr:?}"),
             None if self.1.tagged().is_some() => write!(out, "the object that was at {addr:?}"),
             None => write!(out, "the untyped object of {size} bytes at {addr:?}"),
         }

@@ -1,10 +1,14 @@
 //! A copy of what the barrier has seen, by which a store that went around it is found.
 //!
 //! After each collection every reachable tagged object is copied here, and `gc_write` stores into
-//! both. A field that differs at the next collection was stored plainly. Only a struct that a
-//! stack held is exempt (HELD). An immutable object is copied when it is first stored, and frozen.
+//! both. A field that differs at the next collection was stored plainly. Only a new struct that a
+//! stack held is exempt; see [`super::held`].
+//! An immutable object is copied when it is first stored, and frozen.
 
+use super::foreign::Foreign;
+use super::held::PlainStore;
 use super::plain::Named;
+use super::suspects::{Doubt, Sites, site};
 use crate::collect::plan::Scope;
 use crate::heap::Heap;
 use crate::heap::block::State;
@@ -14,7 +18,7 @@ use crate::mutator::log::Log;
 use crate::mutator::thread::Critical;
 use crate::os::memory::Region;
 use crate::os::meta::{List, Set};
-use crate::os::print::fatal;
+use crate::os::print::{fatal, say};
 use crate::os::sync::{Mutex, Relaxed};
 use crate::os::{Addr, Slot, WORD, Words};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
@@ -29,6 +33,10 @@ pub struct Checker {
     /// Objects that a minor collection may move, free or rewrite, and whether each is in `frozen`.
     /// The others among them are watched too. A new large object is one of these.
     young: Mutex<List<(Object, bool)>>,
+    /// Those of the watched in which a plain store is only suspect.
+    doubtful: Mutex<Set<Object>>,
+    pub sites: Sites,
+    pub foreign: Foreign,
     /// What had been allocated when a collection was last verified.
     verified_at: AtomicUsize,
     insists: AtomicBool,
@@ -43,7 +51,19 @@ impl Checker {
     pub fn new(heap: &'static Heap) -> Checker {
         let copy = heap.pool.mirror.unwrap_or_else(|| fatal!("the heap has no copy to check"));
         let (watched, frozen, young, verified_at, insists) = Default::default();
-        Checker { heap, copy, watched, frozen, young, verified_at, insists }
+        let (doubtful, sites, foreign) = Default::default();
+        Checker {
+            heap,
+            copy,
+            watched,
+            frozen,
+            young,
+            doubtful,
+            sites,
+            foreign,
+            verified_at,
+            insists,
+        }
     }
 
     /// The next collection is verified, whatever its kind.
@@ -100,7 +120,10 @@ impl Checker {
         Named(self.heap, Found::Small(object))
     }
 
-    pub(super) fn watch(&self, object: Object, frozen: bool) {
+    pub(super) fn watch(&self, object: Object, frozen: bool, plain_store: PlainStore) {
+        if plain_store == PlainStore::Suspect {
+            self.doubtful.lock().insert(object);
+        }
         self.mirror(self.payload(object)).copy_from(self.payload(object));
         if self.heap.tables.state_at(object.addr()).any(State::YOUNG | State::FRESH) {
             self.young.lock().push((object, frozen));
@@ -126,7 +149,16 @@ impl Checker {
             && object.header().has(Header::IMMUTABLE)
             && !self.frozen.lock().contains(&object)
         {
-            self.watch(object, true);
+            self.watch(object, true, PlainStore::Wrong);
+        }
+    }
+
+    /// The same as [`Checker::note_write`] for one word, which the program has called a field.
+    pub fn note_field(&self, critical: &Critical, holder: Addr, slot: Slot) {
+        self.note_write(critical, holder, slot.words());
+        let object = self.heap.find(holder).and_then(Found::tagged);
+        if let Some(object) = object.filter(|&object| self.payload(object).contains(slot.addr())) {
+            self.sites.judge_store(self.heap, object, slot);
         }
     }
 
@@ -188,6 +220,7 @@ impl Checker {
                 );
             }
         }
+        let doubtful = std::mem::take(&mut *self.doubtful.lock());
         let young = std::mem::take(&mut *self.young.lock());
         let young = young.into_iter().filter_map(|(object, frozen)| (!frozen).then_some(object));
         for object in std::mem::take(&mut *self.watched.lock()).into_iter().chain(young) {
@@ -196,10 +229,15 @@ impl Checker {
                 let target = format.decode(slot.load(), field);
                 if payload.contains(slot.addr()) && heap.tables.contains(target) && differs(slot) {
                     let (offset, name) = (slot.addr() - object.addr(), self.name(object));
-                    fatal!(
-                        "check: a store without gc_write: offset {offset} of {name} now points \
-                         at {target:?}"
+                    let store = format_args!(
+                        "a store without gc_write: offset {offset} of {name} now points at {target:?}"
                     );
+                    let at = site(heap.types.of(object.header()), offset);
+                    if !doubtful.contains(&object) {
+                        fatal!("check: {store}");
+                    } else if self.sites.should_warn(Doubt::PlainStore, at) {
+                        say!("check: warning: {store}, and the struct seems to have been stored before");
+                    }
                 }
             });
         }
