@@ -59,7 +59,8 @@ static void assign_interior(void) {
 // each: stderr="\Apinfold: check: warning: offset 8 of the .box. .* into the .node.*moved\n\Z"
 TEST(an_undeclared_word_that_points_into_an_object_that_moves) {
     make_box(1, 0);
-    make_mistake(assign_interior);
+    elsewhere(assign_interior);
+    gc_collect();
 }
 
 static void *volatile held;

@@ -3,6 +3,7 @@
 //! It is read through `/proc`, so a mapping that vanishes meanwhile is an error code and not a
 //! fault. Only [`wipe_freed`] calls `malloc`.
 
+use super::memory::{LEAST_PAGE, page_size};
 use super::meta::List;
 use super::{Addr, WORD, space};
 use std::ffi::c_void;
@@ -82,12 +83,28 @@ impl Memory {
         self.read(place.0..place.0 + WORD) == [word]
     }
 
-    /// Visits each word of `range` with its place.
-    pub fn each_word(&mut self, range: Range<usize>, mut visit: impl FnMut(Addr, usize)) {
-        for start in range.clone().step_by(PIECE * WORD) {
-            let words = self.read(start..range.end.min(start + PIECE * WORD));
-            words.iter().enumerate().for_each(|(at, &word)| visit(Addr(start + at * WORD), word));
+    /// Visits each word of `mapping` with its place, but for the pages that are not in memory.
+    /// Returns about what that has cost, in bytes read.
+    pub fn each_word(&mut self, mapping: Range<usize>, mut visit: impl FnMut(Addr, usize)) -> usize {
+        let (page, mut flags, mut cost) = (page_size(), [0u8; 512], 0);
+        for mut start in mapping.clone().step_by(flags.len() * page) {
+            let size = (mapping.end - start).min(flags.len() * page);
+            // SAFETY: the kernel writes a byte for each page, and there is room for those.
+            if unsafe { libc::mincore(start as *mut c_void, size, flags.as_mut_ptr()) } != 0 {
+                continue;
+            }
+            cost += LEAST_PAGE;
+            for run in flags[..size / page].chunk_by(|first, second| (first ^ second) & 1 == 0) {
+                let end = start + run.len() * page;
+                for from in (start..end).step_by(PIECE * WORD).filter(|_| run[0] & 1 != 0) {
+                    let words = self.read(from..end.min(from + PIECE * WORD));
+                    words.iter().zip((from..).step_by(WORD)).for_each(|(&it, at)| visit(Addr(at), it));
+                    cost += size_of_val(words);
+                }
+                start = end;
+            }
         }
+        cost
     }
 }
 
@@ -123,13 +140,14 @@ pub fn wipe_freed(mapping: Range<usize>) -> (Reach, usize) {
         any_inside |= mapping.contains(&block.addr());
         (bytes < MOST).then_some(mapping.contains(&block.addr()))
     };
-    CACHED.step_by(2 * WORD).for_each(|size| (0..OF_EACH_SIZE).for_each(|_| _ = take(size)));
     // A larger request has the small free blocks merged, and then the smallest can come from any.
     take(2 * CACHED.end);
     let mut outside = 0;
     while let Some(is_inside) = (outside < 64).then(|| take(CACHED.start)).flatten() {
         outside = if is_inside { 0 } else { outside + 1 };
     }
+    // These come last, since a request for one refills them from the rest.
+    CACHED.step_by(2 * WORD).for_each(|size| (0..OF_EACH_SIZE).for_each(|_| _ = take(size)));
     while !taken.is_null() {
         // SAFETY: each block begins with the address of the one before.
         unsafe {

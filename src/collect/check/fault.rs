@@ -82,7 +82,7 @@ fn name_holders(heap: &Heap, grave: &Grave) {
         memory.each_word(mapping, |place, word| {
             let is_own_frame = place.0.abs_diff(Addr::of(&left).0) < OWN_FRAMES;
             if left > 0 && is_stale(word) && !is_own_frame {
-                say!("{start} at {place:?}, outside the heap");
+                say!("{start} at {place:?}, outside the heap, perhaps in memory from malloc");
                 left -= 1;
             }
         });

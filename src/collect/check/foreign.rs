@@ -114,8 +114,7 @@ impl Foreign {
         state.rooted.extend(precise.iter());
         let stacks: List<_> = pause.stopped.threads().map(|parked| parked.halt.sp.0).collect();
         for mapping in state.mappings.iter().filter(|it| !stacks.iter().any(|sp| it.contains(sp))) {
-            state.spent += mapping.len() as isize;
-            memory.each_word(mapping.clone(), |place, word| {
+            let cost = memory.each_word(mapping.clone(), |place, word| {
                 if heap.tables.contains(Addr(word & ADDRESS)) && !precise.contains(&place) {
                     strays.extend(resembled(heap, word).map(|target| Stray {
                         place,
@@ -124,6 +123,7 @@ impl Foreign {
                     }));
                 }
             });
+            state.spent += cost as isize;
         }
         strays
     }
