@@ -72,6 +72,8 @@ def with_word(run: Run, word: str) -> Run:
             return replace(run, environment=run.environment + MODES[key])
         case _ if equals and key.isupper():
             return replace(run, environment=(*run.environment, (key, value)))
+        case "warns" if not equals:
+            return replace(run, stderr=(*run.stderr, r"\A(pinfold: check: warning: .*\n)*\Z"))
         case "cc" if value in ("gcc", "clang"):
             return replace(run, build=replace(build, compiler=value))
         case "flags":

@@ -36,8 +36,9 @@ static void make_holders(struct node *(*make)(uint64_t), int untyped_every) {
     holders = make == new_node ? new_vector(COUNT) : gc_alloc(COUNT * 8);
     for (size_t i = 0; i < COUNT; i++) {
         struct node *holder = i % untyped_every ? make(i) : new_untyped_node(i);
-        holder->left = make(7);
-        holder->left->left = make(8);
+        struct node *child = make(7);
+        child->left = make(8);
+        holder->left = child;
         gc_write(holders, &holders[i], holder);
     }
 }

@@ -183,6 +183,7 @@ TEST(fields_may_point_outside_the_heap) {
     CHECK_EQ(memcmp(vector, outside, sizeof outside), 0);
 }
 
+// each: warns
 TEST(integers_in_tagged_objects_are_left_alone) {
     struct node **nodes = make_nodes(COUNT);
     uintptr_t *before = addresses_of(nodes, COUNT);

@@ -149,14 +149,14 @@ TEST(trace_callback_for_a_union) {
             if (variant->is_pointer)
                 WRITE(variant, pointer, new_node(i));
             else
-                variant->integer = integers[i] = (uintptr_t)new_node(i);
+                variant->integer = ~(integers[i] = hide(new_node(i)));
         }
         collect_every_way();
         for (size_t i = 0; i < COUNT; i++) {
             if (variants[i]->is_pointer)
                 CHECK_NODE(variants[i]->pointer, i);
             else
-                CHECK_EQ(variants[i]->integer, integers[i]);
+                CHECK_EQ(variants[i]->integer, ~integers[i]);
         }
     }
 }

@@ -46,13 +46,13 @@ TEST(the_tag_survives_a_move) {
     for (size_t i = 0; i < COUNT; i++) {
         uint64_t *cell = gc_new(cell_type);
         *cell = box(i % 5 ? new_node(i) : new_untyped_node(i), i + 1);
-        gc_write_value(values, &values[i], before[i] = box(cell, i));
+        gc_write_value(values, &values[i], ~(before[i] = ~box(cell, i)));
     }
     collect_every_way();
     size_t moved = 0;
     for (size_t i = 0; i < COUNT; i++) {
         CHECK_NODE(unbox(*(uint64_t *)unbox(values[i], i), i + 1), i);
-        moved += values[i] != before[i];
+        moved += values[i] != ~before[i];
     }
     CHECK_GE(moved, COUNT / 2);
 }
@@ -67,6 +67,7 @@ static void store_immediates_that_look_like_pointers(void) {
         gc_write_value(immediates, &immediates[i], (uintptr_t)nodes[i] | immediate_tag);
 }
 
+// each: warns
 TEST(immediates_are_not_followed) {
     static uint64_t before[COUNT];
     define_values();
@@ -106,6 +107,7 @@ static NOINLINE void store_at_random(uint64_t **records, uint64_t *random) {
 // A slot changes between pointers and immediates that look like them, within one nursery. The
 // lengths lie on both sides of the 64 words that a type has a map of.
 // run: plain | pause | stress check | flags=-DNAN_BOXING | flags=-DPLAIN_POINTERS | flags=-DPLAIN_IMMEDIATES
+// each: warns
 TEST(old_records_of_pointers_and_values_agree_with_a_model) {
     static const size_t second_word[] = {8};
     define_values();

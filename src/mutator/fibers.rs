@@ -30,6 +30,8 @@ pub struct Fiber {
     /// Odd while it is in use.
     generation: u32,
     pub stack: Words,
+    /// That of the last fiber that was freed here, which the checker expects stale words in.
+    pub former_stack: Words,
     /// Null unless it is suspended.
     pub sp: Addr,
     pub argument: Addr,
@@ -90,9 +92,9 @@ impl Fibers {
     }
 
     pub fn release(&self, fiber: &mut Fiber) {
-        let Fiber { index, generation, recent, .. } = *fiber;
-        *fiber =
-            Fiber { index, generation: generation.wrapping_add(1), recent, ..Fiber::default() };
+        let Fiber { index, generation, recent, stack: former_stack, .. } = *fiber;
+        let generation = generation.wrapping_add(1);
+        *fiber = Fiber { index, generation, recent, former_stack, ..Fiber::default() };
         self.free.lock().push(index);
         self.live.sub(1);
     }

@@ -85,7 +85,11 @@ impl Memory {
 
     /// Visits each word of `mapping` with its place, but for the pages that are not in memory.
     /// Returns about what that has cost, in bytes read.
-    pub fn each_word(&mut self, mapping: Range<usize>, mut visit: impl FnMut(Addr, usize)) -> usize {
+    pub fn each_word(
+        &mut self,
+        mapping: Range<usize>,
+        mut visit: impl FnMut(Addr, usize),
+    ) -> usize {
         let (page, mut flags, mut cost) = (page_size(), [0u8; 512], 0);
         for mut start in mapping.clone().step_by(flags.len() * page) {
             let size = (mapping.end - start).min(flags.len() * page);
@@ -98,7 +102,10 @@ impl Memory {
                 let end = start + run.len() * page;
                 for from in (start..end).step_by(PIECE * WORD).filter(|_| run[0] & 1 != 0) {
                     let words = self.read(from..end.min(from + PIECE * WORD));
-                    words.iter().zip((from..).step_by(WORD)).for_each(|(&it, at)| visit(Addr(at), it));
+                    words
+                        .iter()
+                        .zip((from..).step_by(WORD))
+                        .for_each(|(&it, at)| visit(Addr(at), it));
                     cost += size_of_val(words);
                 }
                 start = end;

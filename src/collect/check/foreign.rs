@@ -15,7 +15,7 @@ use crate::os::foreign::{self, Memory, Reach};
 use crate::os::meta::{List, Set};
 use crate::os::print::{Text, say};
 use crate::os::sync::{Mutex, Relaxed};
-use crate::os::{Addr, WORD};
+use crate::os::{Addr, WORD, Words};
 use std::ops::Range;
 use std::sync::atomic::AtomicBool;
 
@@ -23,7 +23,7 @@ use std::sync::atomic::AtomicBool;
 /// verified collection, besides one for each that the program allocates.
 const FIRST_CREDIT: isize = 32 << 20;
 const INCOME: isize = 128 << 10;
-/// What a byte of the list of mappings costs, and one that `malloc` hands out.
+/// What a byte costs of the list of mappings, of precise roots, or that `malloc` hands out.
 const DEAR: usize = 16;
 /// While credit is short, the list of mappings serves for so many searches.
 const SEARCHES_A_LIST: usize = 64;
@@ -112,6 +112,7 @@ impl Foreign {
         let mut precise = Set::default();
         pause.each_precise_root(|_, slot, _| _ = precise.insert(slot.addr()));
         state.rooted.extend(precise.iter());
+        state.spent += (precise.len() * WORD * DEAR) as isize;
         let stacks: List<_> = pause.stopped.threads().map(|parked| parked.halt.sp.0).collect();
         for mapping in state.mappings.iter().filter(|it| !stacks.iter().any(|sp| it.contains(sp))) {
             let cost = memory.each_word(mapping.clone(), |place, word| {
@@ -131,21 +132,27 @@ impl Foreign {
     /// Comes after tracing, and notes the strays whose objects have gone.
     pub fn judge(&self, pause: &mut Pause, sites: &Sites, tracer: &Tracer, strays: &[Stray]) {
         let (heap, state, mut memory) = (pause.heap(), &mut *self.state.lock(), None);
-        let fibers = &pause.runtime.world.fibers;
+        let (fibers, mut stacks) = (&pause.runtime.world.fibers, List::<Words>::default());
+        // Also one that has ended, since programs keep their stacks for the next.
+        let mut is_in_fiber = |place: Addr| {
+            if stacks.is_empty() {
+                let all = (0..fibers.len()).map(|index| fibers.at(index).lock());
+                stacks.extend(all.flat_map(|fiber| [fiber.stack, fiber.former_stack]));
+                stacks.sort_unstable_by_key(|stack| stack.start());
+            }
+            let below = &stacks[..stacks.partition_point(|stack| stack.start() <= place)];
+            below.last().is_some_and(|stack| stack.contains(place))
+        };
         for &Stray { place, word, target } in strays {
             let Some(fate) = fate(tracer, target) else { continue };
             let site = (Named(heap, target).of().map_or(usize::MAX, |of| of.word.index()), 0);
-            let in_fiber = |index| {
-                Some(fibers.at(index).lock())
-                    .is_some_and(|it| it.is_live() && it.stack.contains(place))
-            };
             let mapping = state.mappings.iter().find(|it| it.contains(&place.0)).cloned();
             if state.noted.len() < MOST_NOTED
                 && !sites.has_warned(Doubt::Foreign, site)
                 && let Some(mapping) = mapping
                 && let Some(memory) = memory.get_or_insert_with(Memory::open)
                 && !state.is_popped(memory, place, mapping.start)
-                && !(0..fibers.len()).any(in_fiber)
+                && !is_in_fiber(place)
             {
                 let target = Text::new(format_args!("{}, which {fate}", Named(heap, target)));
                 let is_only_thread = pause.stopped.threads_so_far() == 1;
@@ -162,7 +169,7 @@ impl Foreign {
         for same in noted.chunk_by(|first, second| first.mapping == second.mapping) {
             let (reach, bytes) = foreign::wipe_freed(same[0].mapping.clone());
             critically(&mut || {
-                self.state.lock().spent += (bytes * DEAR / 4) as isize;
+                self.state.lock().spent += (bytes * DEAR) as isize;
                 let Some(mut memory) = Memory::open() else { return };
                 for Noted { place, word, site, target, is_only_thread, .. } in same {
                     let is_in_use =
