@@ -71,6 +71,7 @@ def compare(workload: Path, options: argparse.Namespace, links: str) -> str:
         same = done.returncode == 0 and done.stdout == expected[scale]
         require(same, f"{mode}, CLIENT_SCALE={scale}: expected {expected[scale]!r}", done)
         require(bool(COLLECTION.search(done.stderr)), f"{mode}: pinfold never collected", done)
+        require("pinfold: check:" not in done.stderr, f"{mode}: the checker warns", done)
     return "same as on Boehm"
 
 

@@ -2,6 +2,7 @@
 // run: stress | stress check | stress pause
 #include "heap.h"
 
+int GC_expand_hp(size_t size);
 void *GC_malloc(size_t size);
 void *GC_malloc_atomic(size_t size);
 void *GC_malloc_many(size_t size);
@@ -68,6 +69,13 @@ TEST(no_collection_comes_while_they_are_held_off) {
     CHECK_EQ(collections_in(FEW, a_struct), 0);
     CHECK_EQ(gc_enable(), 0);
     CHECK_GE(collections_in(10, a_struct), 5);
+}
+
+// run: stress
+TEST(a_program_that_asks_for_room_starts_undisturbed) {
+    CHECK(GC_expand_hp(16 * MIB));
+    CHECK_EQ(collections_in(FEW, one_of_boehms), 0);
+    CHECK_GE(collections_in(100 * FEW, one_of_boehms), 10);
 }
 
 // run: PINFOLD_STRESS_EVERY=1 | PINFOLD_STRESS_EVERY=7 stress | PINFOLD_STRESS_EVERY=3000

@@ -34,7 +34,7 @@ use crate::heap::object::{Header, Object};
 use crate::heap::pages::Reader;
 use crate::mutator::log::Log;
 use crate::os::meta::{List, Map, Set};
-use crate::os::print::fatal;
+use crate::os::print::{Text, fatal};
 use crate::os::sync::Relaxed;
 use crate::os::{Addr, Slot};
 use held::{Held, PlainStore};
@@ -58,8 +58,10 @@ type Survivors = List<(Object, bool, PlainStore)>;
 /// Reports a precise pointer to `addr`, where no live object starts.
 fn refuse_pointer(graph: &Graph, edge: Edge, addr: Addr) -> ! {
     let (heap, origin) = (graph.heap, Origin(graph, edge));
-    let start =
-        format_args!("check: {origin} holds {addr:?}, which is not the start of a live object");
+    let text = Text::<512>::new(format_args!(
+        "check: {origin} holds {addr:?}, which is not the start of a live object"
+    ));
+    let start = text.as_str();
     match heap.find_live(addr).map(|found| (Named(heap, found), (addr - found.addr()) as isize)) {
         Some((name, tag @ 1..8)) => {
             fatal!(

@@ -18,7 +18,7 @@ use crate::mutator::log::Log;
 use crate::mutator::thread::Critical;
 use crate::os::memory::Region;
 use crate::os::meta::{List, Set};
-use crate::os::print::{fatal, say};
+use crate::os::print::{Text, fatal, say};
 use crate::os::sync::{Mutex, Relaxed};
 use crate::os::{Addr, Slot, WORD, Words};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
@@ -229,9 +229,9 @@ impl Checker {
                 let target = format.decode(slot.load(), field);
                 if payload.contains(slot.addr()) && heap.tables.contains(target) && differs(slot) {
                     let (offset, name) = (slot.addr() - object.addr(), self.name(object));
-                    let store = format_args!(
-                        "a store without gc_write: offset {offset} of {name} now points at {target:?}"
-                    );
+                    let text = Text::<400>::new(format_args!(
+                        "a store without gc_write: offset {offset} of {name} now points at {target:?}"));
+ let store = text.as_str();
                     let at = site(heap.types.of(object.header()), offset);
                     if !doubtful.contains(&object) {
                         fatal!("check: {store}");

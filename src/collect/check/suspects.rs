@@ -15,7 +15,7 @@ use crate::heap::object::Object;
 use crate::heap::types::{FieldKind, Type};
 use crate::heap::values::ADDRESS;
 use crate::os::meta::{List, Map, Set};
-use crate::os::print::{fatal, say};
+use crate::os::print::{Text, fatal, say};
 use crate::os::sync::Mutex;
 use crate::os::{Addr, Slot, WORD};
 use std::fmt;
@@ -139,8 +139,8 @@ impl Sites {
         let found = (!of.is_traced_whole()).then(|| doubt(heap, word, of.field_at(offset)));
         let Some((doubt, target)) = found.flatten() else { return };
         let name = Named(heap, Found::Small(holder));
-        let origin = fmt::from_fn(|out| write!(out, "offset {offset} of {name}"));
-        let charge = Charge(heap, origin, word, doubt, target);
+        let origin = Text::<320>::new(format_args!("offset {offset} of {name}"));
+        let charge = Charge(heap, origin.as_str(), word, doubt, target);
         if is_certain(heap, doubt, word) {
             fatal!("check: {charge}");
         }

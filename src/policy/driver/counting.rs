@@ -27,6 +27,11 @@ impl Collector {
     #[inline(never)]
     pub(super) fn count_allocation(&'static self, me: Me, size: usize) {
         let budget = &self.world().budget;
+        // A program that has asked for room ahead, as Nix does, may count on starting undisturbed.
+        let has_room = || self.tuning.min_heap.get() > 0 && self.settings.stress_every.is_none();
+        if budget.counts_allocations.get() && has_room() {
+            budget.counts_allocations.set(false);
+        }
         if !budget.counts_allocations.get() {
             return me.enter().set_fast_paths();
         }
