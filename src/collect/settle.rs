@@ -65,6 +65,7 @@ impl Pause<'_, '_> {
                 heap.free_bump_block(id);
                 return false;
             } else if bytes == 0 {
+                heap.bury_condemned(id);
                 heap.tables.starts.clear_words(id.words());
             }
             self.record.kept += bytes;

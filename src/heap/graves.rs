@@ -106,7 +106,7 @@ impl Heap {
 
     /// Notes all that tracing has moved out of a block, or has not reached there.
     #[inline]
-    pub(super) fn bury_condemned(&self, block: BlockId) {
+    pub fn bury_condemned(&self, block: BlockId) {
         if self.pool.trap_capacity() == 0 {
             return;
         }

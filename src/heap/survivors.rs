@@ -16,6 +16,7 @@ impl Heap {
     /// Leaves start bits only to the objects that have any of `flags`, and returns their bytes. They
     /// lose the flags that last for one collection.
     pub fn keep_flagged(&self, id: BlockId, flags: u64) -> usize {
+        self.bury_condemned(id);
         let (tables, mut bytes) = (&self.tables, 0);
         for word in id.words() {
             let mut kept = 0;
@@ -56,6 +57,8 @@ impl Heap {
         let block = self.tables.block(id);
         let bytes = block.marked.get() as usize;
         if bytes > 0 {
+            // The survivors too, which does no harm: only the last entry for a place counts.
+            self.bury_condemned(id);
             self.tables.starts.clear_words(id.words());
             self.add_marked_starts(id);
         }

@@ -142,7 +142,7 @@ impl Stress {
             () if facts.old_words > Bytes::ZERO => PageWatch::ForMinors,
             () => usual.pages,
         };
-        Manner { pages, ..usual }
+        Manner { pages, in_place: usual.in_place && self.interval().is_none(), ..usual }
     }
 
     pub fn limits(&self, model: &Model, facts: &Facts) -> Limits {
