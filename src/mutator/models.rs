@@ -174,7 +174,9 @@ fn walk_from_a_pinned_object(program: Program) -> Model {
     heap.start_bump_block(block, State::YOUNG, 0);
     let pinned = heap.tables.object(heap.tables.start(block) + WORD);
     pinned.set_header(program.stage.leaf.word);
-    heap.tables.block(block).used.set(heap.keep_only(block, &[pinned], None) as u64);
+    heap.tables.starts.set(heap.tables.bit_of(pinned.start()));
+    heap.open_holes(block, true, None);
+    heap.tables.block(block).used.set(pinned.header().size() as u64);
     heap.set_young_blocks([block].into_iter().collect());
     walks(program, pinned.whole().end())
 }
