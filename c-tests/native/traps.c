@@ -96,7 +96,7 @@ static struct node **crowd;
 
 static void make_crowd(void) {
     // By then objects share their blocks.
-    while (stats().collections < 600)
+    while (stats().collections < 1100)
         gc_collect_minor();
     crowd = make_nodes(200);
     gc_collect();

@@ -248,7 +248,10 @@ impl Critical {
         spend: Spend,
     ) -> Result<Addr, Need> {
         let (heap, cache) = (self.heap(), self.thread.caches.of(kind, class));
-        if let Some(addr) = cache.pop_freed() {
+        // Under stress what is freed stays poisoned until the next collection.
+        if !(heap.poison && heap.pool.leaves_holes())
+            && let Some(addr) = cache.pop_freed()
+        {
             if heap.kinds.get(kind).zeroed {
                 // SAFETY: the cache holds only slots of its class.
                 unsafe { crate::os::Words::new(addr, class.size()) }.fill(0);

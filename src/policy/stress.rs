@@ -2,9 +2,9 @@
 //!
 //! It overrules the model only where it says so, and leaves running out of memory to it.
 //!
-//! At first it counts allocations, and collects at each. The interval grows by a little with every
-//! collection, and faster where those are dear, so all of them together cost about the same in any
-//! program. Once it is long, bytes are counted instead, which the inline paths can do.
+//! At first it counts allocations, and collects at each. The interval doubles in stages, which pass
+//! faster where collections are dear, so all of them together cost about the same in any program.
+//! Once it is long, bytes are counted instead, which the inline paths can do.
 
 use super::facts::{
     Action, BLOCK, Cycle, Effort, Facts, Limits, Progress, Request, Survey, Trigger,
@@ -13,16 +13,17 @@ use super::model::private::Terms;
 use super::model::{Model, in_steps, with_predecessors};
 use super::units::{Bytes, Share, Work, kib, mib, micros};
 use crate::collect::plan::{Manner, PageWatch, Plan};
+use crate::os::meta::mix;
 use crate::settings::Settings;
 
-/// The interval doubles in so many of the cheapest collections.
-const DOUBLING: usize = 128;
-/// Counting ends when it has doubled this often. So many small objects take `LEAST_SPACING`.
-const DOUBLINGS: usize = 10;
+/// For how many of the cheapest collections the interval is 1, 2, 4 and so on. It lingers where an
+/// interpreter that has loaded its library, in a few thousand allocations, runs a small test. After
+/// the last, about as many small objects take `LEAST_SPACING`.
+const STAGES: [usize; 10] = [128, 64, 128, 384, 256, 64, 32, 32, 32, 32];
 /// A collection counts once more for this much work, for so many blocks, and for each other thread
 /// that it stops.
-const DEAR: Work = kib(128).to_trace();
-const MANY_BLOCKS: Bytes = mib(3);
+const DEAR: Work = kib(384).to_trace();
+const MANY_BLOCKS: Bytes = mib(6);
 /// Asking for the written pages costs more than reading a small heap, so there it is done only in
 /// one of so many stretches of so many pauses.
 const WATCHED_STRETCH: (usize, usize) = (4, 64);
@@ -59,10 +60,14 @@ impl Stress {
 
     /// The allocations from one collection to the next, while those are counted.
     pub fn interval(&self) -> Option<usize> {
-        let doublings = self.spent / DOUBLING;
-        // It rises evenly between the powers of two, so it keeps step with no loop for long.
-        let growing = || ((DOUBLING + self.spent % DOUBLING) << doublings) / DOUBLING;
-        self.every.map(|every| every as usize).or_else(|| (doublings < DOUBLINGS).then(growing))
+        let mut ends = STAGES.iter().scan(0, |end, length| {
+            *end += length;
+            Some(*end)
+        });
+        let mean = ends.position(|end| self.spent < end).map(|stage| 1usize << stage);
+        // It varies, so that it keeps step with no loop.
+        let varied = |mean: usize| mean.div_ceil(2) + mix(self.spent as u64) as usize % mean;
+        self.every.map(|every| every as usize).or(mean.map(varied))
     }
 
     /// The count has brought about a collection, which has cost this much.
@@ -174,7 +179,7 @@ mod tests {
         let interval = |spent| Stress { spent, ..Stress::default() }.interval();
         let all: Vec<_> = (0..).map_while(interval).collect();
         assert!(all[..100].iter().all(|&allocations| allocations == 1));
-        assert!(all.is_sorted() && all.len() < 2000);
+        assert!(all.last() > Some(&200) && all.len() < 2000);
         assert_eq!(
             Stress { every: Some(7), spent: 1 << 40, ..Stress::default() }.interval(),
             Some(7)

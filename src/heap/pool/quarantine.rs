@@ -24,7 +24,7 @@ const SHARE_OF_LIMIT: usize = 8;
 /// often what it comes back to much later.
 const FOUNDERS: usize = 4;
 /// Objects get blocks of their own during this many collections.
-const EARLY: usize = 512;
+const EARLY: usize = 1024;
 
 #[derive(Default)]
 pub struct Quarantine {
