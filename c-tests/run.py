@@ -27,6 +27,8 @@ from directives import TESTS, Build, Run, TestError, read_runs
 
 ROOT = TESTS.parent
 SKIP_STATUS = 77
+# Tests leave dead pointers in malloc's memory, which the check finds or not as collections fall.
+MESSAGE = re.compile("^pinfold:(?! check: warning: the word at .* malloc)", re.MULTILINE)
 
 Verdict = Literal["passed", "failed", "skipped"]
 
@@ -133,7 +135,7 @@ def complaint(run: Run, status: int | None, stdout: str, stderr: str) -> str | N
         for pattern in patterns:
             if not re.search(pattern, text, re.MULTILINE):
                 return f"printed nothing that matches {pattern}"
-    if not run.stderr and re.search("^pinfold:", stderr, re.MULTILINE):
+    if not run.stderr and MESSAGE.search(stderr):
         return "the library printed a message that the test does not expect"
     return None
 

@@ -215,11 +215,13 @@ static void leave_in_freed_blocks(void) {
     }
 }
 
+// each: stderr="\A\Z"
 TEST(freed_memory_is_not_accused) { make_mistake(leave_in_freed_blocks); }
 
 static void visit_first_slot(void *slots, gc_visitor *visitor) { gc_visit(visitor, slots); }
 static void leave_in_popped_slot(void) { block[1] = block[2] = block[3] = new_node(1); }
 
+// each: stderr="\A\Z"
 TEST(nor_are_the_popped_slots_of_a_stack) {
     block = calloc(64, sizeof *block);
     CHECK_EQ(gc_register_root_callback(visit_first_slot, (void *)block), 0);

@@ -6,7 +6,7 @@
 // fixes the order of the threads too; in the others they run freely, so a race may need several
 // tries: TEST_REPEAT=N runs each seed N times. A PINFOLD_ setting in the environment wins.
 // run: args="1 8" | args="9 8" | args="17 8" | args="25 8"
-// each: timeout=600 warns
+// each: timeout=600
 #define TEST_OWN_MAIN
 #include "steps.h"
 #include <semaphore.h>
