@@ -462,8 +462,9 @@ PINFOLD_INLINE int pinfold_misses_window(void *object) {
     return outside;
 }
 
-PINFOLD_INLINE const unsigned char *pinfold_table(void) {
+PINFOLD_INLINE const unsigned char *pinfold_table(uint64_t value) {
     const unsigned char *table;
+    (void)value;
     __asm__ __volatile__("{movq %%fs:56(%1), %0|mov %0, QWORD PTR fs:[%1+56]}"
                          : "=r"(table)
                          : "r"(pinfold_locals()));
@@ -522,13 +523,16 @@ PINFOLD_INLINE int pinfold_misses_window(void *object) {
     return address - start >= size;
 }
 
-PINFOLD_INLINE const unsigned char *pinfold_table(void) {
+/* The result is made to depend on the value, so that the heap's size is loaded after that was. */
+PINFOLD_INLINE const unsigned char *pinfold_table(uint64_t value) {
     const unsigned char *table;
     __asm__ __volatile__("mrs %0, tpidr_el0\n\t"
                          "add %0, %0, %1\n\t"
-                         "ldr %0, [%0, #56]"
+                         "ldr %0, [%0, #56]\n\t"
+                         "eor %0, %0, %2\n\t"
+                         "eor %0, %0, %2"
                          : "=&r"(table)
-                         : "r"(pinfold_locals()));
+                         : "r"(pinfold_locals()), "r"(value));
     return table;
 }
 
@@ -569,7 +573,7 @@ PINFOLD_INLINE void *pinfold_new_array(gc_type type, size_t length) {
 /* The table is null, or has a byte for each 16 KiB of the heap. Before it lie the heap's address and
  * its size, in those units and in 32 bits each. */
 PINFOLD_INLINE int pinfold_needs_barrier(uint64_t value) {
-    const unsigned char *table = pinfold_table();
+    const unsigned char *table = pinfold_table(value);
     uint32_t bounds[2], block;
     if (__builtin_expect(!table, 0)) return 1;
     __builtin_memcpy(&bounds[0], table - 8, 4);

@@ -107,10 +107,15 @@ impl<const STRIDE: usize> Bitmap<STRIDE> {
         word.store(word.get() | 1 << (bit % 64), Ordering::Release);
     }
 
-    /// BIT: whoever takes or finds the bit sees what it stands for.
     #[inline]
     pub fn set(self, bit: usize) {
-        self.word(bit / 64).fetch_or(1 << (bit % 64), Ordering::Release);
+        self.set_in_word(bit / 64, 1 << (bit % 64));
+    }
+
+    /// BIT: whoever takes or finds one of the bits sees what it stands for.
+    #[inline(always)]
+    pub fn set_in_word(self, index: usize, bits: u64) {
+        self.word(index).fetch_or(bits, Ordering::Release);
     }
 
     /// Clears the bit, and says whether this call did. `shared` if other threads may write the

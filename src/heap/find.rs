@@ -173,7 +173,7 @@ impl Heap {
                 bits |= 1 << (bit % 64);
                 bit += step;
             }
-            tables.starts.word(word).fetch_or(bits, Ordering::Release);
+            tables.starts.set_in_word(word, bits);
             found = (bit > wanted).then(|| self.started_before(addr)).flatten();
         }
         found

@@ -30,6 +30,7 @@ impl Program {
     pub fn new(stage: &'static Stage, world: &'static World) -> Program {
         stage.clear();
         let me = Me::of(leak(Thread::new(world)));
+        Local::current().thread.set(Addr::of(me.thread()).0);
         me.enter().close_buffer();
         Program { stage, me }
     }
@@ -146,18 +147,14 @@ fn knock_never_comes_late() -> Model {
     sharing(shared).thread(forker).thread(|| fork.knock_with(|_| sent.set(1))).finally(check)
 }
 
-/// The program allocates twice from `hole` on, over old headers. Another thread looks for an object
-/// just past the second.
-fn walks(program: Program, hole: Addr) -> Model {
+/// The program allocates from `hole` on, over old headers. Another thread looks for an object just
+/// past the new one.
+fn walks(program: Program, hole: Addr, allocate: impl Fn() -> Addr + 'static) -> Model {
     let Stage { heap, leaf, .. } = *program.stage;
     let old = heap.tables.words(hole, 4 * Header::SMALLEST);
     old.slots().skip(1).for_each(|slot| slot.store(leaf.word.0 as usize));
-    let thread = move || {
-        assert_eq!(program.new_leaf().start(), hole);
-        tagged::take_buffered(leaf, 0).expect("the inline path has room");
-    };
-    program.model(&[]).thread(thread).thread(move || {
-        let found = heap.find(hole + 2 * Header::SMALLEST);
+    program.model(&[]).thread(move || assert_eq!(allocate(), hole + WORD)).thread(move || {
+        let found = heap.find(hole + Header::SMALLEST);
         require(found.is_none(), "what lay there before is taken for an object");
     })
 }
@@ -165,18 +162,19 @@ fn walks(program: Program, hole: Addr) -> Model {
 fn walk_from_a_start_bit(program: Program) -> Model {
     let hole = program.stage.heap.tables.start(BlockId(1));
     program.stage.word_at(hole).store(program.stage.leaf.word.0 as usize);
-    walks(program, hole)
+    walks(program, hole, move || program.new_leaf().addr())
 }
 
+/// The inline path stores the first header of the hole that follows the pinned object.
 fn walk_from_a_pinned_object(program: Program) -> Model {
-    let heap = program.stage.heap;
+    let Stage { heap, leaf, .. } = *program.stage;
     let block = heap.pool.take().unwrap();
     heap.start_bump_block(block, State::YOUNG, 0);
-    let pinned = heap.tables.object(heap.tables.start(block) + WORD);
-    pinned.set_header(program.stage.leaf.word);
+    let pinned = heap.tables.object(heap.tables.start(block) + tagged::LEAST_HOLE + WORD);
+    pinned.set_header(leaf.word);
     heap.tables.starts.set(heap.tables.bit_of(pinned.start()));
-    heap.open_holes(block, true, None);
-    heap.tables.block(block).used.set(pinned.header().size() as u64);
+    heap.tables.block(block).used.set(Header::SMALLEST as u64);
     heap.set_young_blocks([block].into_iter().collect());
-    walks(program, pinned.whole().end())
+    while program.new_leaf().whole().end() != pinned.start() {}
+    walks(program, pinned.whole().end(), move || tagged::take_buffered(leaf, 0).unwrap())
 }

@@ -10,6 +10,7 @@ use crate::heap::{BLOCK, Heap, SMALL};
 use crate::os::local::Local;
 use crate::os::sync::{Counter, Relaxed};
 use crate::os::{Addr, WORD, Words};
+use std::sync::atomic::{Ordering, fence};
 
 /// Smaller holes between pinned objects are passed over.
 pub const LEAST_HOLE: usize = 32;
@@ -127,7 +128,6 @@ impl Critical {
         }
         let cursor = Addr(self.local.cursor.get());
         let object = self.heap().tables.object((cursor + WORD).align_up(of.alignment));
-        // WALK: the first header in a hole is stored here, and so brings the zeroes after it.
         object.set_header(of.header(length, size));
         if object.start() != cursor {
             // The padding ends a chain, so this begins another (CHAIN).
@@ -205,6 +205,8 @@ impl Critical {
     fn open_hole(&mut self, hole: Words) {
         let (heap, local) = (self.heap(), self.local);
         hole.fill(0);
+        // WALK: the inline path stores its headers plainly.
+        fence(Ordering::Release);
         heap.tables.starts.set(heap.tables.bit_of(hole.start()));
         self.own.buffer.limit = hole.end();
         local.cursor.set(hole.start().0);

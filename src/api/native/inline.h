@@ -30,7 +30,7 @@ PINFOLD_INLINE void *pinfold_new_array(gc_type type, size_t length) {
 /* The table is null, or has a byte for each 16 KiB of the heap. Before it lie the heap's address and
  * its size, in those units and in 32 bits each. */
 PINFOLD_INLINE int pinfold_needs_barrier(uint64_t value) {
-    const unsigned char *table = pinfold_table();
+    const unsigned char *table = pinfold_table(value);
     uint32_t bounds[2], block;
     if (__builtin_expect(!table, 0)) return 1;
     __builtin_memcpy(&bounds[0], table - 8, 4);

@@ -39,13 +39,16 @@ PINFOLD_INLINE int pinfold_misses_window(void *object) {
     return address - start >= size;
 }
 
-PINFOLD_INLINE const unsigned char *pinfold_table(void) {
+/* The result is made to depend on the value, so that the heap's size is loaded after that was. */
+PINFOLD_INLINE const unsigned char *pinfold_table(uint64_t value) {
     const unsigned char *table;
     __asm__ __volatile__("mrs %0, tpidr_el0\n\t"
                          "add %0, %0, %1\n\t"
-                         "ldr %0, [%0, #56]"
+                         "ldr %0, [%0, #56]\n\t"
+                         "eor %0, %0, %2\n\t"
+                         "eor %0, %0, %2"
                          : "=&r"(table)
-                         : "r"(pinfold_locals()));
+                         : "r"(pinfold_locals()), "r"(value));
     return table;
 }
 

@@ -40,8 +40,9 @@ PINFOLD_INLINE int pinfold_misses_window(void *object) {
     return outside;
 }
 
-PINFOLD_INLINE const unsigned char *pinfold_table(void) {
+PINFOLD_INLINE const unsigned char *pinfold_table(uint64_t value) {
     const unsigned char *table;
+    (void)value;
     __asm__ __volatile__("{movq %%fs:56(%1), %0|mov %0, QWORD PTR fs:[%1+56]}"
                          : "=r"(table)
                          : "r"(pinfold_locals()));
