@@ -19,6 +19,24 @@
 // then exist at two addresses, unless it is hashed, pinned, weakly held or finalizable.
 #define PINFOLD_IMMUTABLE 1
 
+// For `gc_field.kind`: null, the start of a collected object, or an address outside the heap.
+#define PINFOLD_FIELD_POINTER 1
+
+// For `gc_field.kind`: a value; see `gc_define_values`.
+#define PINFOLD_FIELD_VALUE 2
+
+// For `gc_field.kind`: a pointer that may also point at any byte inside an object, its own
+// included, but not past its end. It keeps the object alive, and follows it when it moves.
+#define PINFOLD_FIELD_INTERIOR 3
+
+// For `gc_field.kind`: a pointer that does not keep its target alive. Once that is unreachable,
+// and before any finalizer runs, the field is set to `gc_field.cleared`. It is loaded plainly, and
+// stored like any other.
+#define PINFOLD_FIELD_WEAK 4
+
+// For `gc_field.kind`: the same for a value. An immediate is never cleared.
+#define PINFOLD_FIELD_WEAK_VALUE 5
+
 // For `gc_register_precise_roots`: the slots hold values, not plain pointers.
 #define PINFOLD_VALUES 2
 
@@ -41,7 +59,7 @@ typedef uint64_t gc_type;
 // references, or call anything else here but `gc_array_length`. A new object is all zeroes.
 typedef void (*gc_trace_fn)(void *object, struct gc_visitor *visitor);
 
-// Any layout: a fixed part, and for an array the elements after it. Unused members are zero.
+// A layout by offsets: a fixed part, and for an array the elements after it. Unused members are zero.
 typedef struct gc_layout {
     // `sizeof(gc_layout)`
     size_t struct_size;
@@ -66,6 +84,18 @@ typedef struct gc_layout {
     // a union in this order: zero the payload, set the tag, and store with `gc_write`.
     gc_trace_fn trace;
 } gc_layout;
+
+// `count` fields of one kind, `stride` bytes apart. With a count of zero the entry is ignored.
+typedef struct gc_field {
+    uint64_t kind;
+    // From the object's start. For a field of the elements, that in the first one.
+    size_t offset;
+    size_t count;
+    size_t stride;
+    // What a weak field holds once its target has died: anything but a pointer into the heap.
+    // Zero for the other kinds.
+    uint64_t cleared;
+} gc_field;
 
 // Calls `gc_visit` or `gc_visit_value` for each root, under the same rules as a `gc_trace_fn`.
 typedef void (*gc_roots_fn)(void *data, struct gc_visitor *visitor);
@@ -136,6 +166,20 @@ typedef struct gc_fast_paths {
     ptrdiff_t states;
 } gc_fast_paths;
 
+// Runs on the thread that collects, while the others run. No collection can begin meanwhile:
+// allocation takes what room there is, and a request for one does nothing. It must return, and
+// must not fork, switch fibers, or wait for a thread that may allocate.
+typedef void (*gc_collection_fn)(void *data);
+
+// Runs on a thread whose call has found no room for `size` bytes, even by collecting; the size is
+// zero for an entry of a table. It may call anything, and must return on the same thread: 0 to
+// let the call fail, or else to have it try again. It is not called for its own failures.
+typedef int (*gc_out_of_memory_fn)(void *data, size_t size);
+
+// Is given one object of a walk, which stays in place meanwhile. It may call anything, and must
+// return on the same thread: 0 to go on, or else to end the walk.
+typedef int (*gc_walk_fn)(void *data, void *object);
+
 // One row of a census. `type` is 0 for the rows "(untyped)" and "(atomic)". `bytes` counts headers
 // and rounding too. The name stays valid for good.
 typedef void (*gc_census_fn)(void *data,
@@ -165,6 +209,15 @@ void *gc_alloc_atomic_aligned(size_t alignment, size_t size);
 // perhaps `object` itself. Nothing is freed, and on failure `object` is unchanged. A null
 // `object` makes it `gc_alloc`.
 void *gc_realloc(void *object, size_t size);
+
+// `gc_realloc`, but if the result is another object, `object` is freed as by `gc_free`. A size of
+// zero is a size like any other.
+void *gc_realloc_free(void *object, size_t size);
+
+// Frees an untyped object at once; null is ignored. First remove its finalizer, pins and handles,
+// and what points at it weakly. Anything but an untyped object is left alone, with a reason for
+// `gc_last_error`.
+void gc_free(void *untyped);
 
 // The bytes of an object that the program may use: at least as many as it asked for.
 size_t gc_size(const void *object);
@@ -205,6 +258,17 @@ void gc_visit(struct gc_visitor *visitor, void *slot);
 
 // In a callback: `slot` holds a value, which may be updated.
 void gc_visit_value(struct gc_visitor *visitor, void *slot);
+
+// Defines a type from its fields, which are copied. `PINFOLD_STRUCT` and the macros beside it call
+// this with what they work out from the members' names. `size`, `element_size`, `alignment` and
+// `flags` are as in a `gc_layout`.
+gc_type gc_define_fields(const char *name,
+                         size_t size,
+                         size_t element_size,
+                         size_t alignment,
+                         uint64_t flags,
+                         const struct gc_field *fields,
+                         size_t count);
 
 // Allocates a tagged struct: zeroed, scanned precisely, and free to move. Until it is first
 // stored anywhere, its fields also take plain stores.
@@ -275,10 +339,11 @@ int gc_pin(void *object);
 // Undoes one `gc_pin`.
 int gc_unpin(void *object);
 
-// Makes a handle, which keeps `object` alive and lets it move. The object may be null.
+// Makes a handle, which keeps `object` alive and lets it move. The object may be null, or a
+// value cast to a pointer.
 gc_handle gc_handle_new(void *object);
 
-// Where the handle's object is now.
+// Where the handle's object is now. A value keeps its tag.
 void *gc_handle_get(gc_handle handle);
 
 // Frees a handle. Zero is ignored.
@@ -292,7 +357,7 @@ int gc_scope_open(void);
 int gc_scope_close(void);
 
 // Makes a weak reference, itself a tagged object. It is cleared once `target` is unreachable,
-// before any finalizer runs.
+// before any finalizer runs. The target may be a value cast to a pointer; an immediate stays.
 void *gc_weak_new(void *target);
 
 // Makes a weak reference that is cleared only when no finalizer can revive `target` any more.
@@ -302,6 +367,7 @@ void *gc_weak_new_long(void *target);
 void *gc_weak_get(void *weak);
 
 // Makes an ephemeron, a tagged object that holds `value` only while something else holds `key`.
+// Either may be a value cast to a pointer. A key that is an immediate never dies.
 void *gc_ephemeron_new(void *key, void *value);
 
 // The key of an ephemeron; null once it has died.
@@ -369,6 +435,13 @@ void gc_disable(void);
 // Undoes one `gc_disable`.
 int gc_enable(void);
 
+// Bounds the collector's memory as `PINFOLD_MAX_HEAP` does; zero restores the bound that it began
+// with. If more is in use it collects, and it fails if that is not enough.
+int gc_set_heap_limit(size_t bytes);
+
+// Sets the goal for pauses as `PINFOLD_PAUSE_MS` does. With zero, throughput comes first.
+void gc_set_pause_goal(uint64_t microseconds);
+
 // Offers about this much time for work that would interrupt the program later. Returns 1 if there
 // is more such work, and 0 if not.
 int gc_idle(uint64_t microseconds);
@@ -378,6 +451,20 @@ int gc_get_stats(struct gc_stats *stats);
 
 // Fills in `paths`, whose `struct_size` the caller has set, for a JIT that emits the inline paths.
 int gc_get_fast_paths(struct gc_fast_paths *paths);
+
+// Has `before` and `after` called around each pause that collects, in place of any that were set.
+// Either may be null. Once this returns, no other thread runs the earlier ones. `data` is no root.
+void gc_on_collection(gc_collection_fn before, gc_collection_fn after, void *data);
+
+// Has `handler` called before a function of this header fails for want of room in the heap, in
+// place of any that was set. It may be null. `data` is no root.
+void gc_on_out_of_memory(gc_out_of_memory_fn handler, void *data);
+
+// Calls `visit` once for each object of `type` that is reachable now, or for each tagged object
+// if that is zero, in no order. The world is running again by then, and each object lives at least
+// until its turn. Other threads' private objects are left out; their shared ones may still be
+// under construction. 0 on success, also if `visit` ends the walk.
+int gc_walk(gc_type type, gc_walk_fn visit, void *data);
 
 // Counts the reachable objects by type, and calls `row` for each type that has any, the most bytes
 // first. The world is running again by then. Nothing is collected or moved. 0 on success.
@@ -394,6 +481,166 @@ const char *gc_why_alive(const void *address);
 #ifdef __cplusplus
 }  // extern "C"
 #endif  // __cplusplus
+
+/* A type from its members' names. Each of these is an expression that calls gc_define_fields:
+ *
+ *   PINFOLD_STRUCT(type, fields...)
+ *   PINFOLD_ARRAY(element_type, fields...)
+ *   PINFOLD_FLEXIBLE(type, last_member, fields...)   a struct that ends in an array of any length
+ *
+ * The fields, up to 48 in all, are given by kind. A member that does not exist, or does not have 8
+ * bytes, does not compile.
+ *
+ *   PINFOLD_POINTER(members...)   PINFOLD_WEAK(members...)         PINFOLD_INTERIOR(members...)
+ *   PINFOLD_VALUE(members...)     PINFOLD_WEAK_VALUE(members...)
+ *   PINFOLD_CLEARED_TO(word, fields...)   what these weak fields are cleared to, in place of zero
+ *   PINFOLD_EACH(array, fields...)        fields of array[0], and the same of its other elements
+ *
+ * With no member, the field is the whole element. For example:
+ *
+ *   PINFOLD_STRUCT(Upvalue, PINFOLD_POINTER(next), PINFOLD_VALUE(closed), PINFOLD_INTERIOR(place))
+ *   PINFOLD_STRUCT(Trie, PINFOLD_EACH(children, PINFOLD_POINTER(children[0])))
+ *   PINFOLD_FLEXIBLE(Closure, upvalues, PINFOLD_POINTER(function, upvalues[0]))
+ *   PINFOLD_ARRAY(Value, PINFOLD_VALUE())
+ *   PINFOLD_ARRAY(String *, PINFOLD_CLEARED_TO(TOMBSTONE, PINFOLD_WEAK()))
+ *
+ * PINFOLD_FIELDS(type, fields...) is the last two arguments of gc_define_fields, for a type that
+ * needs flags or another name.
+ */
+#define PINFOLD_STRUCT(...) pinfold_struct(__VA_ARGS__, pinfold_no_field)
+#define PINFOLD_ARRAY(...) pinfold_array(__VA_ARGS__, pinfold_no_field)
+#define PINFOLD_FLEXIBLE(type, ...) pinfold_flexible(type, __VA_ARGS__, pinfold_no_field)
+#define PINFOLD_FIELDS(...) pinfold_fields(__VA_ARGS__, pinfold_no_field)
+
+#define PINFOLD_POINTER(...) pinfold_map(pinfold_member, PINFOLD_FIELD_POINTER, __VA_ARGS__)
+#define PINFOLD_VALUE(...) pinfold_map(pinfold_member, PINFOLD_FIELD_VALUE, __VA_ARGS__)
+#define PINFOLD_INTERIOR(...) pinfold_map(pinfold_member, PINFOLD_FIELD_INTERIOR, __VA_ARGS__)
+#define PINFOLD_WEAK(...) pinfold_map(pinfold_member, PINFOLD_FIELD_WEAK, __VA_ARGS__)
+#define PINFOLD_WEAK_VALUE(...) pinfold_map(pinfold_member, PINFOLD_FIELD_WEAK_VALUE, __VA_ARGS__)
+#define PINFOLD_CLEARED_TO(word, ...) pinfold_map(pinfold_cleared, word, __VA_ARGS__)
+#define PINFOLD_EACH(array, ...) pinfold_map(pinfold_each, array, __VA_ARGS__)
+
+/* How they work. Until the type is known, a field is a list in parentheses: its kind, its member,
+ * its cleared word, a macro that gives its count and stride, and that macro's array. */
+#ifdef __cplusplus
+extern "C++" {
+template <size_t N> inline const gc_field *pinfold_first(const gc_field (&all)[N]) { return all; }
+template <class T> inline T *pinfold_null() { return nullptr; }
+template <class T> inline uint64_t pinfold_word(T word) { return static_cast<uint64_t>(word); }
+template <class T> inline uint64_t pinfold_word(T *word) { return reinterpret_cast<uintptr_t>(word); }
+inline uint64_t pinfold_word(decltype(nullptr)) { return 0; }
+}
+#define pinfold_list(...) pinfold_first({__VA_ARGS__})
+#define pinfold_any(type) pinfold_null<type>()
+#define pinfold_alignment(type) alignof(type)
+#else
+#define pinfold_list(...) (const gc_field[]){__VA_ARGS__}
+#define pinfold_any(type) ((type *)0)
+#define pinfold_word(word) ((uint64_t)(word))
+#define pinfold_alignment(type) __alignof__(type)
+#endif
+
+#define pinfold_struct(type, ...) \
+    gc_define_fields(#type, sizeof(type), 0, pinfold_alignment(type), 0, \
+                     pinfold_fields(type, __VA_ARGS__))
+#define pinfold_array(type, ...) \
+    gc_define_fields(#type "[]", 0, sizeof(type), pinfold_alignment(type), 0, \
+                     pinfold_fields(type, __VA_ARGS__))
+#define pinfold_flexible(type, last, ...) \
+    gc_define_fields(#type, offsetof(type, last), sizeof(pinfold_any(type)->last[0]), \
+                     pinfold_alignment(type), 0, pinfold_fields(type, __VA_ARGS__))
+#define pinfold_fields(type, ...) \
+    pinfold_list(pinfold_map(pinfold_entry, type, __VA_ARGS__)), pinfold_count(__VA_ARGS__)
+
+#define pinfold_no_field (0, , 0, pinfold_never, )
+#define pinfold_member(kind, member) (kind, member, 0, pinfold_once, )
+#define pinfold_cleared(word, field) pinfold_call(pinfold_with_word, word, pinfold_open field)
+#define pinfold_each(array, field) pinfold_call(pinfold_with_array, array, pinfold_open field)
+#define pinfold_entry(type, field) pinfold_call(pinfold_with_type, type, pinfold_open field)
+#define pinfold_with_word(word, kind, member, was, repeat, array) (kind, member, word, repeat, array)
+#define pinfold_with_array(array, kind, member, word, repeat, was) \
+    (kind, member, word, pinfold_not_nested_##repeat, array)
+#define pinfold_with_type(type, kind, member, word, repeat, array) \
+    {kind, pinfold_second(pinfold_is_whole_##member, pinfold_offset, ~)(type, member, kind), \
+     repeat(type, array), pinfold_word(word)}
+#define pinfold_never(type, array) 0, 0
+#define pinfold_once(type, array) 1, 0
+#define pinfold_not_nested_pinfold_once(type, array) \
+    sizeof(pinfold_any(type)->array) / sizeof(pinfold_any(type)->array[0]), \
+        sizeof(pinfold_any(type)->array[0])
+#define pinfold_is_whole_ ~, pinfold_whole
+#define pinfold_whole(type, member, kind) pinfold_must_have_8_bytes(kind ? sizeof(type) : 8)
+#define pinfold_offset(type, member, kind) \
+    offsetof(type, member) + pinfold_must_have_8_bytes(sizeof(pinfold_any(type)->member))
+#define pinfold_must_have_8_bytes(size) 0 * sizeof(char[(size) == 8 ? 1 : -1])
+
+#define pinfold_open(...) __VA_ARGS__
+#define pinfold_call(macro, ...) macro(__VA_ARGS__)
+#define pinfold_second(...) pinfold_second_of(__VA_ARGS__)
+#define pinfold_second_of(first, second, ...) second
+#define pinfold_join(left, right) pinfold_paste(left, right)
+#define pinfold_paste(left, right) left##right
+#define pinfold_map(f, x, ...) \
+    pinfold_join(pinfold_map_, pinfold_count(__VA_ARGS__))(f, x, __VA_ARGS__)
+#define pinfold_count(...) pinfold_pick(__VA_ARGS__, \
+    49, 48, 47, 46, 45, 44, 43, 42, 41, 40, 39, 38, 37, 36, 35, 34, \
+    33, 32, 31, 30, 29, 28, 27, 26, 25, 24, 23, 22, 21, 20, 19, 18, \
+    17, 16, 15, 14, 13, 12, 11, 10, 9, 8, 7, 6, 5, 4, 3, 2, \
+    1, 0)
+#define pinfold_pick( \
+    _1, _2, _3, _4, _5, _6, _7, _8, _9, _10, _11, _12, _13, _14, _15, _16, \
+    _17, _18, _19, _20, _21, _22, _23, _24, _25, _26, _27, _28, _29, _30, _31, _32, \
+    _33, _34, _35, _36, _37, _38, _39, _40, _41, _42, _43, _44, _45, _46, _47, _48, \
+    _49, count, ...) count
+#define pinfold_map_1(f, x, a) f(x, a)
+#define pinfold_map_2(f, x, a, ...) f(x, a), pinfold_map_1(f, x, __VA_ARGS__)
+#define pinfold_map_3(f, x, a, ...) f(x, a), pinfold_map_2(f, x, __VA_ARGS__)
+#define pinfold_map_4(f, x, a, ...) f(x, a), pinfold_map_3(f, x, __VA_ARGS__)
+#define pinfold_map_5(f, x, a, ...) f(x, a), pinfold_map_4(f, x, __VA_ARGS__)
+#define pinfold_map_6(f, x, a, ...) f(x, a), pinfold_map_5(f, x, __VA_ARGS__)
+#define pinfold_map_7(f, x, a, ...) f(x, a), pinfold_map_6(f, x, __VA_ARGS__)
+#define pinfold_map_8(f, x, a, ...) f(x, a), pinfold_map_7(f, x, __VA_ARGS__)
+#define pinfold_map_9(f, x, a, ...) f(x, a), pinfold_map_8(f, x, __VA_ARGS__)
+#define pinfold_map_10(f, x, a, ...) f(x, a), pinfold_map_9(f, x, __VA_ARGS__)
+#define pinfold_map_11(f, x, a, ...) f(x, a), pinfold_map_10(f, x, __VA_ARGS__)
+#define pinfold_map_12(f, x, a, ...) f(x, a), pinfold_map_11(f, x, __VA_ARGS__)
+#define pinfold_map_13(f, x, a, ...) f(x, a), pinfold_map_12(f, x, __VA_ARGS__)
+#define pinfold_map_14(f, x, a, ...) f(x, a), pinfold_map_13(f, x, __VA_ARGS__)
+#define pinfold_map_15(f, x, a, ...) f(x, a), pinfold_map_14(f, x, __VA_ARGS__)
+#define pinfold_map_16(f, x, a, ...) f(x, a), pinfold_map_15(f, x, __VA_ARGS__)
+#define pinfold_map_17(f, x, a, ...) f(x, a), pinfold_map_16(f, x, __VA_ARGS__)
+#define pinfold_map_18(f, x, a, ...) f(x, a), pinfold_map_17(f, x, __VA_ARGS__)
+#define pinfold_map_19(f, x, a, ...) f(x, a), pinfold_map_18(f, x, __VA_ARGS__)
+#define pinfold_map_20(f, x, a, ...) f(x, a), pinfold_map_19(f, x, __VA_ARGS__)
+#define pinfold_map_21(f, x, a, ...) f(x, a), pinfold_map_20(f, x, __VA_ARGS__)
+#define pinfold_map_22(f, x, a, ...) f(x, a), pinfold_map_21(f, x, __VA_ARGS__)
+#define pinfold_map_23(f, x, a, ...) f(x, a), pinfold_map_22(f, x, __VA_ARGS__)
+#define pinfold_map_24(f, x, a, ...) f(x, a), pinfold_map_23(f, x, __VA_ARGS__)
+#define pinfold_map_25(f, x, a, ...) f(x, a), pinfold_map_24(f, x, __VA_ARGS__)
+#define pinfold_map_26(f, x, a, ...) f(x, a), pinfold_map_25(f, x, __VA_ARGS__)
+#define pinfold_map_27(f, x, a, ...) f(x, a), pinfold_map_26(f, x, __VA_ARGS__)
+#define pinfold_map_28(f, x, a, ...) f(x, a), pinfold_map_27(f, x, __VA_ARGS__)
+#define pinfold_map_29(f, x, a, ...) f(x, a), pinfold_map_28(f, x, __VA_ARGS__)
+#define pinfold_map_30(f, x, a, ...) f(x, a), pinfold_map_29(f, x, __VA_ARGS__)
+#define pinfold_map_31(f, x, a, ...) f(x, a), pinfold_map_30(f, x, __VA_ARGS__)
+#define pinfold_map_32(f, x, a, ...) f(x, a), pinfold_map_31(f, x, __VA_ARGS__)
+#define pinfold_map_33(f, x, a, ...) f(x, a), pinfold_map_32(f, x, __VA_ARGS__)
+#define pinfold_map_34(f, x, a, ...) f(x, a), pinfold_map_33(f, x, __VA_ARGS__)
+#define pinfold_map_35(f, x, a, ...) f(x, a), pinfold_map_34(f, x, __VA_ARGS__)
+#define pinfold_map_36(f, x, a, ...) f(x, a), pinfold_map_35(f, x, __VA_ARGS__)
+#define pinfold_map_37(f, x, a, ...) f(x, a), pinfold_map_36(f, x, __VA_ARGS__)
+#define pinfold_map_38(f, x, a, ...) f(x, a), pinfold_map_37(f, x, __VA_ARGS__)
+#define pinfold_map_39(f, x, a, ...) f(x, a), pinfold_map_38(f, x, __VA_ARGS__)
+#define pinfold_map_40(f, x, a, ...) f(x, a), pinfold_map_39(f, x, __VA_ARGS__)
+#define pinfold_map_41(f, x, a, ...) f(x, a), pinfold_map_40(f, x, __VA_ARGS__)
+#define pinfold_map_42(f, x, a, ...) f(x, a), pinfold_map_41(f, x, __VA_ARGS__)
+#define pinfold_map_43(f, x, a, ...) f(x, a), pinfold_map_42(f, x, __VA_ARGS__)
+#define pinfold_map_44(f, x, a, ...) f(x, a), pinfold_map_43(f, x, __VA_ARGS__)
+#define pinfold_map_45(f, x, a, ...) f(x, a), pinfold_map_44(f, x, __VA_ARGS__)
+#define pinfold_map_46(f, x, a, ...) f(x, a), pinfold_map_45(f, x, __VA_ARGS__)
+#define pinfold_map_47(f, x, a, ...) f(x, a), pinfold_map_46(f, x, __VA_ARGS__)
+#define pinfold_map_48(f, x, a, ...) f(x, a), pinfold_map_47(f, x, __VA_ARGS__)
+#define pinfold_map_49(f, x, a, ...) f(x, a), pinfold_map_48(f, x, __VA_ARGS__)
 
 /* The inline paths. Define PINFOLD_NO_INLINE to call the library for everything.
  *

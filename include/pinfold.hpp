@@ -27,6 +27,7 @@
 #include <cstdio>
 #include <cstdlib>
 #include <cstring>
+#include <exception>
 #include <memory>
 #include <new>
 #include <stdexcept>
@@ -146,11 +147,47 @@ private:
     member<void> cell_;
 };
 
+/// The same with no cell of its own: the collector clears the field itself. That suits the slots of
+/// a hash table, which can also tell one that was cleared from one that was never used.
+template <class T> class weak_member {
+public:
+    constexpr weak_member() noexcept = default;
+    constexpr weak_member(std::nullptr_t) noexcept {}
+    template <class U, detail::if_converts<U, T> = 0> weak_member(U *target) : target_(target) {}
+
+    /// The target, or null once it has died.
+    T *get() const noexcept {
+        T *target = target_;
+        return is_tombstone(target) ? nullptr : target;
+    }
+    /// Whether it had a target, which has died.
+    bool expired() const noexcept { return is_tombstone(target_); }
+
+    static constexpr std::uint64_t tombstone = 1;
+
+private:
+    static bool is_tombstone(T *word) { return reinterpret_cast<std::uintptr_t>(word) == tombstone; }
+
+    member<T> target_;
+};
+
+/// A value that does not keep its target alive, and becomes the immediate `Cleared` when that dies.
+template <std::uint64_t Cleared> class weak_value : public value {
+public:
+    using value::value;
+    constexpr weak_value(const value &other) noexcept : value(other) {}
+};
+
+/// A field that may point at any byte of an object, its own included, and keeps that object alive.
+template <class T> class interior : public member<T> {
+public:
+    constexpr interior() noexcept = default;
+    interior(T *place) noexcept : member<T>(place) {}
+};
+
 namespace detail {
 
-struct offsets {
-    std::vector<std::size_t> pointers, values;
-};
+using field_list = std::vector<gc_field>;
 
 template <class T, class = void> inline constexpr bool has_members = false;
 template <class T> inline constexpr bool has_members<T, std::void_t<typename T::gc_members>> = true;
@@ -159,26 +196,31 @@ template <class T> inline constexpr bool is_number = std::is_arithmetic_v<T> || 
 
 // Adds the offsets of the collected fields of a T that lies at offset `at`.
 template <class T> struct fields {
-    static void add(offsets &found, std::size_t at) {
+    static void add(field_list &found, std::size_t at) {
         if constexpr (has_members<T>) {
             static_assert(std::is_same_v<typename T::gc_members::owner, T>,
                           "this class inherits gc_members; give it a list of its own");
             T::gc_members::add(found, at);
         } else {
-            static_assert(is_number<T>, "a collected field is a member, a value, a weak, a class "
-                                        "with gc_members, or an array of those");
+            static_assert(is_number<T>, "a collected field is a member, a value, an interior, one "
+                                        "of the weak kinds, a class with gc_members, or an array "
+                                        "of those");
         }
     }
 };
-template <class T> struct fields<member<T>> {
-    static void add(offsets &found, std::size_t at) { found.pointers.push_back(at); }
+template <std::uint64_t Kind, std::uint64_t Cleared = 0> struct one_field {
+    static void add(field_list &found, std::size_t at) { found.push_back({Kind, at, 1, 0, Cleared}); }
 };
+template <class T> struct fields<member<T>> : one_field<PINFOLD_FIELD_POINTER> {};
 template <class T> struct fields<weak<T>> : fields<member<void>> {};
-template <> struct fields<value> {
-    static void add(offsets &found, std::size_t at) { found.values.push_back(at); }
-};
+template <> struct fields<value> : one_field<PINFOLD_FIELD_VALUE> {};
+template <class T> struct fields<interior<T>> : one_field<PINFOLD_FIELD_INTERIOR> {};
+template <class T>
+struct fields<weak_member<T>> : one_field<PINFOLD_FIELD_WEAK, weak_member<T>::tombstone> {};
+template <std::uint64_t Cleared>
+struct fields<weak_value<Cleared>> : one_field<PINFOLD_FIELD_WEAK_VALUE, Cleared> {};
 template <class T, std::size_t N> struct fields<T[N]> {
-    static void add(offsets &found, std::size_t at) {
+    static void add(field_list &found, std::size_t at) {
         for (std::size_t i = 0; i < N; i++)
             fields<std::remove_cv_t<T>>::add(found, at + i * sizeof(T));
     }
@@ -186,7 +228,7 @@ template <class T, std::size_t N> struct fields<T[N]> {
 template <class T, std::size_t N> struct fields<std::array<T, N>> : fields<T[N]> {};
 
 template <class Owner, class Field, class Base>
-void add_member(offsets &found, std::size_t at, Field Base::*inherited) {
+void add_member(field_list &found, std::size_t at, Field Base::*inherited) {
     // offsetof takes no member pointer, so measure in storage that is never read. The conversion
     // does not compile for a member of a virtual base, whose offset is not fixed.
     Field Owner::*field = inherited;
@@ -209,7 +251,7 @@ void add_member(offsets &found, std::size_t at, Field Base::*inherited) {
 ///     static constexpr auto gc_finalizer_flags = PINFOLD_QUEUED;   // for untyped classes too
 template <class T, auto... Fields> struct members {
     using owner = T;
-    static void add([[maybe_unused]] detail::offsets &found, [[maybe_unused]] std::size_t at) {
+    static void add([[maybe_unused]] detail::field_list &found, [[maybe_unused]] std::size_t at) {
         (detail::add_member<T>(found, at, Fields), ...);
     }
 };
@@ -259,28 +301,13 @@ template <class T> std::string name_of() {
 }
 
 template <class T> gc_type define(bool as_elements) {
-    offsets found;
+    field_list found;
     fields<T>::add(found, 0);
     std::string name = name_of<T>() + (as_elements ? "[]" : "");
-    gc_layout layout{};
-    layout.struct_size = sizeof layout;
-    layout.name = name.c_str();
-    layout.alignment = alignof(T) > 8 ? alignof(T) : 0;
-    if (as_elements) {
-        layout.element_size = sizeof(T);
-        layout.element_pointer_offsets = found.pointers.data();
-        layout.element_pointer_count = found.pointers.size();
-        layout.element_value_offsets = found.values.data();
-        layout.element_value_count = found.values.size();
-    } else {
-        layout.size = sizeof(T);
-        layout.flags = immutable<T> ? PINFOLD_IMMUTABLE : 0;
-        layout.pointer_offsets = found.pointers.data();
-        layout.pointer_count = found.pointers.size();
-        layout.value_offsets = found.values.data();
-        layout.value_count = found.values.size();
-    }
-    gc_type type = gc_define_layout(&layout);
+    std::uint64_t flags = !as_elements && immutable<T> ? PINFOLD_IMMUTABLE : 0;
+    gc_type type =
+        gc_define_fields(name.c_str(), as_elements ? 0 : sizeof(T), as_elements ? sizeof(T) : 0,
+                         alignof(T), flags, found.data(), found.size());
     if (!type) refuse(gc_last_error());
     return type;
 }
@@ -474,6 +501,30 @@ public:
 private:
     std::shared_ptr<const handle<T>> handle_;
 };
+
+/// Calls `visit` with each reachable object of the tagged class T, as gc_walk does. An exception
+/// from it ends the walk, and is passed on.
+template <class T, class Visit> void for_each_object(Visit visit) {
+    struct walk {
+        Visit &visit;
+        std::exception_ptr thrown;
+    } state{visit, nullptr};
+    auto step = [](void *data, void *object) noexcept {
+        walk &self = *static_cast<walk *>(data);
+#if defined(__cpp_exceptions)
+        try {
+            self.visit(static_cast<T *>(object));
+        } catch (...) {
+            self.thrown = std::current_exception();
+        }
+#else
+        self.visit(static_cast<T *>(object));
+#endif
+        return self.thrown ? 1 : 0;
+    };
+    if (gc_walk(type_of<T>(), step, &state) != 0) detail::refuse(gc_last_error());
+    if (state.thrown) std::rethrow_exception(state.thrown);
+}
 
 /// Holds off automatic collections while it lives.
 class no_collection {

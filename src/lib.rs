@@ -16,13 +16,15 @@ mod os;
 mod policy;
 mod settings;
 
-pub use api::rust::{Error, Field, Gc, Layout, Root, Trace, collect};
+pub use api::rust::{
+    Error, Field, Gc, Layout, Root, Trace, Weak, collect, set_heap_limit, set_pause_goal,
+};
 
 /// The functions and types of `pinfold.h`, for what the safe interface does not cover.
 pub mod ffi {
     pub use crate::api::inspect::{gc_census, gc_census_fn, gc_census_text, gc_why_alive};
     pub use crate::api::native::{
-        control::*, fibers::*, roots::*, stores::*, tagged::*, threads::*, types::*, untyped::*,
-        weak::*,
+        control::*, events::*, fibers::*, fields::*, roots::*, stores::*, tagged::*, threads::*,
+        types::*, untyped::*, walk::*, weak::*,
     };
 }

@@ -20,6 +20,7 @@ const TOP: &str = "\
 const SOURCES: &[&str] = &[
     "native/untyped.rs",
     "native/types.rs",
+    "native/fields.rs",
     "native/tagged.rs",
     "native/stores.rs",
     "native/roots.rs",
@@ -27,6 +28,8 @@ const SOURCES: &[&str] = &[
     "native/fibers.rs",
     "native/threads.rs",
     "native/control.rs",
+    "native/events.rs",
+    "native/walk.rs",
     "inspect.rs",
 ];
 
@@ -37,6 +40,29 @@ fn with_includes(path: &Path) -> String {
         None => format!("{line}\n"),
     };
     std::fs::read_to_string(path).unwrap().lines().map(expand).collect()
+}
+
+/// The longest list that the layout macros take: their fields, and one entry that ends them.
+const LONGEST: usize = 49;
+
+/// The macros that count a list and apply a macro to each of its items, which C must spell out.
+fn counting_macros() -> String {
+    let wrapped = |items: Vec<String>| {
+        let lines: Vec<String> = items.chunks(16).map(|line| line.join(", ")).collect();
+        lines.join(", \\\n    ")
+    };
+    let numbers = wrapped((0..=LONGEST).rev().map(|count| count.to_string()).collect());
+    let names = wrapped((1..=LONGEST).map(|index| format!("_{index}")).collect());
+    let mut text = format!(
+        "#define pinfold_count(...) pinfold_pick(__VA_ARGS__, \\\n    {numbers})\n\
+         #define pinfold_pick( \\\n    {names}, count, ...) count\n\
+         #define pinfold_map_1(f, x, a) f(x, a)\n"
+    );
+    for count in 2..=LONGEST {
+        let rest = format!("pinfold_map_{}(f, x, __VA_ARGS__)", count - 1);
+        text += &format!("#define pinfold_map_{count}(f, x, a, ...) f(x, a), {rest}\n");
+    }
+    text
 }
 
 fn generate(root: &Path) -> String {
@@ -58,6 +84,8 @@ fn generate(root: &Path) -> String {
     let mut text = Vec::new();
     builder.generate().expect("cbindgen reads the sources").write(&mut text);
     let inline = with_includes(&api.join("native/inline.h"));
+    let layouts = std::fs::read_to_string(api.join("native/layouts.h")).unwrap();
+    let layouts = layouts + &counting_macros();
     let version = format!(
         "#include <stdint.h>\n\n\
          // The release that this header is from; `gc_version` gives the library's.\n\
@@ -67,7 +95,7 @@ fn generate(root: &Path) -> String {
     );
     let declarations = String::from_utf8(text).unwrap().replace("gc_type type_", "gc_type type");
     let declarations = declarations.replacen("#include <stdint.h>", &version, 1);
-    format!("{declarations}\n{inline}\n#endif /* PINFOLD_H */\n")
+    format!("{declarations}\n{layouts}\n{inline}\n#endif /* PINFOLD_H */\n")
 }
 
 #[test]

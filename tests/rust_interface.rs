@@ -133,3 +133,36 @@ fn a_bad_layout_is_an_error() {
     let error = Gc::new(Twice(Field::null())).err().unwrap();
     assert!(error.to_string().contains("offset"), "{error}");
 }
+
+struct Child {
+    kept: Field<Node>,
+    same: pinfold::Weak<Node>,
+    lost: pinfold::Weak<Node>,
+}
+pinfold::trace!(Child { kept } weak { same, lost });
+
+#[test]
+fn a_weak_field_lasts_as_long_as_its_target() {
+    let make = |key| {
+        let (same, lost) = Default::default();
+        let (child, node) =
+            (Root::new(Child { kept: Field::null(), same, lost }).unwrap(), leaf(key));
+        child.set(&child.kept, Some(&node));
+        child.set(child.same.field(), Some(&node));
+        child.set(child.lost.field(), Some(&leaf(key)));
+        child
+    };
+    let children: Vec<_> = (0..100).map(make).collect();
+    churn();
+    for (key, child) in (0..).zip(&children) {
+        assert_eq!(child.get(child.same.field()).unwrap().key, key);
+    }
+    assert!(children.iter().filter(|child| child.get(child.lost.field()).is_none()).count() > 90);
+}
+
+#[test]
+fn a_limit_below_what_is_alive_is_refused() {
+    let refusal = pinfold::set_heap_limit(Some(1)).unwrap_err();
+    assert!(refusal.to_string().starts_with("out of memory"), "{refusal}");
+    assert_eq!(pinfold::set_heap_limit(None), Ok(()));
+}

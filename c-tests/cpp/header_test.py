@@ -42,6 +42,23 @@ class Header(unittest.TestCase):
             with self.subTest(message):
                 self.assertIn(message, check_syntax(need("g++"), declarations))
 
+    def test_the_layout_macros_check_their_members(self) -> None:
+        start = "#include <pinfold.h>\ntypedef struct { void *p, *two[2]; int n; } S;\n"
+        layouts = {
+            "PINFOLD_STRUCT(S, PINFOLD_POINTER(p), PINFOLD_EACH(two, PINFOLD_WEAK(two[0])))": True,
+            "PINFOLD_STRUCT(S, PINFOLD_POINTER(p, missing))": False,
+            "PINFOLD_STRUCT(S, PINFOLD_VALUE(n))": False,
+            "PINFOLD_STRUCT(S, PINFOLD_INTERIOR(two))": False,
+            "PINFOLD_ARRAY(S, PINFOLD_POINTER())": False,
+        }
+        for compiler, language in [("gcc", "-xc"), ("clang", "-xc"), ("g++", "-xc++")]:
+            flags = ["-Wall", "-Wextra", "-pedantic", "-Werror", f"-I{INCLUDE}", "-fsyntax-only"]
+            for layout, is_right in layouts.items():
+                source = f"{start}gc_type define(void) {{ return {layout}; }}\n".encode()
+                command = [need(compiler), *flags, language, "-"]
+                result = subprocess.run(command, input=source, capture_output=True, check=False)
+                self.assertEqual(result.returncode == 0, is_right, (compiler, layout, result.stderr))
+
     def test_strict_builds(self) -> None:
         declarations = """
             struct A { pinfold::member<A> p; using gc_members = pinfold::members<A, &A::p>; };"""

@@ -186,3 +186,41 @@ TEST(const_and_immutable_objects) {
         length++;
     CHECK_EQ(length, 1000);
 }
+
+struct Cursor {
+    pinfold::interior<long> place;
+    long own;
+    pinfold::weak_member<Node> seen[3];
+    pinfold::weak_value<5> last;
+    using gc_members = pinfold::members<Cursor, &Cursor::place, &Cursor::seen, &Cursor::last>;
+};
+
+static pinfold::array<member<Cursor>> *cursors;
+
+static void *make_cursors(void *) {
+    cursors = make_array<member<Cursor>>(2);
+    Cursor *first = (*cursors)[0] = make<Cursor>(), *second = (*cursors)[1] = make<Cursor>();
+    Node *held = leaf(7);
+    first->place = &first->own;
+    second->place = &held->key;
+    first->seen[0] = held;
+    first->seen[1] = leaf(8);
+    first->last = pinfold::value(reinterpret_cast<uintptr_t>(leaf(9)) | 2);
+    return nullptr;
+}
+
+TEST(weak_and_interior_members_and_a_walk) {
+    const uint64_t tag = 2;
+    CHECK_EQ(gc_define_values(7, &tag, 1), 0);
+    join_thread(start_thread(make_cursors, nullptr));
+    churn();
+    Cursor *first = (*cursors)[0];
+    CHECK(first->place == &first->own && (*cursors)[1]->place == &first->seen[0].get()->key);
+    CHECK_EQ(*(*cursors)[1]->place, 7);
+    CHECK(!first->seen[1].get() && first->seen[1].expired() && !first->seen[2].expired());
+    CHECK_EQ(first->last.bits(), 5);
+    int count = 0;
+    pinfold::for_each_object<Cursor>([&](Cursor *) { count++; });
+    CHECK_EQ(count, 2);
+    CHECK(throws<int>([] { pinfold::for_each_object<Cursor>([](Cursor *) { throw 1; }); }));
+}

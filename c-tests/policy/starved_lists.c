@@ -134,6 +134,32 @@ TEST(weak_references) {
         CHECK_NODE(gc_weak_get(weaks[i]), i);
 }
 
+TEST(weak_and_interior_fields) {
+    struct entry {
+        struct node *weak;
+        uint64_t *inside;
+    } *entries;
+    gc_type type = PINFOLD_ARRAY(struct entry, PINFOLD_WEAK(weak), PINFOLD_INTERIOR(inside));
+    begin();
+    CHECK(entries = gc_new_array(type, MANY));
+    for (size_t i = 0; i < MANY; i++) {
+        struct node *node = new_node(i);
+        gc_write(entries, &entries[i].weak, node);
+        gc_write(entries, &entries[MANY - 1 - i].inside, i % 8 ? NULL : &node->value);
+    }
+    starve();
+    collect_starved();
+    size_t cleared = 0;
+    for (size_t i = 0; i < MANY; i++) {
+        cleared += !entries[i].weak;
+        if (i % 8 == 0) {
+            CHECK_NODE(entries[i].weak, i);
+            CHECK(entries[MANY - 1 - i].inside == &entries[i].weak->value);
+        }
+    }
+    CHECK_GE(cleared, MANY / 8 * 7 - STRAGGLERS);
+}
+
 // Each value is the key of the next.
 TEST(ephemerons) {
     begin();

@@ -9,6 +9,8 @@
 
 enum shape {
     STRUCT, ALIGNED, ARRAY, VALUES, TRACED, IMMUTABLE, BYTES, UNTYPED, ATOMIC,
+    INTERIOR, INTERIORS, // a struct and an array whose fields point into their targets
+    WEAK_ARRAY,          // of values, which are cleared to CLEARED
     INNER, // declared to hold only INNER
     OUTER, // declared to hold INNER and OUTER, so nothing reaches it but itself
     WEAK, LONG_WEAK, EPHEMERON, SHAPES
@@ -37,6 +39,7 @@ struct reference {
 #define NOTHING ((struct reference){NULL, NULL})
 #define POINTER_TAG 2
 #define IMMEDIATE_TAG 1
+#define CLEARED (8 | IMMEDIATE_TAG)
 
 enum { LOCKS = 31, VARIANTS = 6 };
 static pthread_mutex_t locks[LOCKS];
@@ -63,7 +66,26 @@ static size_t struct_degree(enum shape shape, size_t variant) {
 }
 
 static int is_array(enum shape shape) {
-    return shape == ARRAY || shape == VALUES || shape == BYTES;
+    return shape == ARRAY || shape == VALUES || shape == BYTES || shape == INTERIORS ||
+           shape == WEAK_ARRAY;
+}
+
+static int holds_values(enum shape shape) { return shape == VALUES || shape == WEAK_ARRAY; }
+
+// How far into `child` a field of `parent` points.
+static size_t displacement(const struct twin *parent, const struct twin *child) {
+    int inside = parent->shape == INTERIOR || parent->shape == INTERIORS;
+    return inside && child && !is_opaque(child) ? (uintptr_t)child / 16 % object_size(child->degree)
+                                                : 0;
+}
+
+static gc_type define_by_fields(enum shape shape, size_t variant) {
+    size_t degree = is_array(shape) ? 0 : struct_degree(shape, variant);
+    gc_field field = {PINFOLD_FIELD_INTERIOR, edge_offset(0), degree ? degree : 1, 16, 0};
+    if (shape == WEAK_ARRAY)
+        field.kind = PINFOLD_FIELD_WEAK_VALUE, field.cleared = CLEARED;
+    return gc_define_fields(shape == WEAK_ARRAY ? "weak array" : "interior", object_size(degree),
+                            degree ? 0 : 16, 0, 0, &field, 1);
 }
 
 static gc_type define_type(enum shape shape, size_t variant) {
@@ -72,6 +94,8 @@ static gc_type define_type(enum shape shape, size_t variant) {
         [VALUES] = "values", [TRACED] = "traced",   [IMMUTABLE] = "immutable",
         [BYTES] = "bytes",   [INNER] = "inner",     [OUTER] = "outer"};
     static const size_t second_word[] = {8};
+    if (shape == INTERIOR || shape == INTERIORS || shape == WEAK_ARRAY)
+        return define_by_fields(shape, variant);
     size_t offsets[40], degree = is_array(shape) ? 0 : struct_degree(shape, variant);
     for (size_t edge = 0; edge < degree; edge++)
         offsets[edge] = edge_offset(edge);
@@ -110,6 +134,8 @@ static gc_type type_for(enum shape shape, size_t variant) {
 }
 
 static int may_hold(const struct twin *parent, const struct twin *child) {
+    if (child && parent->shape == WEAK_ARRAY)
+        return child->has_identity;
     if (!child || (parent->shape != INNER && parent->shape != OUTER))
         return 1;
     return child->type == parent->type ||

@@ -51,16 +51,27 @@ static int is_writable(const struct twin *twin) {
     return has_pointers(twin) && twin->shape != IMMUTABLE;
 }
 
-static uint64_t encode(const struct twin *parent, void *child) {
-    if (parent->shape != VALUES)
-        return (uintptr_t)child;
-    return child ? (uintptr_t)child | POINTER_TAG : IMMEDIATE_TAG;
+static uint64_t encode(const struct twin *parent, struct reference child) {
+    if (!holds_values(parent->shape))
+        return (uintptr_t)child.object + displacement(parent, child.twin);
+    return child.object ? (uintptr_t)child.object | POINTER_TAG : IMMEDIATE_TAG;
+}
+
+// Half of the objects go to weak references and ephemerons as values.
+static void *as_word(struct reference it) {
+    return (char *)it.object + ((uintptr_t)it.twin / 16 % 2 ? POINTER_TAG : 0);
+}
+
+static struct reference from_word(void *word, struct twin *twin) {
+    struct reference it = {(void *)((uintptr_t)word & ~(uintptr_t)7), twin};
+    CHECK(!word || word == as_word(it));
+    return it;
 }
 
 static struct reference load_weakly(struct reference weak) {
     struct twin *twin = weak.twin;
     void *to_target = twin->shape == EPHEMERON ? gc_handle_get(twin->witness) : weak.object;
-    struct reference target = {gc_weak_get(to_target), twin->edges[0]};
+    struct reference target = from_word(gc_weak_get(to_target), twin->edges[0]);
     if (!target.object) {
         advance(&target.twin->seen_dead);
         return NOTHING;
@@ -72,8 +83,8 @@ static struct reference load_weakly(struct reference weak) {
     }
     if (twin->shape == WEAK)
         return verified(target);
-    struct reference value = {gc_ephemeron_value(weak.object), twin->edges[1]};
-    CHECK(gc_ephemeron_key(weak.object) == verified(target).object);
+    struct reference value = from_word(gc_ephemeron_value(weak.object), twin->edges[1]);
+    CHECK(gc_ephemeron_key(weak.object) == as_word(verified(target)));
     return verified(value);
 }
 
@@ -82,11 +93,15 @@ static struct reference load_unverified(struct reference parent, size_t edge) {
     uint64_t word = *(volatile uint64_t *)edge_slot(parent.object, edge);
     struct twin *twin = parent.twin->edges[edge];
     unlock(parent.twin);
-    if (parent.twin->shape == VALUES) {
+    if (parent.twin->shape == WEAK_ARRAY && twin && word == CLEARED) {
+        advance(&twin->seen_dead);
+        return NOTHING;
+    }
+    if (holds_values(parent.twin->shape)) {
         CHECK_EQ(word & 7, twin ? POINTER_TAG : IMMEDIATE_TAG);
         word &= ~(uint64_t)7;
     }
-    return (struct reference){(void *)word, twin};
+    return (struct reference){(void *)(word - displacement(parent.twin, twin)), twin};
 }
 
 // Any number picks an edge.
@@ -105,12 +120,12 @@ static void store(struct reference parent, uint64_t choice, struct reference chi
     size_t edge = choice % twin->degree;
     uint64_t *slot = edge_slot(parent.object, edge);
     lock(twin);
-    if (twin->shape == VALUES)
-        gc_write_value(parent.object, slot, encode(twin, child.object));
+    if (holds_values(twin->shape))
+        gc_write_value(parent.object, slot, encode(twin, child));
     else if (twin->shape == UNTYPED && choice >> 63)
         *slot = (uintptr_t)gc_share(child.object);
     else
-        gc_write(parent.object, slot, child.object);
+        gc_write(parent.object, slot, (void *)encode(twin, child));
     twin->edges[edge] = child.twin;
     twin->version++;
     *(uintptr_t *)parent.object = stamp(twin);
@@ -162,7 +177,7 @@ static struct reference allocate(enum shape shape, size_t variant, size_t length
     object[0] = stamp(twin);
     for (size_t edge = 0; edge < degree; edge++) {
         edge_slot(object, edge)[-1] = filler(twin, edge);
-        if (shape == VALUES)
+        if (holds_values(shape))
             gc_write_value(object, edge_slot(object, edge), IMMEDIATE_TAG);
     }
     return (struct reference){object, twin};
@@ -177,7 +192,7 @@ static void initialise(struct reference parent, uint64_t choice, struct referenc
         store(parent, choice, child);
         return;
     }
-    *edge_slot(parent.object, choice % twin->degree) = (uintptr_t)child.object;
+    *edge_slot(parent.object, choice % twin->degree) = encode(twin, child);
     twin->edges[choice % twin->degree] = child.twin;
 }
 
@@ -185,16 +200,16 @@ static struct reference refer_weakly(enum shape shape, struct reference target,
                                      struct reference value) {
     if (!target.twin || !target.twin->has_identity || (shape == EPHEMERON && !value.twin))
         return NOTHING;
-    void *weak = shape == WEAK        ? gc_weak_new(target.object)
-                 : shape == LONG_WEAK ? gc_weak_new_long(target.object)
-                                      : gc_ephemeron_new(target.object, value.object);
+    void *weak = shape == WEAK        ? gc_weak_new(as_word(target))
+                 : shape == LONG_WEAK ? gc_weak_new_long(as_word(target))
+                                      : gc_ephemeron_new(as_word(target), as_word(value));
     if (!succeeded(weak != NULL))
         return NOTHING;
     struct twin *twin = new_twin(shape, 0, 2);
     twin->edges[0] = target.twin;
     twin->edges[1] = value.twin;
     if (shape == EPHEMERON) {
-        void *witness = gc_weak_new(target.object);
+        void *witness = gc_weak_new(as_word(target));
         if (!succeeded(witness && (twin->witness = gc_handle_new(witness))))
             return NOTHING;
     }

@@ -324,6 +324,40 @@ static void collect(struct worker *self) {
     }
 }
 
+// No field ever points at these blocks, so they may be freed.
+static void grow_and_free(struct worker *self) {
+    struct reference held = pick(self);
+    void **block = NULL;
+    for (uint64_t i = below(self, 6) + 1; i > 0; i--) {
+        void **grown = gc_realloc_free(block, 8 << below(self, 14));
+        if (!succeeded(grown != NULL))
+            break;
+        if (!block)
+            *grown = held.object = gc_share(held.object);
+        block = grown;
+        CHECK(*block == held.object);
+    }
+    gc_free(block);
+}
+
+static int check_type(void *type, void *object) {
+    CHECK_EQ(gc_type_of(object), *(gc_type *)type);
+    return 0;
+}
+
+static void walk(struct worker *self) {
+    gc_type type = type_for(STRUCT, below(self, VARIANTS));
+    if (type && !self->in_fiber)
+        CHECK_EQ(gc_walk(type, check_type, &type), 0);
+}
+
+static void retune(struct worker *self) {
+    gc_set_pause_goal(below(self, 3) * 1000);
+    size_t limit = below(self, 2) * 16 * MIB;
+    if (heap_is_limited)
+        succeeded(gc_set_heap_limit(limit) == 0);
+}
+
 static void audit_some(struct worker *self) { audit(&self->roots, 3000); }
 
 // The first ALWAYS are in every program.
@@ -336,7 +370,8 @@ static const struct {
     {make_chain, 200},     {move_reference, 1500}, {drop_reference, 300}, {shift_elements, 300},
     {hash_object, 400},    {make_weak, 600},       {add_finalizer, 300}, {run_finalizers, 30},
     {use_scope, 100},      {run_fiber, 400},       {switch_nursery, 10}, {use_short_thread, 15},
-    {fork_and_audit, 1},   {hoard, 2},             {collect, 40},
+    {fork_and_audit, 1},   {hoard, 2},             {collect, 40},        {grow_and_free, 100},
+    {walk, 2},             {retune, 6},
 };
 
 // Not inlined: a fiber may come back on another thread, and must find that thread's fast paths.

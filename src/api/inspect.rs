@@ -12,6 +12,7 @@ use crate::heap::kinds::KindId;
 use crate::mutator::Spend;
 use crate::os::print::Escaped;
 use crate::os::symbols::{self, Place};
+use crate::os::sync::Relaxed;
 use crate::os::{Addr, WORD};
 use std::ffi::{c_char, c_int, c_void};
 use std::fmt::{self, Write};
@@ -35,8 +36,12 @@ pub type gc_census_fn = Option<
 >;
 
 /// Runs `work` with the world stopped. `None`, with a reason, if the collector cannot be had.
-fn stopped<T>(function: &str, work: impl FnOnce(&mut Pause) -> T) -> Option<T> {
+pub(super) fn stopped<T>(function: &str, work: impl FnOnce(&mut Pause) -> T) -> Option<T> {
     let (collector, me) = enter();
+    if me.calling_back.get() {
+        failure::<()>(format_args!("{function}: a collection's callback cannot look at the heap"));
+        return None;
+    }
     let idle = !me.is_busy();
     let result =
         idle.then(|| collector.take_turn(me, Some(PATIENCE), |turn| turn.inspect(work))).flatten();

@@ -63,7 +63,12 @@ pub(crate) fn register<T>(attempt: impl Fn(&mut Critical) -> Option<T>) -> Optio
     #[inline(never)]
     fn make_room<T>(attempt: impl Fn(&mut Critical) -> Option<T>) -> Option<T> {
         let (collector, me) = enter();
-        collector.allocate(me, 0, |critical, _| attempt(critical).ok_or(Need::Memory))
+        loop {
+            let done = collector.allocate(me, 0, |it, _| attempt(it).ok_or(Need::Memory));
+            if done.is_some() || !native::events::wants_retry(0) {
+                return done;
+            }
+        }
     }
     let first = attempt(&mut enter().1.enter());
     first.or_else(|| {

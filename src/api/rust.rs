@@ -34,18 +34,25 @@
 //! let _ = pinfold::Root::new(Named(String::new()));
 //! ```
 
+mod weak;
+
+pub use weak::Weak;
+
 use std::ffi::{CStr, CString, c_void};
 use std::ops::Deref;
 use std::ptr::{self, NonNull};
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicPtr, Ordering};
+use std::time::Duration;
 use std::{fmt, mem};
 
-use super::native::control::{gc_collect, gc_last_error};
+use super::native::control::{gc_collect, gc_last_error, gc_set_heap_limit, gc_set_pause_goal};
+use super::native::fields::{
+    PINFOLD_FIELD_POINTER, PINFOLD_FIELD_WEAK, gc_define_fields, gc_field,
+};
 use super::native::roots::{gc_pin, gc_unpin};
 use super::native::stores::{gc_read, gc_write};
 use super::native::tagged::gc_new;
-use super::native::types::{gc_define_layout, gc_layout};
 
 /// Why the collector refused a call: it is out of memory, or a layout is invalid.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -71,31 +78,54 @@ pub fn collect() {
     gc_collect();
 }
 
+/// Bounds the collector's memory; `None` restores the bound that it began with. It fails, and
+/// changes nothing, if more than that is alive.
+pub fn set_heap_limit(bytes: Option<usize>) -> Result<(), Error> {
+    match gc_set_heap_limit(bytes.map_or(0, |bytes| bytes.max(1))) {
+        0 => Ok(()),
+        _ => Err(Error::last()),
+    }
+}
+
+/// Sets the goal for pauses. With none, throughput comes first.
+pub fn set_pause_goal(goal: Option<Duration>) {
+    gc_set_pause_goal(goal.map_or(0, |goal| goal.as_micros().clamp(1, u64::MAX.into()) as u64));
+}
+
 /// Where the [`Field`]s of one type lie.
 pub struct Layout {
     name: &'static str,
     fields: &'static [usize],
+    weak: &'static [usize],
     defined: OnceLock<Result<u64, Error>>,
 }
 
 impl Layout {
     /// `name` appears in the collector's messages and in a census; `fields` are offsets.
     pub const fn new(name: &'static str, fields: &'static [usize]) -> Self {
-        Self { name, fields, defined: OnceLock::new() }
+        Self::with_weak(name, fields, &[])
+    }
+
+    /// The same for a type that also has a [`Weak`] at each of the offsets in `weak`.
+    pub const fn with_weak(
+        name: &'static str,
+        fields: &'static [usize],
+        weak: &'static [usize],
+    ) -> Self {
+        Self { name, fields, weak, defined: OnceLock::new() }
     }
 
     fn define<T>(&self) -> Result<u64, Error> {
         let name = CString::new(self.name).map_err(|error| Error(error.to_string()))?;
-        // SAFETY: every field of the C struct is an integer, a pointer or an optional function.
-        let mut layout: gc_layout = unsafe { mem::zeroed() };
-        layout.struct_size = size_of::<gc_layout>();
-        layout.name = name.as_ptr();
-        layout.size = size_of::<T>().max(1);
-        layout.alignment = align_of::<T>().max(8);
-        layout.pointer_offsets = self.fields.as_ptr();
-        layout.pointer_count = self.fields.len();
-        // SAFETY: the name and the offsets outlive the call, which copies them.
-        match unsafe { gc_define_layout(&layout) } {
+        let field =
+            |kind| move |&offset| gc_field { kind, offset, count: 1, stride: 0, cleared: 0 };
+        let strong = self.fields.iter().map(field(PINFOLD_FIELD_POINTER));
+        let all: Vec<_> = strong.chain(self.weak.iter().map(field(PINFOLD_FIELD_WEAK))).collect();
+        let (size, alignment) = (size_of::<T>().max(1), align_of::<T>());
+        // SAFETY: the name and the fields outlive the call, which copies them.
+        match unsafe {
+            gc_define_fields(name.as_ptr(), size, 0, alignment, 0, all.as_ptr(), all.len())
+        } {
             0 => Err(Error::last()),
             defined => Ok(defined),
         }
@@ -106,13 +136,14 @@ impl Layout {
 ///
 /// # Safety
 /// `layout` always returns the same [`Layout`], which no other type shares, and a [`Field`] lies at
-/// each of its offsets in every value of the type, outside any cell.
+/// each of its offsets in every value of the type, outside any cell; at the weak ones, a [`Weak`].
 pub unsafe trait Trace: Sized + 'static {
     /// The type's fields that point to collected objects.
     fn layout() -> &'static Layout;
 }
 
-/// Implements [`Trace`] for a struct, from its [`Field`]s: `trace!(Node { left, right })`.
+/// Implements [`Trace`] for a struct, from its [`Field`]s: `trace!(Node { left, right })`. Any
+/// [`Weak`] ones follow: `trace!(Node { left, right } weak { parent })`.
 ///
 /// Naming anything else does not compile:
 ///
@@ -122,7 +153,7 @@ pub unsafe trait Trace: Sized + 'static {
 /// ```
 #[macro_export]
 macro_rules! trace {
-    ($type:ty { $($field:ident),* $(,)? }) => {
+    ($type:ty { $($field:ident),* $(,)? } $(weak { $($weak:ident),* $(,)? })?) => {
         // SAFETY: the static is this type's alone, and the closure compiles only if each name is
         // an aligned `Field` of a struct.
         unsafe impl $crate::Trace for $type {
@@ -133,10 +164,15 @@ macro_rules! trace {
                         let field = ::core::ptr::from_ref(&_value.$field);
                         let _: *const $crate::Field<_> = field;
                     )*
+                    $($(
+                        let field = ::core::ptr::from_ref(&_value.$weak);
+                        let _: *const $crate::Weak<_> = field;
+                    )*)?
                 };
-                static LAYOUT: $crate::Layout = $crate::Layout::new(
+                static LAYOUT: $crate::Layout = $crate::Layout::with_weak(
                     ::core::stringify!($type),
                     &[$(::core::mem::offset_of!($type, $field)),*],
+                    &[$($(::core::mem::offset_of!($type, $weak)),*)?],
                 );
                 &LAYOUT
             }
@@ -301,7 +337,8 @@ impl<T: Trace> Root<T> {
     fn check<U>(&self, field: &Field<U>) {
         let offset = ptr::from_ref(field).addr().wrapping_sub(self.0.as_ptr().addr());
         let layout = T::layout();
-        assert!(layout.fields.contains(&offset), "not a traced field of this {}", layout.name);
+        let is_traced = layout.fields.contains(&offset) || layout.weak.contains(&offset);
+        assert!(is_traced, "not a traced field of this {}", layout.name);
     }
 }
 

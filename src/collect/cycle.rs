@@ -260,7 +260,7 @@ impl Pause<'_, '_> {
         let mut visit = |slot, field| tracer.root_slot::<Alone>(slot, field);
         self.stopped.threads().for_each(|parked| parked.thread.precise.lock().visit(&mut visit));
         world.roots.orphans.lock().visit(&mut visit);
-        let tables = tracer.tables;
+        let (tables, format) = (tracer.tables, tracer.format);
         let is_young = |object| tables.state_at(object).any(State::YOUNG);
         let (gang, shares) = (&self.runtime.gang, &mut self.record.work);
         let mut trace = |object| {
@@ -269,7 +269,7 @@ impl Pause<'_, '_> {
             }
             tracer.root::<Alone>(object)
         };
-        world.handles.lock().update(all, &mut trace, is_young);
+        world.handles.lock().update(format, all, &mut trace, is_young);
         self.runtime.finalizers.lock().update_due(trace);
     }
 
@@ -335,7 +335,8 @@ impl Pause<'_, '_> {
     /// Leaves for the next collection what it must look at again.
     pub(super) fn carry_over(&mut self, harvest: Harvest) {
         let (world, heap, mut log) = (self.runtime.world, self.heap(), harvest.log);
-        world.handles.lock().age(|object| heap.tables.state_at(object).any(State::YOUNG));
+        let is_young = |object| heap.tables.state_at(object).any(State::YOUNG);
+        world.handles.lock().age(heap.values.format(), is_young);
         world.inbox.lock().append(&mut log);
         self.runtime.marking.record_places(&heap.pool, &harvest.recorded);
     }

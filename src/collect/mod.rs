@@ -40,6 +40,7 @@ mod rescan;
 pub mod roots;
 pub mod scan;
 pub mod settle;
+mod special;
 mod stacks;
 pub mod tracer;
 pub mod type_graph;

@@ -3,7 +3,7 @@
 //! | lost | made up for by |
 //! |---|---|
 //! | items of the stack; entries of the remembered set | scanning every object that survives so far, until nothing more is lost |
-//! | weak references | looking for them among those objects |
+//! | weak references and fields | looking for them among those objects |
 //! | ephemerons and owned fibers | treating all of them as strong, this once |
 //! | words of the roots | taking every address in their blocks for a root |
 //! | shaded values | ending the concurrent marking with all objects live |
@@ -99,6 +99,10 @@ impl Tracer {
                 } else {
                     of.fields(object, &mut |slot, field| {
                         self.any_field::<Alone>(slot, field, old);
+                        self.drain::<Alone>();
+                    });
+                    of.special_fields(object, &mut |slot, special| {
+                        self.special_field::<Alone>(slot, special, old);
                         self.drain::<Alone>();
                     });
                 }

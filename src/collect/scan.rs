@@ -79,6 +79,9 @@ impl Tracer {
         for &offset in of.fixed.values {
             self.field::<M>(field_of(object, offset), FieldKind::Value, old);
         }
+        for &(offset, special) in of.fixed.special {
+            self.special_field::<M>(field_of(object, offset), special, old);
+        }
         let fixed = of.fixed.size / WORD + 2;
         if length == 0 || !of.element.has_fields() {
             return fixed;
@@ -129,6 +132,11 @@ impl Tracer {
         }
         for &offset in of.element.values {
             self.scan_column::<M>(object, (start + offset, stride, count), FieldKind::Value, old);
+        }
+        for &(offset, special) in of.element.special {
+            for at in (0..count).map(|index| start + offset + index * stride) {
+                self.special_field::<M>(field_of(object, at), special, old);
+            }
         }
     }
 
@@ -187,6 +195,9 @@ impl Tracer {
     }
 
     fn scan_remembered<M: Mode>(&mut self, entries: &[Remembered]) -> usize {
+        if self.heap.types.have_special() {
+            return self.scan_remembered_by_type::<M>(entries);
+        }
         for (index, entry) in entries.iter().enumerate() {
             entries.get(index + 16).inspect(|coming| cpu::prefetch(coming.addr()));
             self.field::<M>(entry.slot(), entry.field(), true);

@@ -6,6 +6,7 @@
 
 use super::item::{Item, PIECE};
 use super::order::Traversal;
+use super::special::WeakField;
 use super::weak::{AwaitedKeys, Dependent};
 use crate::heap::Heap;
 use crate::heap::block::{BlockId, State, Tables};
@@ -85,6 +86,7 @@ pub struct Harvest {
     /// Places that point into compaction candidates, with the step.
     pub recorded: Lossy<(u16, Addr)>,
     pub weak: Lossy<Object>,
+    pub weak_fields: Lossy<WeakField>,
     pub dependents: Lossy<Dependent>,
     /// Items that could not be scanned now.
     pub deferred: Lossy<Item>,
@@ -101,6 +103,7 @@ impl Harvest {
         self.log.append(&mut other.log);
         self.recorded.append(&mut other.recorded);
         self.weak.append(&mut other.weak);
+        self.weak_fields.append(&mut other.weak_fields);
         self.dependents.append(&mut other.dependents);
         self.deferred.append(&mut other.deferred);
         self.copied += other.copied;
@@ -266,7 +269,7 @@ impl Tracer {
     /// DANGLING. A running program may be given the free slot and store the same address here
     /// again, so a concurrent marker leaves the field to the pause that ends the marking.
     #[cold]
-    fn clear_dangling(&mut self, slot: Slot, field: FieldKind) {
+    pub(super) fn clear_dangling(&mut self, slot: Slot, field: FieldKind) {
         match self.rules.concurrent {
             true => self.out.log.slots.push(Remembered::new(slot, field)),
             false => slot.store(0),
@@ -299,7 +302,7 @@ impl Tracer {
     }
 
     #[cold]
-    fn remember(&mut self, slot: Slot, field: FieldKind, target: Addr) {
+    pub(super) fn remember(&mut self, slot: Slot, field: FieldKind, target: Addr) {
         if !self.tables.state_at(target).any(State::YOUNG) {
             let step = self.tables.block(self.tables.block_of(target)).step.get();
             return self.out.recorded.push((step, self.whole.map_or(slot.addr(), Object::addr)));

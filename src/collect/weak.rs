@@ -7,7 +7,7 @@
 use super::tracer::{Alone, Mode, Tracer, Watching};
 use crate::heap::block::State;
 use crate::heap::object::{Header, Object};
-use crate::heap::types::{FieldKind, Weakness};
+use crate::heap::types::Weakness;
 use crate::os::meta::{List, Map, Table};
 use crate::os::{Addr, WORD};
 
@@ -74,16 +74,17 @@ impl Tracer {
         if M::PRIVATE {
             return;
         }
-        let alive = self.survivor(Addr(object.field(0).load())).is_some();
+        let (alive, header) =
+            (self.survivor(self.format.target_of(object, 0)).is_some(), object.header());
         match weakness {
             // This also shades a target that only the concurrent marker can judge.
             Weakness::Short | Weakness::Long if alive => {
-                self.any_field::<M>(object.field(0), FieldKind::Pointer, old);
+                self.any_field::<M>(object.field(0), header.built_in_field(0), old);
             }
             Weakness::Short | Weakness::Long => self.out.weak.push(object),
             Weakness::Ephemeron if alive || self.all_are_strong => {
-                self.any_field::<M>(object.field(0), FieldKind::Pointer, old);
-                self.any_field::<M>(object.field(WORD), FieldKind::Pointer, old);
+                self.any_field::<M>(object.field(0), header.built_in_field(0), old);
+                self.any_field::<M>(object.field(WORD), header.built_in_field(1), old);
             }
             Weakness::Ephemeron => self.out.dependents.push(Dependent::Ephemeron(object)),
         }
@@ -101,7 +102,7 @@ impl Tracer {
 
     fn key(&self, dependent: Dependent) -> Addr {
         match dependent {
-            Dependent::Ephemeron(object) => Addr(object.field(0).load()),
+            Dependent::Ephemeron(object) => self.format.target_of(object, 0),
             Dependent::Fiber(index) => self.world.fibers.at(index).lock().owner,
         }
     }
@@ -184,8 +185,9 @@ impl Tracer {
         self.awaited.waiting.push((Some(dependent), earlier));
     }
 
-    /// Clears or updates the weak references found so far: the short ones, or `all`.
+    /// Clears or updates the weak fields and references found so far: the short ones, or `all`.
     pub fn clear_weak(&mut self, all: bool) {
+        self.settle_weak_fields();
         let mut listed = std::mem::take(&mut self.out.weak);
         listed.retain(|&object| !self.settle_weak(object, all));
         if listed.lost {
@@ -204,7 +206,7 @@ impl Tracer {
     /// False if it must wait for the finalizers' objects to be revived.
     fn settle_weak(&mut self, object: Object, all: bool) -> bool {
         let short = self.heap.types.of(object.header()).weakness == Some(Weakness::Short);
-        if self.survivor(Addr(object.field(0).load())).is_some() {
+        if self.survivor(self.format.target_of(object, 0)).is_some() {
             self.rescan_weak::<Alone>(object);
         } else if short || all {
             object.field(0).store(0);

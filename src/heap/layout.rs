@@ -1,6 +1,7 @@
 //! Layouts as programs describe them, and what makes one unacceptable.
 
-use super::types::TraceFn;
+use super::special::Special;
+use super::types::{FieldKind, TraceFn};
 use crate::os::WORD;
 use crate::os::meta::List;
 use std::fmt;
@@ -15,6 +16,7 @@ pub struct Part<'a> {
     pub size: usize,
     pub pointers: &'a [usize],
     pub values: &'a [usize],
+    pub special: &'a [(usize, Special)],
 }
 
 #[derive(Clone, Copy, Default)]
@@ -40,6 +42,7 @@ pub enum LayoutError {
     UnalignedElements,
     TraceAndOffsets,
     NoValueFormat,
+    ImmutableAndWeak,
     TooManyTypes,
 }
 
@@ -65,6 +68,7 @@ impl fmt::Display for LayoutError {
             ),
             Self::TraceAndOffsets => out.write_str("it has both a trace callback and offsets"),
             Self::NoValueFormat => out.write_str("value fields need gc_define_values first"),
+            Self::ImmutableAndWeak => out.write_str("an immutable object cannot have a weak field"),
             Self::TooManyTypes => out.write_str("there is no room for more types"),
         }
     }
@@ -72,7 +76,12 @@ impl fmt::Display for LayoutError {
 
 impl Part<'_> {
     pub fn has_fields(&self) -> bool {
-        !self.pointers.is_empty() || !self.values.is_empty()
+        !self.pointers.is_empty() || !self.values.is_empty() || !self.special.is_empty()
+    }
+
+    pub fn offsets(self) -> impl Iterator<Item = usize> {
+        let special = self.special.iter().map(|&(offset, _)| offset);
+        self.pointers.iter().chain(self.values).copied().chain(special)
     }
 
     fn validate(&self) -> Result<(), LayoutError> {
@@ -80,8 +89,7 @@ impl Part<'_> {
         if size > MAX_SIZE {
             return Err(LayoutError::TooLarge(size));
         }
-        let offsets = || self.pointers.iter().chain(self.values).copied();
-        for offset in offsets() {
+        for offset in self.offsets() {
             if offset.saturating_add(WORD) > size {
                 return Err(LayoutError::Outside { offset, size });
             }
@@ -89,7 +97,7 @@ impl Part<'_> {
                 return Err(LayoutError::Unaligned(offset));
             }
         }
-        let mut sorted: List<usize> = offsets().collect();
+        let mut sorted: List<usize> = self.offsets().collect();
         sorted.sort_unstable();
         let repeated = sorted.windows(2).find(|pair| pair[0] == pair[1]);
         repeated.map_or(Ok(()), |pair| Err(LayoutError::Repeated(pair[0])))
@@ -97,6 +105,16 @@ impl Part<'_> {
 }
 
 impl Layout<'_> {
+    pub fn special(&self) -> impl Iterator<Item = Special> {
+        let element = self.element.unwrap_or_default();
+        self.fixed.special.iter().chain(element.special).map(|&(_, special)| special)
+    }
+
+    pub fn has_values(&self) -> bool {
+        self.fixed.values.len() + self.element.map_or(0, |part| part.values.len()) > 0
+            || self.special().any(|special| special.field() == FieldKind::Value)
+    }
+
     pub fn validate(&self, has_value_format: bool) -> Result<(), LayoutError> {
         if self.alignment > MAX_ALIGNMENT || self.alignment.count_ones() > 1 {
             return Err(LayoutError::Alignment(self.alignment));
@@ -113,8 +131,11 @@ impl Layout<'_> {
         if self.trace.is_some() && (self.fixed.has_fields() || element.has_fields()) {
             return Err(LayoutError::TraceAndOffsets);
         }
-        if !has_value_format && self.fixed.values.len() + element.values.len() > 0 {
+        if !has_value_format && self.has_values() {
             return Err(LayoutError::NoValueFormat);
+        }
+        if self.immutable && self.special().any(|special| special != Special::Interior) {
+            return Err(LayoutError::ImmutableAndWeak);
         }
         Ok(())
     }

@@ -39,6 +39,7 @@ pub mod object;
 pub mod pages;
 pub mod pool;
 pub mod spans;
+pub mod special;
 mod survivors;
 pub mod sweep;
 mod tables;

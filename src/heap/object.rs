@@ -11,6 +11,7 @@
 //! The inline paths know the size, an array's `extra` and the flag `ARRAY`, so those are ABI.
 
 use super::block::{State, Tables};
+use super::types::FieldKind;
 use crate::os::{Addr, Slot, WORD, Words, cpu};
 use std::sync::atomic::Ordering;
 
@@ -80,6 +81,11 @@ impl Header {
 
     pub fn with_extra(self, extra: usize) -> Header {
         Header(self.0 & !(0xffff << 32) | (extra as u64) << 32)
+    }
+
+    /// What a word of a weak reference or an ephemeron holds: `extra` has a bit for each value.
+    pub fn built_in_field(self, index: usize) -> FieldKind {
+        if self.extra() >> index & 1 == 0 { FieldKind::Pointer } else { FieldKind::Value }
     }
 
     /// Zero for a large object.

@@ -3,6 +3,7 @@
 use super::SMALL;
 use super::layout::{Layout, LayoutError, MAX_SIZE, Part};
 use super::object::{Header, Object};
+use super::special::Special;
 use crate::os::meta::{List, Promise, Stable};
 use crate::os::print::{Escaped, fatal};
 use crate::os::sync::Relaxed;
@@ -31,7 +32,7 @@ pub fn call_back(callback: TraceFn, argument: Addr, visit: &mut dyn FnMut(Slot, 
 }
 
 /// The types that the collector itself defines. Their first word is the weak one, and an
-/// ephemeron's second is its value.
+/// ephemeron's second is its value. See [`Header::built_in_field`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Weakness {
     Short,
@@ -79,7 +80,7 @@ pub struct Type {
     /// Offsets are sorted. A struct's element has size zero.
     pub fixed: Part<'static>,
     pub element: Part<'static>,
-    /// `None` if it is traced whole.
+    /// `None` if it is traced whole, or has special fields.
     outline: Option<Outline>,
     pub trace: Option<TraceFn>,
     pub weakness: Option<Weakness>,
@@ -126,6 +127,11 @@ impl Type {
 
     #[inline]
     pub fn field_at(&self, offset: usize) -> Option<FieldKind> {
+        if self.has_special()
+            && let Some(special) = self.special_at(offset)
+        {
+            return Some(special.field());
+        }
         // The usual array needs no division.
         if offset >= self.fixed.size && self.element.size == WORD && self.element.has_fields() {
             return Some(if self.element.values.is_empty() {
@@ -144,13 +150,11 @@ impl Type {
 
     /// The canonical offsets of all its fields.
     pub fn offsets(&self) -> impl Iterator<Item = usize> + use<> {
-        let of = |part: Part<'static>, base| {
-            part.pointers.iter().chain(part.values).map(move |o| base + o)
-        };
+        let of = |part: Part<'static>, base| part.offsets().map(move |o| base + o);
         of(self.fixed, 0).chain(of(self.element, self.fixed.size))
     }
 
-    /// Visits every strong field, for code where speed is not the point.
+    /// Visits every field that is not special, for code where speed is not the point.
     pub fn fields(&self, object: Object, visit: &mut dyn FnMut(Slot, FieldKind)) {
         if let Some(trace) = self.trace {
             return call_back(trace, object.addr(), visit);
@@ -185,6 +189,8 @@ pub struct Types {
     /// Some type has a field that is not a plain pointer, so the barrier must look at types.
     rich: AtomicBool,
     callbacks: AtomicBool,
+    special: AtomicBool,
+    interior: AtomicBool,
     /// A tagged object may exist.
     in_use: AtomicBool,
 }
@@ -195,14 +201,16 @@ fn keep(part: Part) -> Part<'static> {
         kept.sort_unstable();
         kept
     };
-    Part { size: part.size, pointers: sorted(part.pointers), values: sorted(part.values) }
+    let special = part.special.iter().copied().collect::<List<_>>().leak();
+    special.sort_unstable_by_key(|&(offset, _)| offset);
+    Part { size: part.size, pointers: sorted(part.pointers), values: sorted(part.values), special }
 }
 
 /// The flags, size and `extra` of the `gc_type`.
 fn type_word(layout: &Layout, index: usize, weak: bool) -> Header {
     let (fixed, element) = (layout.fixed, layout.element.unwrap_or_default());
     let flag = |flag, set| if set { flag } else { 0 };
-    let opaque = weak || layout.trace.is_some();
+    let opaque = weak || layout.trace.is_some() || layout.special().next().is_some();
     let aligned = layout.alignment > WORD;
     let word = Header::new(index, 0)
         .with(flag(Header::LEAF, !opaque && !fixed.has_fields() && !element.has_fields()))
@@ -234,6 +242,8 @@ impl Types {
             table: Stable::default(),
             rich: false.into(),
             callbacks: false.into(),
+            special: false.into(),
+            interior: false.into(),
             in_use: false.into(),
         };
         for (weakness, name, words) in [
@@ -250,8 +260,13 @@ impl Types {
 
     pub fn define(&self, layout: &Layout, has_values: bool) -> Result<&'static Type, LayoutError> {
         layout.validate(has_values)?;
-        let values = layout.fixed.values.len() + layout.element.map_or(0, |part| part.values.len());
-        if values > 0 || layout.trace.is_some() {
+        for special in layout.special() {
+            self.special.set(true);
+            if special == Special::Interior {
+                self.interior.set(true);
+            }
+        }
+        if layout.has_values() || layout.trace.is_some() {
             self.rich.set(true);
         }
         if layout.trace.is_some() {
@@ -266,6 +281,8 @@ impl Types {
         layout: &Layout,
         weakness: Option<Weakness>,
     ) -> Result<&'static Type, LayoutError> {
+        let is_plain =
+            layout.trace.is_none() && weakness.is_none() && layout.special().next().is_none();
         let make = |index| {
             Promise::of(ROOM_IN_A_PAUSE)?.keep_for_good();
             (index < Header::TYPES).then(|| Type {
@@ -274,8 +291,7 @@ impl Types {
                 alignment: layout.alignment.max(WORD),
                 fixed: keep(layout.fixed),
                 element: keep(layout.element.unwrap_or_default()),
-                outline: (layout.trace.is_none() && weakness.is_none())
-                    .then(|| Outline::of(layout)),
+                outline: is_plain.then(|| Outline::of(layout)),
                 trace: layout.trace,
                 weakness,
                 partition: AtomicU8::new(0),
@@ -329,6 +345,16 @@ impl Types {
     #[inline(always)]
     pub fn have_callbacks(&self) -> bool {
         self.callbacks.get()
+    }
+
+    #[inline(always)]
+    pub fn have_special(&self) -> bool {
+        self.special.get()
+    }
+
+    #[inline(always)]
+    pub fn have_interior(&self) -> bool {
+        self.interior.get()
     }
 
     pub fn in_use(&self) -> bool {

@@ -1,9 +1,10 @@
 //! Words that hold an immediate or a tagged pointer: low-bit tags and NaN-boxing.
 
+use super::object::Object;
 use super::types::FieldKind;
-use crate::os::Addr;
 use crate::os::meta::List;
 use crate::os::sync::Relaxed;
+use crate::os::{Addr, WORD};
 use std::fmt;
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicUsize;
@@ -39,6 +40,11 @@ impl Format {
     pub fn is_pointer(self, word: usize) -> bool {
         let tag = word & self.mask;
         tag == self.first || self.others.iter().any(|&other| other == tag)
+    }
+
+    /// What word `index` of a weak reference or an ephemeron points at.
+    pub fn target_of(self, object: Object, index: usize) -> Addr {
+        self.decode(object.field(index * WORD).load(), object.header().built_in_field(index))
     }
 
     /// The address in `word`, if it should turn out to be a pointer.

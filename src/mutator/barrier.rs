@@ -176,7 +176,7 @@ impl Critical {
         let heap = self.heap();
         let target = Addr(word & heap.values.ambiguous_mask()).align_down(WORD);
         let (state, marking) = (heap.tables.state_at(target), heap.marking.get());
-        if marking && heap.is_white_at(target, state) {
+        if marking && heap.is_white_at(heap.start_if_interior(target), state) {
             self.shade(target);
         }
         // While marking runs, minor collections leave the spans alone.

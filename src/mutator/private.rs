@@ -60,6 +60,18 @@ pub struct Nursery {
 }
 
 impl Nursery {
+    /// The open struct that a field which holds `addr` points at.
+    fn open_at(&self, heap: &Heap, addr: Addr) -> Option<Addr> {
+        let start = match heap.types.have_interior() && !self.open.is_empty() {
+            true if heap.tables.state_at(addr).any(State::PRIVATE) => {
+                heap.started_before(addr)?.addr()
+            }
+            true => heap.find(addr)?.addr(),
+            false => addr.align_down(WORD),
+        };
+        self.open.contains_key(&start).then_some(start)
+    }
+
     pub(super) fn count_shared_block(&mut self, spend: Spend) -> Result<(), Need> {
         if self.wanted && self.exile == 0 && spend == Spend::WithinBudget {
             return Err(Need::PrivateNursery);
@@ -122,7 +134,8 @@ impl Critical {
         self.own.nursery.epoch += 1;
         self.open_structs_on(stack);
         for index in 0..self.own.scoped.len() {
-            self.open_struct_at(self.own.scoped[index]);
+            let mask = self.heap().values.ambiguous_mask();
+            self.open_struct_at(Addr(self.own.scoped[index].0 & mask));
         }
     }
 
@@ -215,8 +228,7 @@ impl Critical {
         }
         let (mask, nursery) = (heap.values.ambiguous_mask(), &mut self.own.nursery);
         let private = |word| {
-            heap.is_private(Addr(word & mask))
-                || nursery.open.contains_key(&Addr(word & mask).align_down(WORD))
+            heap.is_private(Addr(word & mask)) || nursery.open_at(heap, Addr(word & mask)).is_some()
         };
         let traced = heap.types.of(header).trace.is_some();
         if traced
@@ -244,7 +256,7 @@ impl Critical {
             match self.own.nursery.open.remove(&object.addr()) {
                 Some(fields) => fields.slots().for_each(|slot| self.reach(Addr(slot.load()))),
                 None if !object.header().has(Header::PUBLISHED) => {}
-                None => heap.types.of(object.header()).fields(object, &mut |slot, field| {
+                None => heap.types.of(object.header()).all_fields(object, &mut |slot, field| {
                     self.reach(format.decode(slot.load(), field));
                 }),
             }
@@ -268,8 +280,8 @@ impl Critical {
             if !header.has(Header::LEAF) {
                 self.own.nursery.pending.push(object);
             }
-        } else if self.own.nursery.open.contains_key(&addr) {
-            self.own.nursery.pending.push(heap.tables.object(addr));
+        } else if let Some(open) = self.own.nursery.open_at(heap, addr) {
+            self.own.nursery.pending.push(heap.tables.object(open));
         }
     }
 
@@ -277,6 +289,7 @@ impl Critical {
     /// think of that as storing it, so a struct stays open.
     pub fn publish_registered(&mut self, addr: Addr) {
         if self.own.nursery.active {
+            let addr = Addr(addr.0 & self.heap().values.ambiguous_mask()).align_down(WORD);
             let was_unshared =
                 self.heap().is_private(addr) || self.own.nursery.open.contains_key(&addr);
             self.publish(addr);

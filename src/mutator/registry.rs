@@ -106,6 +106,8 @@ impl World {
         thread.stack_top.set(0);
         thread.exiting.set(false);
         thread.finalizing.set(false);
+        thread.calling_back.set(false);
+        thread.relieving.set(false);
         thread.pulse.start();
         thread.keys.reset();
         // SAFETY: the record is no other thread's, and no stop can begin.

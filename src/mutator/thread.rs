@@ -96,6 +96,10 @@ pub struct Thread {
     pub stack_top: AtomicUsize,
     /// It is running a finalizer, and so must not begin another.
     pub finalizing: AtomicBool,
+    /// It is in the program's callback for a collection, and so has the collector's lock.
+    pub calling_back: AtomicBool,
+    /// It is in the program's handler for a lack of memory.
+    pub relieving: AtomicBool,
     pub precise: Mutex<PreciseRoots>,
     pub caches: &'static Caches,
     pub(super) own: UnsafeCell<Own>,
@@ -125,6 +129,8 @@ impl Thread {
             exiting: AtomicBool::new(false),
             stack_top: AtomicUsize::new(0),
             finalizing: AtomicBool::new(false),
+            calling_back: AtomicBool::new(false),
+            relieving: AtomicBool::new(false),
             precise: Mutex::default(),
             caches: Caches::new(),
             own: UnsafeCell::default(),

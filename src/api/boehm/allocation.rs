@@ -239,7 +239,7 @@ fn free_slowly(object: usize) {
 }
 
 #[inline(always)]
-fn count_freed(object: usize, size: usize, kind: KindId) {
+pub fn count_freed(object: usize, size: usize, kind: KindId) {
     statistics::count_freed(size);
     match kinds::number_of(kind) {
         ATOMIC | NORMAL => {}

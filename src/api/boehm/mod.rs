@@ -13,7 +13,7 @@
 //!
 //! An unsafe `GC_*` function asks of its caller what Boehm's function of that name does.
 
-mod allocation;
+pub(super) mod allocation;
 mod bridge;
 mod callback;
 mod checks;

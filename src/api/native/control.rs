@@ -134,6 +134,38 @@ pub extern "C" fn gc_enable() -> c_int {
     0
 }
 
+/// Bounds the collector's memory as `PINFOLD_MAX_HEAP` does; zero restores the bound that it began
+/// with. If more is in use it collects, and it fails if that is not enough.
+#[unsafe(no_mangle)]
+pub extern "C" fn gc_set_heap_limit(bytes: usize) -> c_int {
+    collecting(move |collector, me| {
+        let (pool, limit) = (&collector.heap().pool, collector.limit_given(bytes));
+        if !pool.would_fit_in(limit) {
+            collector.collect(me, Turn::full);
+        }
+        if !pool.would_fit_in(limit) {
+            let used = pool.used();
+            fail!("out of memory: {used} bytes are in use, too many for a limit of {limit}");
+        }
+        collector.choose_limit(bytes);
+        let _critical = me.enter();
+        if pool.resident() > pool.limit() {
+            pool.release_down_to(pool.limit());
+        }
+        0
+    })
+}
+
+/// Sets the goal for pauses as `PINFOLD_PAUSE_MS` does. With zero, throughput comes first.
+#[unsafe(no_mangle)]
+pub extern "C" fn gc_set_pause_goal(microseconds: u64) {
+    /// An hour, which no sum of times overflows with.
+    const LONGEST: u64 = 3_600_000_000;
+    let collector = enter().0;
+    collector.tuning.pause_ns.set(microseconds.min(LONGEST) * 1000);
+    collector.retune();
+}
+
 /// Offers about this much time for work that would interrupt the program later. Returns 1 if there
 /// is more such work, and 0 if not.
 #[unsafe(no_mangle)]

@@ -5,16 +5,21 @@
 #![allow(non_camel_case_types, clippy::missing_safety_doc)]
 
 pub mod control;
+pub mod events;
 pub mod fibers;
+pub mod fields;
 pub mod roots;
 pub mod stores;
 pub mod tagged;
 pub mod threads;
 pub mod types;
 pub mod untyped;
+pub mod walk;
 pub mod weak;
 
 use crate::heap::find::Found;
+use crate::heap::types::FieldKind;
+use crate::heap::values::ADDRESS;
 use crate::mutator::thread::Critical;
 use crate::os::{Addr, Words};
 use std::ffi::c_void;
@@ -28,6 +33,38 @@ fn object_at(critical: &Critical, function: &str, pointer: *const c_void) -> Opt
         ));
     }
     found
+}
+
+/// How to trace `word`, which the library is to hold: as a pointer or as a value. `None`, with a
+/// reason, if it could not. A plain pointer may lead `outside` the heap only if that is allowed.
+fn held_word(
+    critical: &Critical,
+    function: &str,
+    word: *const c_void,
+    outside: bool,
+) -> Option<FieldKind> {
+    let (heap, bits) = (critical.heap(), word as usize);
+    let (format, is_ours) = (heap.values.format(), |addr| heap.tables.contains(addr));
+    let is_object = |addr| heap.find_exact(addr).is_some();
+    let field = if word.is_null() || is_object(Addr(bits)) {
+        Some(FieldKind::Pointer)
+    } else if format.is_pointer(bits) {
+        let target = format.strip(bits);
+        (is_object(target) || !is_ours(target)).then_some(FieldKind::Value)
+    } else if heap.values.is_defined() {
+        // An address inside an object, with no tag at all, is a mistake sooner than an immediate.
+        (format.strip(bits) != Addr(bits) || !is_ours(Addr(bits))).then_some(FieldKind::Value)
+    } else {
+        let untagged = Addr(bits & ADDRESS);
+        (outside && !is_ours(untagged)).then_some(FieldKind::Pointer)
+    };
+    if field.is_none() {
+        super::failure::<()>(format_args!(
+            "{function}: {word:p} is not the start of a collected object, nor a value in the \
+             format of gc_define_values"
+        ));
+    }
+    field
 }
 
 /// `count` items at `items`; `None` if that is null though there are some.

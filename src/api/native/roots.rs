@@ -1,7 +1,7 @@
 //! Roots, pins, handles and scopes.
 
 use super::types::{as_trace_fn, gc_visitor};
-use super::{object_at, range};
+use super::{held_word, object_at, range};
 use crate::api::{enter, fail, register};
 use crate::heap::types::FieldKind;
 use crate::os::{Addr, WORD, memory};
@@ -146,20 +146,21 @@ pub unsafe extern "C" fn gc_unpin(object: *mut c_void) -> c_int {
     0
 }
 
-/// Makes a handle, which keeps `object` alive and lets it move. The object may be null.
+/// Makes a handle, which keeps `object` alive and lets it move. The object may be null, or a
+/// value cast to a pointer.
 #[unsafe(no_mangle)]
 pub extern "C" fn gc_handle_new(object: *mut c_void) -> gc_handle {
     let handle = register(|critical| {
-        if !object.is_null() && object_at(critical, "gc_handle_new", object).is_none() {
+        let Some(field) = held_word(critical, "gc_handle_new", object, false) else {
             return Some(0);
-        }
+        };
         critical.publish_registered(Addr::of(object));
-        critical.world.handles.lock().add(&critical.heap().pool, Addr::of(object))
+        critical.world.handles.lock().add(&critical.heap().pool, object as usize, field)
     });
     handle.unwrap_or_else(|| fail!("out of memory: gc_handle_new has no room for its tables"))
 }
 
-/// Where the handle's object is now.
+/// Where the handle's object is now. A value keeps its tag.
 #[unsafe(no_mangle)]
 pub extern "C" fn gc_handle_get(handle: gc_handle) -> *mut c_void {
     let mut critical = enter().1.enter();

@@ -1,5 +1,6 @@
 //! Tagged objects.
 
+use super::events::wants_retry;
 use super::types::gc_type;
 use super::{object_at, stores::gc_write_range};
 use crate::api::{enter, existing, fail, threads};
@@ -26,14 +27,23 @@ fn new_quickly(word: gc_type, array: bool, length: usize) -> Option<*mut c_void>
 pub(super) fn new_object(of: &Type, length: usize) -> *mut c_void {
     let (collector, me) = enter();
     threads::scan_every_thread();
-    let Some(size) = of.payload(length).filter(|&size| collector.could_hold(size)) else {
-        fail!("out of memory: a \"{of}\" of length {length} is more than the heap can hold");
-    };
-    match collector
-        .allocate(me, size, |critical, spend| critical.new_object(of, length, size, spend))
-    {
-        Some(object) => object.addr().ptr(),
-        None => fail!("out of memory: the heap has no room for a \"{of}\" of {size} bytes"),
+    loop {
+        let size = of.payload(length).filter(|&size| collector.could_hold(size));
+        if let Some(size) = size
+            && let Some(object) = collector
+                .allocate(me, size, |critical, spend| critical.new_object(of, length, size, spend))
+        {
+            return object.addr().ptr();
+        }
+        match size {
+            _ if wants_retry(of.payload(length).unwrap_or(usize::MAX)) => {}
+            Some(size) => {
+                fail!("out of memory: the heap has no room for a \"{of}\" of {size} bytes")
+            }
+            None => {
+                fail!("out of memory: a \"{of}\" of length {length} is more than the heap can hold")
+            }
+        }
     }
 }
 

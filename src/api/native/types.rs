@@ -5,6 +5,7 @@ use crate::api::{enter, fail};
 use crate::heap::find::Found;
 use crate::heap::layout::{Layout, Part};
 use crate::heap::types::{FieldKind, TraceFn, Visitor};
+use crate::mutator::thread::Critical;
 use crate::os::meta::List;
 use crate::os::print::Escaped;
 use crate::os::{Addr, Slot};
@@ -27,7 +28,7 @@ pub type gc_trace_fn = Option<unsafe extern "C" fn(object: *mut c_void, visitor:
 /// then exist at two addresses, unless it is hashed, pinned, weakly held or finalizable.
 pub const PINFOLD_IMMUTABLE: u64 = 1;
 
-/// Any layout: a fixed part, and for an array the elements after it. Unused members are zero.
+/// A layout by offsets: a fixed part, and for an array the elements after it. Unused members are zero.
 #[repr(C)]
 #[derive(Clone, Copy)]
 pub struct gc_layout {
@@ -64,14 +65,14 @@ const EMPTY: gc_layout = {
 /// The layout's pointers are null or valid.
 unsafe fn define(given: gc_layout, array: bool) -> gc_type {
     // SAFETY: the caller's promise.
-    let name =
-        unsafe { given.name.as_ref().map_or(c"(unnamed)", |name| CStr::from_ptr(name)) }.to_bytes();
+    let name = unsafe { name_of(given.name) };
     // SAFETY: the caller's promise.
     let part = |size, (pointers, pointer_count), (values, value_count)| unsafe {
         Some(Part {
             size,
             pointers: slice(pointers, pointer_count)?,
             values: slice(values, value_count)?,
+            special: &[],
         })
     };
     let fixed = part(
@@ -99,10 +100,20 @@ unsafe fn define(given: gc_layout, array: bool) -> gc_type {
         element: (array || element.size > 0 || element.has_fields()).then_some(element),
         trace: as_trace_fn(given.trace),
     };
-    let critical = enter().1.enter();
-    match critical.heap().types.define(&layout, critical.heap().values.is_defined()) {
+    add_type(&enter().1.enter(), &layout)
+}
+
+/// # Safety
+/// `name` is null or a C string.
+pub(super) unsafe fn name_of<'a>(name: *const c_char) -> &'a [u8] {
+    // SAFETY: the caller's promise.
+    unsafe { name.as_ref().map_or(c"(unnamed)", |name| CStr::from_ptr(name)) }.to_bytes()
+}
+
+pub(super) fn add_type(critical: &Critical, layout: &Layout) -> gc_type {
+    match critical.heap().types.define(layout, critical.heap().values.is_defined()) {
         Ok(defined) => defined.word.0,
-        Err(error) => fail!("type \"{}\": {error}", Escaped(name)),
+        Err(error) => fail!("type \"{}\": {error}", Escaped(layout.name)),
     }
 }
 

@@ -1,12 +1,15 @@
 //! Untyped objects.
 
+use super::events::wants_retry;
 use super::object_at;
+use crate::api::boehm::allocation::count_freed;
 use crate::api::resizing;
-use crate::api::{enter, fail, threads};
+use crate::api::{enter, existing, fail, threads};
 use crate::heap::classes::{Class, GRANULE};
 use crate::heap::find::Found;
 use crate::heap::kinds::KindId;
-use crate::mutator::untyped::take_cached;
+use crate::mutator::thread::Me;
+use crate::mutator::untyped::{FreeError, take_cached};
 use crate::os::stale::tidily;
 use crate::os::{Addr, cpu};
 use std::ffi::c_void;
@@ -36,14 +39,23 @@ fn allocate_slowly(kind: KindId, size: usize, alignment: usize) -> *mut c_void {
     if !alignment.is_power_of_two() {
         fail!("the alignment {alignment} is not a power of two");
     }
-    if !collector.could_hold(size.max(alignment)) {
-        fail!("out of memory: {} bytes are more than the heap can hold", size.max(alignment));
-    }
-    match collector
-        .allocate(me, size, |critical, spend| critical.allocate(kind, size, alignment, spend))
-    {
-        Some(addr) => addr.ptr(),
-        None => fail!("out of memory: the heap has no room for {size} bytes"),
+    loop {
+        let could = collector.could_hold(size.max(alignment));
+        if could
+            && let Some(addr) = collector.allocate(me, size, |critical, spend| {
+                critical.allocate(kind, size, alignment, spend)
+            })
+        {
+            return addr.ptr();
+        }
+        match wants_retry(size) {
+            true => {}
+            false if could => fail!("out of memory: the heap has no room for {size} bytes"),
+            false => fail!(
+                "out of memory: {} bytes are more than the heap can hold",
+                size.max(alignment)
+            ),
+        }
     }
 }
 
@@ -77,18 +89,86 @@ pub extern "C" fn gc_alloc_atomic_aligned(alignment: usize, size: usize) -> *mut
 /// `object` makes it `gc_alloc`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn gc_realloc(object: *mut c_void, size: usize) -> *mut c_void {
-    tidily(move || reallocate(object, size))
+    tidily(move || reallocate("gc_realloc", object, size))
 }
 
-fn reallocate(object: *mut c_void, size: usize) -> *mut c_void {
+/// `gc_realloc`, but if the result is another object, `object` is freed as by `gc_free`. A size of
+/// zero is a size like any other.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn gc_realloc_free(object: *mut c_void, size: usize) -> *mut c_void {
+    if let (Some(collector), Some(me)) = (existing(), Me::get())
+        && let Some(cell) = collector.heap().untyped_at(Addr::of(object))
+    {
+        let mut critical = me.enter();
+        if critical.has_freed(cell) {
+            fail!("gc_realloc_free: {object:p} has been freed already");
+        } else if resizing::fits(collector.heap(), cell, size, size) {
+            return critical.hand_out(cell.words.start()).ptr();
+        }
+    }
+    tidily(move || {
+        let new = reallocate("gc_realloc_free", object, size);
+        if !new.is_null() && new != object {
+            free(object);
+        }
+        new
+    })
+}
+
+/// Frees an untyped object at once; null is ignored. First remove its finalizer, pins and handles,
+/// and what points at it weakly. Anything but an untyped object is left alone, with a reason for
+/// `gc_last_error`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn gc_free(untyped: *mut c_void) {
+    free(untyped);
+}
+
+#[inline(always)]
+fn free(object: *mut c_void) {
+    match Me::get().and_then(|me| me.enter().free_into_cache(Addr::of(object))) {
+        Some((size, kind)) => note_freed(object, size, kind),
+        None if !object.is_null() => free_slowly(object),
+        None => {}
+    }
+}
+
+#[inline(never)]
+fn free_slowly(object: *mut c_void) {
+    let (mut critical, addr) = (enter().1.enter(), Addr::of(object));
+    let heap = critical.heap();
+    let kind = heap.untyped_at(addr).map_or(KindId::WORDS, |cell| KindId(cell.shape.kind()));
+    match critical.free(addr) {
+        Ok(size) => {
+            drop(critical);
+            note_freed(object, size, kind);
+        }
+        Err(FreeError::Twice) => fail!("gc_free: {object:p} has been freed already"),
+        Err(FreeError::Foreign) if heap.find(addr).and_then(Found::tagged).is_some() => {
+            fail!("gc_free: {object:p} is tagged, and only a collection frees it")
+        }
+        Err(FreeError::Foreign) => {
+            fail!("gc_free: {object:p} is not the start of a collected object")
+        }
+    }
+}
+
+/// Boehm's interface keeps accounts of the kinds that it has added.
+#[inline(always)]
+fn note_freed(object: *mut c_void, size: usize, kind: KindId) {
+    if kind != KindId::WORDS && kind != KindId::ATOMIC {
+        count_freed(object as usize, size, kind);
+    }
+}
+
+fn reallocate(function: &str, object: *mut c_void, size: usize) -> *mut c_void {
     if object.is_null() {
-        return gc_alloc(size);
+        return allocate(KindId::WORDS, size);
     }
     let (collector, me) = enter();
-    let found = object_at(&me.enter(), "gc_realloc", object);
+    let found = object_at(&me.enter(), function, object);
     let old = match found {
         Some(Found::Untyped(cell)) => cell,
-        Some(_) => fail!("gc_realloc: {object:p} is tagged; gc_resize_array resizes an array"),
+        Some(_) => fail!("{function}: {object:p} is tagged; gc_resize_array resizes an array"),
         None => return std::ptr::null_mut(),
     };
     let (heap, old_size) = (collector.heap(), old.words.bytes());

@@ -1,13 +1,13 @@
 //! Weak references, ephemerons and finalizers.
 
-use super::object_at;
 use super::tagged::new_object;
+use super::{held_word, object_at};
 use crate::api::finalizing::{FINALIZING, run_due};
 use crate::api::{collecting, enter, fail, register};
 use crate::collect::finalizers::{Finalizer, Order, Queue};
 use crate::heap::find::Found;
 use crate::heap::object::Object;
-use crate::heap::types::Weakness;
+use crate::heap::types::{FieldKind, Weakness};
 use crate::os::stale::tidily;
 use crate::os::sync::Relaxed;
 use crate::os::{Addr, WORD, cpu};
@@ -26,21 +26,18 @@ pub const PINFOLD_QUEUED: u64 = 8;
 fn new_weak(function: &str, weakness: Weakness, targets: &[*mut c_void]) -> *mut c_void {
     let (collector, me) = enter();
     let heap = collector.heap();
-    // An ephemeron's value may be anything that a field may hold.
-    let checked = |&(index, target): &(usize, &*mut c_void)| {
-        heap.tables.contains(Addr::of(*target)) || index == 0 && !target.is_null()
-    };
-    if targets
-        .iter()
-        .enumerate()
-        .filter(checked)
-        .any(|(_, &target)| object_at(&me.enter(), function, target).is_none())
-    {
-        return std::ptr::null_mut();
+    let mut values = 0;
+    for (index, &target) in targets.iter().enumerate() {
+        // An ephemeron's value may be anything that a field may hold.
+        let Some(field) = held_word(&me.enter(), function, target, index == 1) else {
+            return std::ptr::null_mut();
+        };
+        values |= usize::from(field == FieldKind::Value) << index;
     }
     let weak = new_object(heap.types.weak(weakness), 0);
     if !weak.is_null() {
         let (mut critical, object) = (me.enter(), heap.tables.object(Addr::of(weak)));
+        object.set_header(object.header().with_extra(values));
         for (index, &target) in targets.iter().enumerate() {
             critical.publish_registered(Addr::of(target));
             object.field(index * WORD).store(target as usize);
@@ -67,7 +64,7 @@ fn read_weak(function: &str, weak: *mut c_void, ephemeron: bool, offset: usize) 
 }
 
 /// Makes a weak reference, itself a tagged object. It is cleared once `target` is unreachable,
-/// before any finalizer runs.
+/// before any finalizer runs. The target may be a value cast to a pointer; an immediate stays.
 #[unsafe(no_mangle)]
 pub extern "C" fn gc_weak_new(target: *mut c_void) -> *mut c_void {
     tidily(move || new_weak("gc_weak_new", Weakness::Short, &[target]))
@@ -86,6 +83,7 @@ pub extern "C" fn gc_weak_get(weak: *mut c_void) -> *mut c_void {
 }
 
 /// Makes an ephemeron, a tagged object that holds `value` only while something else holds `key`.
+/// Either may be a value cast to a pointer. A key that is an immediate never dies.
 #[unsafe(no_mangle)]
 pub extern "C" fn gc_ephemeron_new(key: *mut c_void, value: *mut c_void) -> *mut c_void {
     tidily(move || new_weak("gc_ephemeron_new", Weakness::Ephemeron, &[key, value]))

@@ -32,6 +32,7 @@ use crate::heap::find::Found;
 use crate::heap::kinds::KindId;
 use crate::heap::object::{Header, Object};
 use crate::heap::pages::Reader;
+use crate::heap::special::Special;
 use crate::mutator::log::Log;
 use crate::os::meta::{List, Map, Set};
 use crate::os::print::{Text, fatal};
@@ -79,6 +80,9 @@ fn refuse_pointer(graph: &Graph, edge: Edge, addr: Addr) -> ! {
 fn check_declaration(heap: &Heap, holder: Object, place: Addr, target: Found) {
     let Some(child) = target.tagged().filter(|_| heap.declarations.version() > 0) else { return };
     let (of, offset) = (heap.types.of(holder.header()), place - holder.addr());
+    if child == holder && of.special_at(offset) == Some(Special::Interior) {
+        return;
+    }
     if !of.is_traced_whole() && !heap.declarations.allows(of, offset, heap.types.of(child.header()))
     {
         let (holder, target) = (Named(heap, Found::Small(holder)), Named(heap, target));
@@ -224,6 +228,21 @@ impl Pause<'_, '_> {
                 if heap.tables.state_at(target).any(State::MOVING)
                     && tracer.survivor(target) != Some(target)
                 {
+                    fatal!(
+                        "check: the collector left offset {} of {name} stale",
+                        slot.addr() - moved
+                    );
+                }
+            });
+            of.special_fields(object, &mut |slot, special| {
+                let mut target = tracer.format.decode(slot.load(), special.field());
+                if special == Special::Interior {
+                    target = tracer.interior_target(target);
+                }
+                // DANGLING
+                let is_freed =
+                    heap.tables.state_at(target).any(State::SPAN) && heap.find(target).is_none();
+                if !is_freed && tracer.survivor(target) != Some(target) {
                     fatal!(
                         "check: the collector left offset {} of {name} stale",
                         slot.addr() - moved

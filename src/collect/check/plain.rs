@@ -9,6 +9,7 @@ use crate::heap::block::{BLOCK_BITS, BLOCK_WORDS, State};
 use crate::heap::find::Found;
 use crate::heap::kinds::KindId;
 use crate::heap::object::Object;
+use crate::heap::special::Special;
 use crate::heap::types::{Type, Weakness};
 use crate::os::meta::{List, Map};
 use crate::os::{Addr, WORD};
@@ -134,7 +135,12 @@ impl Graph {
             graph.precise(exact(source, Addr::NULL), object, judge);
             object
         };
-        runtime.world.handles.lock().objects().for_each(|object| _ = table(Source::Handle, object));
+        runtime
+            .world
+            .handles
+            .lock()
+            .objects(format)
+            .for_each(|object| _ = table(Source::Handle, object));
         runtime.finalizers.lock().update_due(|object| table(Source::Finalizer, object));
         for head in heap.spans_with(State::SPAN) {
             if heap.kinds.get(KindId(heap.tables.shape(head).kind())).uncollectable {
@@ -241,6 +247,18 @@ impl Graph {
                     let edge = Edge { parent, place: slot.addr(), ambiguous: false };
                     self.precise(edge, format.decode(slot.load(), field), judge);
                 });
+                of.special_fields(object, &mut |slot, special| {
+                    let edge = Edge { parent, place: slot.addr(), ambiguous: false };
+                    let addr = format.decode(slot.load(), special.field());
+                    let start = heap.find_live(addr).map(Found::addr).filter(|&it| it <= addr);
+                    match special {
+                        Special::Interior => self.precise(edge, start.unwrap_or(addr), judge),
+                        // It is not followed, and matters only if it is wrong.
+                        Special::Weak { .. } if start == Some(addr) => {}
+                        Special::Weak { .. } if heap.tables.state_at(addr).any(State::SPAN) => {}
+                        Special::Weak { .. } => self.precise(edge, addr, judge),
+                    }
+                });
             }
         }
     }
@@ -249,7 +267,7 @@ impl Graph {
     fn depend(&mut self, pause: &Pause, dependent: Dependent, parent: Parent, judge: Judge) {
         let fibers = &pause.runtime.world.fibers;
         let key = match dependent {
-            Dependent::Ephemeron(object) => Addr(object.field(0).load()),
+            Dependent::Ephemeron(object) => self.heap.values.format().target_of(object, 0),
             Dependent::Fiber(index) => fibers.at(index).lock().owner,
         };
         if self.heap.tables.contains(key)
@@ -262,7 +280,7 @@ impl Graph {
                 let value = Object::field(object, WORD);
                 self.precise(
                     Edge { parent, place: value.addr(), ambiguous: false },
-                    Addr(value.load()),
+                    self.heap.values.format().target_of(object, 1),
                     judge,
                 );
             }

@@ -225,7 +225,7 @@ impl Checker {
         let young = young.into_iter().filter_map(|(object, frozen)| (!frozen).then_some(object));
         for object in std::mem::take(&mut *self.watched.lock()).into_iter().chain(young) {
             let payload = self.payload(object);
-            heap.types.of(object.header()).fields(object, &mut |slot, field| {
+            heap.types.of(object.header()).all_fields(object, &mut |slot, field| {
                 let target = format.decode(slot.load(), field);
                 if payload.contains(slot.addr()) && heap.tables.contains(target) && differs(slot) {
                     let (offset, name) = (slot.addr() - object.addr(), self.name(object));

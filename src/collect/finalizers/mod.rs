@@ -12,6 +12,7 @@ use crate::heap::find::Found;
 use crate::heap::kinds::KindId;
 use crate::heap::pool::Pool;
 use crate::heap::spans::Cell;
+use crate::heap::special::Special;
 use crate::os::Addr;
 use crate::os::meta::{Pile, Table as _};
 use std::ffi::c_void;
@@ -262,12 +263,19 @@ impl Tracer {
             Found::Small(object) | Found::Large(object, _) => {
                 // A pointer to itself comes last, since tracing that may move it.
                 let mut points_at_itself = false;
-                heap.types.of(object.header()).fields(object, &mut |slot, field| match self
-                    .format
-                    .decode(slot.load(), field)
-                {
+                let (of, format) = (heap.types.of(object.header()), self.format);
+                of.fields(object, &mut |slot, field| match format.decode(slot.load(), field) {
                     child if child == addr => points_at_itself = true,
                     child => _ = self.root::<Alone>(child),
+                });
+                // An interior pointer to itself is no cycle: it needs nothing finalized first.
+                of.special_fields(object, &mut |slot, special| {
+                    if special == Special::Interior {
+                        let child = self.interior_target(Addr(slot.load()));
+                        if child != addr {
+                            self.root::<Alone>(child);
+                        }
+                    }
                 });
                 if points_at_itself && !ignore_self {
                     self.root::<Alone>(addr);

@@ -21,6 +21,13 @@ impl Pool {
         self.footprint_limit.set(bytes);
     }
 
+    /// Whether what is in use now would be within a limit of `bytes`, with a block to spare.
+    pub fn would_fit_in(&self, bytes: usize) -> bool {
+        let blocks = (self.used.get() + 1) * BLOCK_FOOTPRINT;
+        let tables = if self.mirror.is_some() { blocks } else { usize::MAX };
+        blocks + meta::bytes_in_use().min(tables) <= bytes
+    }
+
     /// Raises the limit by under a hundredth, until it is next set.
     pub fn overdraw(&self) {
         let limit = self.footprint_limit.get();

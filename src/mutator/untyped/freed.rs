@@ -72,6 +72,16 @@ impl Cache {
         unsafe { &*Addr(self.freed.get() - IS_RACK).ptr() }
     }
 
+    /// `size` is that of the cache's class.
+    #[inline(always)]
+    pub(super) fn holds_freed(&self, addr: Addr, size: usize) -> bool {
+        let count = usize::from(self.freed_count.get());
+        match size > INTACT_ABOVE {
+            true => count > 0 && self.rack().holds(count, addr),
+            false => key_of(addr).load() == addr.0 ^ FREED_KEY,
+        }
+    }
+
     /// Gives false if the list is full. `size` is that of the cache's class.
     #[inline(always)]
     pub(super) fn push_freed(&self, addr: Addr, size: usize) -> Result<bool, FreeError> {

@@ -6,6 +6,7 @@ use crate::heap::block::{BlockId, Scan, State};
 use crate::heap::classes::Class;
 use crate::heap::graves::Fate;
 use crate::heap::kinds::KindId;
+use crate::heap::spans::Cell;
 use crate::mutator::thread::Critical;
 use crate::os::sync::Relaxed;
 use crate::os::{Addr, cpu};
@@ -21,6 +22,16 @@ pub enum FreeError {
 }
 
 impl Critical {
+    /// Whether a slot that counts as allocated waits in one of the thread's caches.
+    #[inline(always)]
+    pub fn has_freed(&self, cell: Cell) -> bool {
+        let (addr, size, index) = (cell.words.start(), cell.shape.size(), cell.bit % 64);
+        let Some(class) = Class::of(size).filter(|_| !cell.shape.is_large()) else { return false };
+        let cache = self.thread.caches.of(KindId(cell.shape.kind()), class);
+        Addr(cache.base.get()) + index * size == addr && cache.mask.get() & 1 << index != 0
+            || cache.holds_freed(addr, size)
+    }
+
     /// Frees a small object straight into its cache's mask, where the fast path finds it again,
     /// and returns its size and kind. `None` leaves it to [`Critical::free`]. Unlike that, it does
     /// not notice when another thread frees the object a second time.

@@ -43,6 +43,8 @@ pub struct Tuning {
     pub disabled: AtomicUsize,
     /// A bound on the collector's resident memory; zero for none.
     pub max_heap: AtomicUsize,
+    /// If not zero, it takes the place of `max_heap`.
+    chosen_limit: AtomicUsize,
     /// No major collection is due until this much is in use.
     pub min_heap: AtomicUsize,
     /// Scales the room between major collections; in hundredths.
@@ -159,9 +161,23 @@ impl Collector {
         }
     }
 
+    /// What the heap's limit is once the program has `chosen` this one; zero leaves it to the tuning.
+    pub fn limit_given(&self, chosen: usize) -> usize {
+        [chosen, self.tuning.max_heap.get()]
+            .into_iter()
+            .find(|&most| most > 0)
+            .unwrap_or(usize::MAX)
+    }
+
+    /// The limit holds at once, even while a collection is running.
+    pub fn choose_limit(&self, bytes: usize) {
+        self.tuning.chosen_limit.set(bytes);
+        self.apply_limit();
+        self.retune();
+    }
+
     fn apply_limit(&self) {
-        let most = Some(self.tuning.max_heap.get()).filter(|&most| most > 0).unwrap_or(usize::MAX);
-        self.heap().pool.set_footprint_limit(most);
+        self.heap().pool.set_footprint_limit(self.limit_given(self.tuning.chosen_limit.get()));
     }
 
     /// The collector's lock. No collection begins while it is held.
@@ -178,7 +194,8 @@ impl Collector {
         unsafe { self.control.assume_locked() }
     }
 
-    /// Runs `work` with the lock. With `patience`, gives up if that takes longer to get.
+    /// Runs `work` with the lock. With `patience`, gives up if that takes longer to get. A
+    /// collection's callback, whose thread has the lock, gets no turn.
     #[inline(always)]
     pub fn take_turn<T>(
         &'static self,
@@ -186,6 +203,9 @@ impl Collector {
         patience: Option<Duration>,
         work: impl FnOnce(&mut Turn) -> T,
     ) -> Option<T> {
+        if me.calling_back.get() {
+            return None;
+        }
         let result = cpu::with_registers_spilled(|sp| {
             os::keeping_errno(|| {
                 // Callbacks and reads of /proc pass cancellation points with the world stopped.
