@@ -19,13 +19,13 @@ class Abi(unittest.TestCase):
         self.assertEqual((abi.RECORDS / "layout.txt").read_text(), abi.layout(), ADVICE)
 
     def test_every_export_is_public(self) -> None:
-        """It is in the header, or Boehm's, or the C library's, or for the malloc library."""
+        """It is in the header, or Boehm's, or the C library's, or for the other libraries."""
         declared = set(re.findall(r"\b(gc_\w+)\(", abi.HEADER.read_text()))
         libc = succeed("cc", "-print-file-name=libc.so.6").stdout.strip()
         wrapped = set(re.findall(r" (\w+)@", succeed("nm", "-D", "--defined-only", libc).stdout))
         exported = {line.split()[0] for line in abi.symbols().splitlines() if line[0] != "["}
         self.assertEqual(declared - exported, set())
-        own = re.compile(r"GC_\w+|pinfold_thread|pinfold_malloc_\w+")
+        own = re.compile(r"GC_\w+|pinfold_thread|pinfold_malloc_\w+|__gmon_start_[_?]")
         self.assertEqual(
             {name for name in exported - declared - wrapped if not own.match(name)}, set()
         )

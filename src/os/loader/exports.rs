@@ -83,7 +83,7 @@ impl Exports {
 }
 
 impl Module<'_> {
-    fn bias(&self) -> Addr {
+    pub(super) fn bias(&self) -> Addr {
         Addr(self.info.dlpi_addr as usize)
     }
 
@@ -112,12 +112,12 @@ impl Module<'_> {
         self.headers(libc::PT_GNU_EH_FRAME).next().map_or(Addr::NULL, |it| self.extent(it).0)
     }
 
-    fn entry(&self, wanted: usize) -> Option<usize> {
+    pub(super) fn entry(&self, wanted: usize) -> Option<usize> {
         self.dynamic().find(|&[tag, _]| tag == wanted).map(|[_, value]| value)
     }
 
     /// The loader turns offsets into addresses only where the dynamic section is writable.
-    fn table(&self, tag: usize) -> Option<Addr> {
+    pub(super) fn table(&self, tag: usize) -> Option<Addr> {
         let value = self.entry(tag)?;
         [Addr(value), self.bias() + value].into_iter().find(|&at| self.segment_at(at).is_some())
     }

@@ -2,6 +2,7 @@
 
 mod exports;
 mod linkage;
+mod names;
 
 pub use exports::{find, function, with_module_at};
 pub use linkage::is_linked;
