@@ -166,7 +166,7 @@ public:
     static constexpr std::uint64_t tombstone = 1;
 
 private:
-    static bool is_tombstone(T *word) { return reinterpret_cast<std::uintptr_t>(word) == tombstone; }
+    static bool is_tombstone(T *at) { return reinterpret_cast<std::uintptr_t>(at) == tombstone; }
 
     member<T> target_;
 };
@@ -209,7 +209,9 @@ template <class T> struct fields {
     }
 };
 template <std::uint64_t Kind, std::uint64_t Cleared = 0> struct one_field {
-    static void add(field_list &found, std::size_t at) { found.push_back({Kind, at, 1, 0, Cleared}); }
+    static void add(field_list &found, std::size_t at) {
+        found.push_back({Kind, at, 1, 0, Cleared});
+    }
 };
 template <class T> struct fields<member<T>> : one_field<PINFOLD_FIELD_POINTER> {};
 template <class T> struct fields<weak<T>> : fields<member<void>> {};

@@ -121,6 +121,11 @@ TEST(are_shaded_when_stored_during_a_concurrent_marking) {
             gc_write(cursors, &cursors[i].at, cursors[j].at);
             gc_write(cursors, &cursors[j].at, at);
         }
+        struct cursor saved[40], *first = &cursors[next_random(&state) % (MANY / 2 - 40)];
+        struct cursor *second = first + MANY / 2;
+        memcpy(saved, first, sizeof saved);
+        CHECK_EQ(gc_write_range(cursors, first, second, sizeof saved), 0);
+        CHECK_EQ(gc_write_range(cursors, second, saved, sizeof saved), 0);
     }
     collect_every_way();
     uint64_t sum = 0;
@@ -130,6 +135,37 @@ TEST(are_shaded_when_stored_during_a_concurrent_marking) {
         sum += node ? node->value : 0;
     }
     CHECK_EQ(sum, (uint64_t)MANY / 4 * (MANY - 4) / 2);
+}
+
+// An untyped table pins most survivors, so collections come to work in place.
+// run: serial | parallel
+// each: PINFOLD_LOG=1 stderr="minor.*, in place"
+TEST(they_and_weak_fields_hold_where_nothing_moves) {
+    enum { SLOTS = 32000 };
+    struct entry {
+        uint64_t *seal;
+        struct node *same, *lost;
+        char padding[100];
+    } **table = gc_alloc(SLOTS * sizeof *table);
+    gc_type type = PINFOLD_STRUCT(struct entry, PINFOLD_INTERIOR(seal), PINFOLD_WEAK(same, lost));
+    uint64_t state = 1, cleared = 0;
+    for (size_t step = 0; step < 12 * SLOTS; step++) {
+        size_t at = next_random(&state) % SLOTS;
+        struct entry *entry = table[at];
+        if (entry) {
+            struct node *lost = entry->lost;
+            CHECK_NODE(entry->same, at);
+            CHECK(entry->seal == &entry->same->seal && (!lost || lost->seal == ~(at + 1)));
+            cleared += !lost;
+        }
+        if (!entry || step % 4)
+            table[at] = entry = gc_new(type);
+        struct node *node = new_node(at);
+        WRITE(entry, seal, &node->seal);
+        WRITE(entry, same, node);
+        WRITE(entry, lost, new_node(at + 1));
+    }
+    CHECK_GE(cleared, SLOTS);
 }
 
 static struct cursor *shared;

@@ -238,7 +238,8 @@ TEST(threads_and_private_nurseries_share_an_intern_table) {
 // run: plain
 TEST(a_wrong_field_is_refused) {
     gc_field field = {PINFOLD_FIELD_WEAK_VALUE, 0, 1, 0, 0};
-#define REFUSED(flags, words) CHECK_REFUSED(!gc_define_fields("t", 16, 0, 0, flags, &field, 1), words)
+#define REFUSED(flags, words) \
+    CHECK_REFUSED(!gc_define_fields("t", 16, 0, 0, flags, &field, 1), words)
     REFUSED(0, "gc_define_values");
     field.kind = PINFOLD_FIELD_WEAK;
     REFUSED(PINFOLD_IMMUTABLE, "immutable");

@@ -127,7 +127,8 @@ fn add_rewritten(heap: &Heap, wanted: bool, log: &mut Log) {
         for slot in words.slots() {
             let target = Addr(slot.load() & heap.values.ambiguous_mask()).align_down(WORD);
             let state = heap.tables.state_at(target);
-            if !(state.any(REMEMBERED) || marking && heap.is_white_at(target, state)) {
+            let is_white = || heap.is_white_at(heap.start_if_interior(target), state);
+            if !(state.any(REMEMBERED) || marking && is_white()) {
                 continue;
             }
             if holder.is_none_or(|(_, end)| slot.addr() >= end) {

@@ -59,7 +59,7 @@ impl Tracer {
                 self.clear_dangling(slot, FieldKind::Pointer);
             }
         } else if state.any(self.rules.marks)
-            && state.is_old_bump()
+            && (self.rules.in_place || state.is_old_bump())
             && let Some(object) = self.heap.find_small(target, state)
         {
             self.mark_small::<M>(object);

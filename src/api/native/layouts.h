@@ -43,7 +43,7 @@ extern "C++" {
 template <size_t N> inline const gc_field *pinfold_first(const gc_field (&all)[N]) { return all; }
 template <class T> inline T *pinfold_null() { return nullptr; }
 template <class T> inline uint64_t pinfold_word(T word) { return static_cast<uint64_t>(word); }
-template <class T> inline uint64_t pinfold_word(T *word) { return reinterpret_cast<uintptr_t>(word); }
+template <class T> inline uint64_t pinfold_word(T *at) { return reinterpret_cast<uintptr_t>(at); }
 inline uint64_t pinfold_word(decltype(nullptr)) { return 0; }
 }
 #define pinfold_list(...) pinfold_first({__VA_ARGS__})
@@ -73,7 +73,8 @@ inline uint64_t pinfold_word(decltype(nullptr)) { return 0; }
 #define pinfold_cleared(word, field) pinfold_call(pinfold_with_word, word, pinfold_open field)
 #define pinfold_each(array, field) pinfold_call(pinfold_with_array, array, pinfold_open field)
 #define pinfold_entry(type, field) pinfold_call(pinfold_with_type, type, pinfold_open field)
-#define pinfold_with_word(word, kind, member, was, repeat, array) (kind, member, word, repeat, array)
+#define pinfold_with_word(word, kind, member, was, repeat, array) \
+    (kind, member, word, repeat, array)
 #define pinfold_with_array(array, kind, member, word, repeat, was) \
     (kind, member, word, pinfold_not_nested_##repeat, array)
 #define pinfold_with_type(type, kind, member, word, repeat, array) \

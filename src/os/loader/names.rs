@@ -230,9 +230,9 @@ pub extern "C" fn give_way() {
 #[unsafe(link_section = ".init_array")]
 static GIVE_WAY_AT_START: extern "C" fn() = give_way;
 
-// With glibc, every module calls this hook of the profiler's before its constructors, if some module
-// defines it. It is weak, so that a program which is built for the profiler can still take in the
-// static library.
+// With glibc, every module calls this hook of the profiler's before its constructors, if some
+// module defines it. It is weak, so that a program which is built for the profiler can still take
+// in the static library.
 std::arch::global_asm!(
     ".weak __gmon_start__",
     ".type __gmon_start__, %function",
