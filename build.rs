@@ -10,7 +10,9 @@ use std::{env, fs, io};
 const SONAME: &str = concat!("libpinfold.so.", env!("CARGO_PKG_VERSION_MAJOR"));
 const C_SOURCES: &[&str] = &[
     "src/os/wrappers/identity.c",
+    "src/os/wrappers/real.c",
     "src/os/wrappers/signals.c",
+    "src/os/wrappers/stand_ins.c",
     "src/os/wrappers/threads.c",
     "src/os/sanitizers.c",
     "src/api/boehm/printf.c",
@@ -25,11 +27,18 @@ const NEW_SOURCE: &str = "src/libgc/new.c";
 const NEW_LIBRARY: &str = "libgccpp.a";
 
 fn main() -> io::Result<()> {
-    for input in C_SOURCES.iter().chain(&[MALLOC_SOURCE, ALIAS_SOURCE, "src/os/wrappers/real.h"]) {
+    let own_wrappers = match env::var("CARGO_CFG_TARGET_ENV").as_deref() {
+        Ok("gnu") => "src/os/clib/glibc/wrappers.c",
+        Ok("musl") => "src/os/clib/musl/wrappers.c",
+        _ => return Err(io::Error::other("pinfold needs Linux with glibc or musl")),
+    };
+    let others = [own_wrappers, MALLOC_SOURCE, ALIAS_SOURCE, "src/os/wrappers/real.h"];
+    for input in C_SOURCES.iter().chain(&others) {
         println!("cargo::rerun-if-changed={input}");
     }
     cc::Build::new()
         .files(C_SOURCES)
+        .file(own_wrappers)
         .flag("-fvisibility=hidden")
         .warnings_into_errors(true)
         .compile("pinfold_c");

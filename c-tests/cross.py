@@ -31,6 +31,15 @@ class Target:
         macros = [f"-DTARGET_{name.upper().replace('-', '_')}" for name in self.traits]
         return [*shlex.split(dict(self.compilers).get(name, name)), *macros]
 
+    def link(self, asked: str) -> str | None:
+        """The way to link that takes the place of the one asked for, if the target has any."""
+        if "static" in self.traits:
+            return None if asked in ("none", "boehm") else "static"
+        if "musl" in self.traits or "old-glibc" in self.traits:
+            # Boehm's library is not installed for these.
+            return {"boehm": None, "preload": "shared"}.get(asked, asked)
+        return asked
+
     def start(self, command: list[str], settings: dict[str, str]) -> list[str]:
         """The command for this machine. It takes the settings that an emulator must not obey."""
         if self.emulator and "LD_PRELOAD" in settings:

@@ -100,7 +100,9 @@ class Builder:
                 shared = ["-shared", "-fPIC", str(source), "-o", library]
                 tool_output(self.compiler(build, source) + shared)
             inputs = [*build.flags, str(build.source), "-x", "none", *self.link_flags(build.link)]
-            own = ["-Wl,-rpath,$ORIGIN", "-ldl", "-lm", *self.target.link_flags, "-o", str(output)]
+            # A static program that moves itself does not start if it has a search path.
+            search = [] if "static" in self.target.traits else ["-Wl,-rpath,$ORIGIN"]
+            own = [*search, "-ldl", "-lm", *self.target.link_flags, "-o", str(output)]
             tool_output(self.compiler(build, build.source) + inputs + own)
         except (TestError, OSError) as error:
             return str(error)
@@ -209,8 +211,11 @@ def applicable(runs: list[Run], target: Target, verbose: bool) -> list[Run]:
     kept = []
     for run in runs:
         reasons = [reason for name, reason in run.exceptions if name in target.traits]
-        if not reasons:
-            kept.append(run)
+        link = target.link(run.build.link)
+        if link is None:
+            reasons.append(f"link={run.build.link} cannot be had")
+        if link and not reasons:
+            kept.append(replace(run, build=replace(run.build, link=link)))
         elif verbose:
             print(f"does not apply {run.name}\n    {reasons[0]}")
     return kept

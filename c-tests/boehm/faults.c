@@ -33,7 +33,15 @@ TEST(unmapping_gives_a_spike_back_at_once) {
     CHECK_LE(process_status("VmRSS"), 40 * KIB);
 }
 
-static pthread_mutex_t lock = PTHREAD_ERRORCHECK_MUTEX_INITIALIZER_NP;
+static pthread_mutex_t lock;
+
+__attribute__((constructor)) static void make_lock(void) {
+    pthread_mutexattr_t checking;
+    pthread_mutexattr_init(&checking);
+    pthread_mutexattr_settype(&checking, PTHREAD_MUTEX_ERRORCHECK);
+    pthread_mutex_init(&lock, &checking);
+}
+
 static void *volatile revived[CROWD];
 static int finalized;
 

@@ -1,7 +1,7 @@
 // A thread is stopped after realloc has freed glibc's table of its thread-locals, and before glibc
 // has installed the new one.
 // run: plain | stress check | pause parallel
-// each: library=libs/holder.c
+// each: library=libs/holder.c except="static,musl: no table is ever freed"
 #include "probe.h"
 #include <dlfcn.h>
 #include <fcntl.h>

@@ -53,6 +53,7 @@ static void *open_holder(const char *symbol) {
     return dlsym(library, symbol);
 }
 
+// each: except="static: it opens a library"
 TEST(a_thread_local_of_a_library_loaded_later) {
     collect_every_way();
     check_slot(open_holder("thread_local_slot"));
@@ -72,6 +73,7 @@ static void *open_and_close(void *unused) {
     return unused;
 }
 
+// each: except="static: it opens a library"
 TEST(a_global_of_a_library_while_others_come_and_go) {
     collect_every_way();
     pthread_t thread = start_thread(open_and_close, NULL);
@@ -169,14 +171,17 @@ static void *check_argument(void *argument) {
 // Only the new thread can take the pending signal, and it does so before its function is called.
 static void start_into_handler(void) {
     pthread_attr_t attributes;
+    pthread_attr_init(&attributes);
+#if !defined TARGET_MUSL && !defined TARGET_OLD_GLIBC
     sigset_t none;
     sigemptyset(&none);
-    pthread_attr_init(&attributes);
     CHECK_EQ(pthread_attr_setsigmask_np(&attributes, &none), 0);
+#endif
     CHECK_EQ(kill(getpid(), SIGUSR1), 0);
     CHECK_EQ(pthread_create(&unjoined, &attributes, check_argument, reveal(probe.hidden)), 0);
 }
 
+// each: except="musl,old-glibc: a thread cannot be given a mask to start with"
 TEST(the_argument_of_a_thread_not_yet_started) {
     sigset_t delaying;
     sigemptyset(&delaying);

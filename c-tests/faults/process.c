@@ -108,7 +108,8 @@ TEST(the_program_closes_every_descriptor) {
     int channels[8][2];
     make_old_holders();
     write_holders(3);
-    closefrom(3);
+    for (int descriptor = 3; descriptor < 4096; descriptor++)
+        close(descriptor);
     // The numbers now mean other files, which the collector must leave alone.
     for (size_t i = 0; i < 8; i++)
         CHECK(pipe(channels[i]) == 0 && write(channels[i][1], "x", 1) == 1);

@@ -69,6 +69,7 @@ static void fork_beside(void (*work)(void), int holder_is_known) {
 
 static void allocate_much(void) { check_list(make_list(scaled(200000)), scaled(200000)); }
 
+// each: except="musl: its fork blocks the signal that would open the gate"
 TEST(the_holder_of_a_lock_of_the_c_library_needs_the_collector) {
     gc_collect();
     CHECK_EQ(pthread_atfork(note_fork, NULL, NULL), 0);
@@ -78,6 +79,7 @@ TEST(the_holder_of_a_lock_of_the_c_library_needs_the_collector) {
     }
 }
 
+// each: except="musl: its fork blocks the signal that would open the gate"
 TEST(the_forking_thread_has_blocked_every_signal) {
     gc_collect();
     CHECK_EQ(pthread_atfork(note_fork, NULL, NULL), 0);

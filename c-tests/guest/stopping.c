@@ -107,6 +107,7 @@ static void *outlive_main(void *main_thread) {
     exit(0);
 }
 
+// each: except="musl: it walks the broken list itself"
 TEST(threads_that_died_without_notice_are_not_awaited) {
     start_thread(outlive_main, (void *)pthread_self());
     allocate_and_die_unnoticed();

@@ -125,6 +125,15 @@ static void register_garbage(void) {
     CHECK_EQ(gc_register_roots(object, 64), 0);
 }
 
+#ifdef TARGET_MUSL
+// The kernel's action is a handler, flags, where to return to, and a mask. None of these returns.
+static sighandler_t sysv_signal(int number, sighandler_t handler) {
+    enum { HAS_RESTORER = 0x4000000 };
+    uintptr_t action[] = {(uintptr_t)handler, HAS_RESTORER, (uintptr_t)abort, 0};
+    return syscall(SYS_rt_sigaction, number, action, NULL, 8) ? SIG_ERR : SIG_DFL;
+}
+#endif
+
 TEST(a_root_range_in_a_dead_object_is_scanned_without_a_fault) {
     leave_behind(register_garbage);
     // Past the wrapper, so that a fault would end the process.

@@ -17,6 +17,7 @@ static void start_and_join(void) {
     CHECK_EQ(hide(result), probe.hidden);
 }
 
+// each: except="musl: it has no such function"
 TEST(a_result_is_dropped_after_a_join_with_a_clock) {
     plant(0);
     elsewhere(start_and_join);

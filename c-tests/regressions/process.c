@@ -62,6 +62,7 @@ __attribute__((used, section(".preinit_array")))
 static void (*early)(int, char **) = register_early;
 
 // run: args="early" | args="early" link=static
+// each: except="static,musl: the order of the handlers cannot be changed"
 TEST(fork_handlers_are_older_than_the_library) { fork_while_the_lock_is_held(); }
 
 TEST(fork_handlers_collect) {
@@ -109,6 +110,7 @@ static void *flush_every_stream(void *unused) {
 
 static void flush_on_another_thread(void) { join_thread(start_thread(flush_every_stream, NULL)); }
 
+// each: except="musl: its fork blocks the signal that would open the gate"
 TEST(fork_while_a_thread_allocates_with_the_list_of_streams_locked) {
     gc_collect();
     check_child(fork(), flush_on_another_thread);
@@ -148,16 +150,15 @@ static void write_and_check_holders(void) {
 }
 
 // run: stress serial
+// each: except="old-glibc: it has no _Fork"
 TEST(a_child_that_ran_no_fork_handlers_watches_its_own_pages) {
-#if __GLIBC_PREREQ(2, 34)
     holders = gc_alloc(HOLDERS * sizeof *holders);
     for (size_t i = 0; i < HOLDERS; i++)
         holders[i] = gc_alloc(8000);
     gc_collect();
     write_and_check_holders();
+#ifndef TARGET_OLD_GLIBC
     check_child(_Fork(), write_and_check_holders);
-#else
-    test_skip("this glibc has no _Fork");
 #endif
 }
 
@@ -243,10 +244,9 @@ static void *outlive_main(void *main_thread) {
     return NULL;
 }
 
-// run: parallel stdout="the last thread ended\nthe process ended"
+// run: parallel | parallel libc=public
+// each: stdout="the last thread ended\nthe process ended"
 TEST(the_collectors_threads_do_not_keep_the_process_alive) {
-    if (!__GLIBC_PREREQ(2, 34))
-        test_skip("this glibc hides its count of threads");
     for (int i = 0; i < 100; i++)
         CHECK_EQ(gc_set_finalizer(gc_alloc(16), note_finalized, NULL, 0), 0);
     gc_collect();

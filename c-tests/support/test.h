@@ -9,8 +9,13 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/syscall.h>
 #include <sys/wait.h>
 #include <unistd.h>
+
+#ifdef TARGET_MUSL
+#define tgkill(process, thread, signal) syscall(SYS_tgkill, process, thread, signal)
+#endif
 
 #define NOINLINE __attribute__((noinline, unused))
 #define KIB ((size_t)1 << 10)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
 EXAMPLES = ROOT / "examples"
+BUILT = Path(os.environ.get("TEST_EXAMPLES_DIR", ROOT / "target" / "examples"))
 
 MODES: list[dict[str, str]] = [
     {},
@@ -38,7 +39,7 @@ class ExampleTest(unittest.TestCase):
         self, *arguments: str | Path, text: str | bytes = b"", **settings: str
     ) -> tuple[int, str, str]:
         done = subprocess.run(
-            [ROOT / "target" / "examples" / self.program, *arguments],
+            [BUILT / self.program, *arguments],
             input=text.encode() if isinstance(text, str) else text,
             env=os.environ | settings,
             preexec_fn=_usual_stack,

@@ -39,6 +39,7 @@ pub(super) extern "C" fn scans_every_thread() -> bool {
             asked |= name == b"PINFOLD_STOP_ALL" && is_on();
         });
         if asked || loader::is_linked() {
+            os::clib::check_link();
             scan_every_thread();
         }
         DECIDED.announce(true);

@@ -1,5 +1,5 @@
 //! The C library's functions that the library wraps, and the Rust side of src/os/wrappers/. Those
-//! that only some C libraries have, or need wrapped, are in src/os/clib/.
+//! that only some C libraries have are in src/os/clib/.
 //!
 //! Invariant GUEST: a wrapper changes nothing for a thread that the collector does not know, and
 //! none of them starts the collector in a process that was not linked with it.
@@ -45,6 +45,16 @@ export_c! {
 
     unshare => pinfold_unshare,
     setns => pinfold_setns,
+    setuid => pinfold_setuid,
+    setgid => pinfold_setgid,
+    seteuid => pinfold_seteuid,
+    setegid => pinfold_setegid,
+    setreuid => pinfold_setreuid,
+    setregid => pinfold_setregid,
+    setresuid => pinfold_setresuid,
+    setresgid => pinfold_setresgid,
+    setgroups => pinfold_setgroups,
+    initgroups => pinfold_initgroups,
     capset => pinfold_capset,
 }
 
@@ -64,11 +74,19 @@ offer_to_c! {
     pinfold_dismiss_threads => dismiss_threads,
     pinfold_recall_threads => recall_threads,
     pinfold_missing => missing,
+    pinfold_thread_id => thread_id,
 }
 
 extern "C" fn stops_this_thread() -> bool {
     let local = Local::current();
     local.thread.get() != 0 || local.dormant.get()
+}
+
+/// # Safety
+/// `thread` is a `pthread_t` that has not been joined.
+unsafe extern "C" fn thread_id(thread: os::Addr) -> i32 {
+    // SAFETY: the caller's promise.
+    unsafe { os::thread::id_of(thread) }.unwrap_or(0)
 }
 
 extern "C" fn dismiss_threads() -> bool {
@@ -126,8 +144,5 @@ pub(super) extern "C" fn handle_forks() {
 unsafe extern "C" fn missing(name: *const c_char) -> ! {
     // SAFETY: the C side passes a string literal.
     let name = unsafe { CStr::from_ptr(name) };
-    fatal!(
-        "cannot find {} in the C library, which must be linked dynamically",
-        Escaped(name.to_bytes())
-    )
+    fatal!("this C library has no {}, so it must be linked dynamically", Escaped(name.to_bytes()))
 }

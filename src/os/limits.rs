@@ -94,10 +94,10 @@ pub fn physical_memory() -> usize {
 }
 
 /// The soft limit on `resource`, if it has one.
-pub fn resource_limit(resource: libc::__rlimit_resource_t) -> Option<usize> {
+pub fn resource_limit(resource: impl Into<i64>) -> Option<usize> {
     let mut limit = libc::rlimit { rlim_cur: libc::RLIM_INFINITY, rlim_max: 0 };
     // SAFETY: `limit` is a valid out-parameter.
-    unsafe { libc::getrlimit(resource, &mut limit) };
+    unsafe { libc::getrlimit(resource.into() as _, &mut limit) };
     (limit.rlim_cur != libc::RLIM_INFINITY).then_some(limit.rlim_cur as usize)
 }
 

@@ -56,7 +56,8 @@ impl Descriptor {
     fn control<const N: usize>(&self, request: u64, argument: &mut [u64; N]) -> Option<usize> {
         assert_eq!((request >> 16 & 0x3fff) as usize, size_of_val(argument));
         // SAFETY: the argument has the size that the request encodes.
-        usize::try_from(unsafe { libc::ioctl(self.number, request, argument.as_mut_ptr()) }).ok()
+        usize::try_from(unsafe { libc::ioctl(self.number, request as _, argument.as_mut_ptr()) })
+            .ok()
     }
 }
 

@@ -1,4 +1,5 @@
-//! What differs between C libraries. Each has a file or a folder here, with these items:
+//! What differs between C libraries. Each has a folder here. Its `wrappers.c` has what
+//! `os/wrappers/real.h` asks for, and its module these items:
 //!
 //! | item | is |
 //! |---|---|
@@ -7,6 +8,7 @@
 //! | `ATTRIBUTES_NEED_MALLOC` | whether asking for a thread's stack calls `malloc` |
 //! | `Listing`, `is_listed` | a list of the modules that can be read while threads are stopped |
 //! | `before_fork`, `after_fork_in_child` | what a child needs to go on listing them |
+//! | `check_link` | ends a program that was linked so that its threads would go unseen |
 //! | `KEYS` | how many keys `pthread_key_create` can give |
 //! | `SPARE_ROOM` | the bytes beside a thread's fixed thread-locals for modules loaded later |
 //! | `FREES_TABLES` | whether a thread's table of thread-local blocks is freed when it grows |
@@ -17,7 +19,7 @@
 //! and it serves wherever `private` gives `None`.
 
 #[cfg_attr(target_env = "gnu", path = "glibc/mod.rs")]
-#[cfg_attr(target_env = "musl", path = "musl.rs")]
+#[cfg_attr(target_env = "musl", path = "musl/mod.rs")]
 mod library;
 
 pub use library::*;

@@ -61,6 +61,7 @@ impl Module<'_> {
     }
 
     /// Those of its globals that have a value in its file.
+    #[allow(dead_code, reason = "not every C library needs it")]
     pub(super) fn initialised_globals(&self) -> impl Iterator<Item = Words> {
         self.globals().filter_map(|words| {
             let load = self.segment_at(words.start())?;
@@ -148,6 +149,7 @@ impl Loader {
 }
 
 /// The address of a global symbol, if the process has it. May call `malloc`.
+#[allow(dead_code, reason = "not every C library needs it")]
 pub fn symbol(name: &CStr) -> Option<Addr> {
     // SAFETY: `name` is a C string. A failure's message is not left for the program to find.
     unsafe {

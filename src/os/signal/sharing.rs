@@ -14,9 +14,9 @@ use std::ptr::{null, null_mut};
 use std::sync::atomic::{AtomicU32, Ordering};
 
 unsafe extern "C" {
-    /// `sigaction`, by a name that neither this library nor a sanitizer wraps.
+    /// `sigaction`, past this library's wrapper and a sanitizer's.
     /// ThreadSanitizer would put off the handler until the thread next called the C library.
-    pub(super) fn __sigaction(
+    pub(super) fn pinfold_true_sigaction(
         signal: i32,
         new: *const libc::sigaction,
         old: *mut libc::sigaction,
@@ -53,7 +53,7 @@ pub fn claim(handler: Handler) {
     // SAFETY: the structs are plain data, and `handler` has the form that SA_SIGINFO asks for.
     unsafe {
         let mut action: libc::sigaction = zeroed();
-        __sigaction(stop_signal(), null(), &mut action);
+        pinfold_true_sigaction(stop_signal(), null(), &mut action);
         if action.sa_sigaction != handler as usize {
             action.sa_sigaction = handler as usize;
             action.sa_flags = libc::SA_SIGINFO | libc::SA_RESTART | libc::SA_ONSTACK;
@@ -61,7 +61,7 @@ pub fn claim(handler: Handler) {
             action.sa_mask = all_and_cancellation();
             with_programs(|programs| {
                 let mut displaced = zeroed();
-                __sigaction(stop_signal(), &action, &mut displaced);
+                pinfold_true_sigaction(stop_signal(), &action, &mut displaced);
                 if displaced.sa_sigaction != handler as usize {
                     keep(programs, &displaced);
                 }
@@ -78,7 +78,7 @@ pub fn yield_in_child() {
         // from the program.
         unsafe {
             let programs = PROGRAMS.try_lock().unwrap_or_else(|| PROGRAMS.assume_locked());
-            __sigaction(stop_signal(), &*programs, null_mut());
+            pinfold_true_sigaction(stop_signal(), &*programs, null_mut());
         }
     }
 }

@@ -5,7 +5,7 @@
 //! action. A handler that gets in by another way stays, and [`arm`] says so.
 
 use super::Handler;
-use super::sharing::__sigaction;
+use super::sharing::pinfold_true_sigaction;
 use crate::os::sync::Relaxed;
 use crate::os::{Addr, WORD, keeping_errno};
 use libc::{SA_ONSTACK, SA_RESETHAND, SA_SIGINFO, SIG_DFL, SIG_IGN, SIGSEGV};
@@ -46,7 +46,7 @@ fn installed() -> libc::sigaction {
     // SAFETY: plain data, filled in by the C library.
     unsafe {
         let mut action = zeroed();
-        __sigaction(SIGSEGV, null(), &mut action);
+        pinfold_true_sigaction(SIGSEGV, null(), &mut action);
         action
     }
 }
@@ -63,7 +63,7 @@ fn stand_in_for(mut action: libc::sigaction) {
     action.sa_flags = action.sa_flags & !SA_RESETHAND | SA_SIGINFO | stack;
     action.sa_sigaction = on_fault as Handler as usize;
     // SAFETY: the handler has the form that SA_SIGINFO asks for.
-    unsafe { __sigaction(SIGSEGV, &action, null_mut()) };
+    unsafe { pinfold_true_sigaction(SIGSEGV, &action, null_mut()) };
 }
 
 /// Says whether a fault would come to the judge. The world is stopped.
@@ -97,7 +97,7 @@ pub(super) unsafe fn exchange(new: *const libc::sigaction, old: *mut libc::sigac
     unsafe {
         match new.as_ref().filter(|new| !is_ours(new)) {
             Some(&new) if ARMED_IN.get() == std::process::id() => stand_in_for(new),
-            Some(new) => _ = __sigaction(SIGSEGV, new, null_mut()),
+            Some(new) => _ = pinfold_true_sigaction(SIGSEGV, new, null_mut()),
             None => {}
         }
         old.as_mut().into_iter().for_each(|old| *old = before);
@@ -108,7 +108,7 @@ pub(super) unsafe fn exchange(new: *const libc::sigaction, old: *mut libc::sigac
 /// When the handler returns the instruction runs again, so a debugger or a core shows that one.
 fn restore_default() {
     // SAFETY: all zeroes are the default action.
-    unsafe { __sigaction(SIGSEGV, &zeroed(), null_mut()) };
+    unsafe { pinfold_true_sigaction(SIGSEGV, &zeroed(), null_mut()) };
 }
 
 extern "C" fn on_fault(signal: i32, info: *mut libc::siginfo_t, context: *mut libc::c_void) {

@@ -13,9 +13,7 @@ bool pinfold_stops_every_thread(void);
 bool pinfold_exchange_action(int number, const struct sigaction *action, struct sigaction *old);
 bool pinfold_send_for_program(pthread_t thread, int number);
 
-/* What _FORTIFY_SOURCE makes of ppoll, and a function that came with glibc 2.35. */
-int __ppoll_chk(struct pollfd *files, nfds_t count, const struct timespec *timeout,
-                const sigset_t *set, size_t room);
+/* It came with glibc 2.35. */
 int epoll_pwait2(int poller, struct epoll_event *events, int most, const struct timespec *timeout,
                  const sigset_t *set);
 
@@ -23,7 +21,7 @@ int epoll_pwait2(int poller, struct epoll_event *events, int most, const struct 
     X(pthread_sigmask) X(sigprocmask) X(sigsuspend) X(sigaction) X(signal) X(pthread_kill)        \
     X(raise) X(pselect) X(ppoll)
 RESOLVE_EARLY(EARLY)
-CACHE(sigwait) CACHE(sigwaitinfo) CACHE(sigtimedwait) CACHE(signalfd) CACHE(__ppoll_chk)
+CACHE(sigwait) CACHE(sigwaitinfo) CACHE(sigtimedwait) CACHE(signalfd)
 CACHE(epoll_pwait) CACHE(epoll_pwait2)
 
 static const sigset_t *without_stop(const sigset_t *set, sigset_t *copy) {
@@ -65,11 +63,6 @@ int pinfold_signalfd(int descriptor, const sigset_t *set, int flags) {
 int pinfold_ppoll(struct pollfd *files, nfds_t count, const struct timespec *timeout,
                   const sigset_t *set) {
     return REAL(ppoll)(files, count, timeout, OPEN(set));
-}
-
-int pinfold_ppoll_chk(struct pollfd *files, nfds_t count, const struct timespec *timeout,
-                      const sigset_t *set, size_t room) {
-    return REAL(__ppoll_chk)(files, count, timeout, OPEN(set), room);
 }
 
 int pinfold_pselect(int count, fd_set *reading, fd_set *writing, fd_set *failing,

@@ -1,8 +1,7 @@
-/* Starting and joining threads, and the order of the handlers around a fork. */
+/* Starting and joining threads. */
 #include "real.h"
 #include <pthread.h>
 #include <stdint.h>
-#include <stdlib.h>
 #include <threads.h>
 
 struct launch {
@@ -15,17 +14,15 @@ void pinfold_launch_cancel(uintptr_t ticket);
 struct launch pinfold_launch_arrive(uintptr_t ticket);
 void pinfold_result_keep(pthread_t thread, void *result);
 void pinfold_result_drop(pthread_t thread, void *const *expected);
-bool pinfold_handles_forks(void);
-void pinfold_handle_forks(void);
 
-/* What pthread_atfork calls. That function itself is linked into each of its callers. */
-int __register_atfork(void (*prepare)(void), void (*parent)(void), void (*child)(void),
-                      void *module);
+/* Only glibc has it. */
+int pthread_clockjoin_np(pthread_t thread, void **result, clockid_t clock,
+                         const struct timespec *until);
 
 #define EARLY(X) X(pthread_create)
 RESOLVE_EARLY(EARLY)
 CACHE(pthread_exit) CACHE(pthread_join) CACHE(pthread_tryjoin_np) CACHE(pthread_timedjoin_np)
-CACHE(pthread_clockjoin_np) CACHE(pthread_detach) CACHE(thrd_create) CACHE(__register_atfork)
+CACHE(pthread_clockjoin_np) CACHE(pthread_detach) CACHE(thrd_create)
 
 static void *run_posix(void *ticket) {
     struct launch launch = pinfold_launch_arrive((uintptr_t)ticket);
@@ -110,32 +107,4 @@ int pinfold_boehm_join(pthread_t thread, void **result) {
 int pinfold_boehm_detach(pthread_t thread) {
     pinfold_result_drop(thread, NULL);
     return pthread_detach(thread);
-}
-
-static bool lies_beside_malloc(void (*function)(void)) {
-    Dl_info its, mallocs;
-    return dladdr((void *)function, &its) && dladdr((void *)malloc, &mallocs) &&
-           its.dli_fbase == mallocs.dli_fbase;
-}
-
-/* The library's own registration comes here only if the program's calls come to the wrappers. */
-static bool in_the_way;
-
-bool pinfold_wrappers_are_in_the_way(void) {
-    return __atomic_load_n(&in_the_way, __ATOMIC_RELAXED);
-}
-
-/* Puts the library's handlers ahead of those of a module that is initialised before it. Only an
- * allocator's stay ahead, since ours wait for threads that may be in malloc; it registers them
- * when it is first used. */
-int pinfold_register_atfork(void (*prepare)(void), void (*parent)(void), void (*child)(void),
-                            void *module) {
-    __atomic_store_n(&in_the_way, true, __ATOMIC_RELAXED);
-    if (!pinfold_handles_forks() &&
-        !lies_beside_malloc(prepare ? prepare : child ? child : parent)) {
-        void *volatile first_use = malloc(1);
-        free(first_use);
-        pinfold_handle_forks();
-    }
-    return REAL(__register_atfork)(prepare, parent, child, module);
 }

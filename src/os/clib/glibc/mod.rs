@@ -6,9 +6,10 @@ mod private;
 pub use fork::{after_fork_in_child, before_fork, is_listed};
 pub use private::private;
 
-use crate::os::Addr;
 use crate::os::cpu::export_c;
 use crate::os::loader::{self, Module, iterate};
+use crate::os::print::fatal;
+use crate::os::{Addr, thread};
 use std::ffi::{CStr, c_char};
 use std::ptr::null;
 
@@ -20,21 +21,26 @@ pub const FREES_TABLES: bool = true;
 pub const CANCEL_SIGNAL: i32 = 32;
 pub const DEEPLY_BOUND: &CStr = c"libc.so.6";
 
+/// Exports the C side's `__register_atfork`, which is weak as no item of Rust's can be. The linker
+/// takes the names that Rust exports as patterns.
+#[unsafe(export_name = "__register_atfor[k]")]
+static EXPORT: u8 = 0;
+
 export_c! {
-    __register_atfork => pinfold_register_atfork,
     __ppoll_chk => pinfold_ppoll_chk,
     epoll_pwait2 => pinfold_epoll_pwait2,
     pthread_clockjoin_np => pinfold_pthread_clockjoin_np,
-    setuid => pinfold_setuid,
-    setgid => pinfold_setgid,
-    seteuid => pinfold_seteuid,
-    setegid => pinfold_setegid,
-    setreuid => pinfold_setreuid,
-    setregid => pinfold_setregid,
-    setresuid => pinfold_setresuid,
-    setresgid => pinfold_setresgid,
-    setgroups => pinfold_setgroups,
-    initgroups => pinfold_initgroups,
+}
+
+/// Before 2.34 `pthread_create` is in a library of its own, which a link may name first.
+pub fn check_link() {
+    let first = loader::find(|module| {
+        let defines = module.exports()?.function(c"pthread_create");
+        defines.map(|_| module.soname() == Some(c"libpthread.so.0"))
+    });
+    if first == Some(true) && thread::wrappers_are_in_the_way() {
+        fatal!("new threads would not be scanned: link with -lpinfold before -lpthread")
+    }
 }
 
 pub fn initial_stack_top() -> Addr {

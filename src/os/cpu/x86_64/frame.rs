@@ -88,8 +88,8 @@ impl Context {
     /// Zeroes the gaps, if the frame is laid out as Linux does it. An emulator's or a sanitizer's
     /// is left as it is.
     pub fn wipe_gaps(self, info: Addr) {
-        // SAFETY: the constructor's promise.
-        let area = Addr::of(unsafe { (*self.0).uc_mcontext.fpregs });
+        // SAFETY: the constructor's promise. The area's address follows the general registers.
+        let area = unsafe { *(&raw const (*self.0).uc_mcontext.gregs).add(1).cast::<Addr>() };
         let context = Addr::of(self.0);
         let info_end = info + size_of::<libc::siginfo_t>();
         if info != context + INFO

@@ -4,7 +4,7 @@ use super::Private;
 use crate::os::loader::{self, Module, iterate};
 use crate::os::meta::List;
 use crate::os::{Addr, WORD, locals};
-use std::ffi::{CStr, c_char};
+use std::ffi::{CStr, c_char, c_void};
 
 pub const ATTRIBUTES_NEED_MALLOC: bool = false;
 pub const KEYS: usize = 128;
@@ -24,6 +24,8 @@ static LEARN_FIRST: extern "C" fn() = {
     }
     learn
 };
+
+pub fn check_link() {}
 
 pub fn private() -> Option<Private> {
     None
@@ -79,12 +81,16 @@ impl Listing {
     }
 
     fn has_the_last(&self) -> bool {
+        const RTLD_DI_LINKMAP: i32 = 2;
+        unsafe extern "C" {
+            fn dlinfo(module: *mut c_void, request: i32, link: &mut *const Link) -> i32;
+        }
         let mut link: *const Link = std::ptr::null();
         // SAFETY: neither call takes a lock for the executable. Only the links of listed modules
         // are followed, and those are never freed.
         unsafe {
             let executable = libc::dlopen(std::ptr::null(), libc::RTLD_LAZY);
-            libc::dlinfo(executable, libc::RTLD_DI_LINKMAP, (&raw mut link).cast());
+            dlinfo(executable, RTLD_DI_LINKMAP, &mut link);
             self.0.iter().fold(link, |link, _| (*link).next).is_null()
         }
     }

@@ -1,0 +1,45 @@
+# shellcheck shell=bash
+# What the targets for other C libraries, and for static programs, share.
+# shellcheck source=c-tests/ports/common.sh
+source c-tests/ports/common.sh
+
+# These builds need no debugging information, and are quicker in pieces.
+export CARGO_PROFILE_RELEASE_DEBUG=false CARGO_PROFILE_RELEASE_CODEGEN_UNITS=16
+
+# Usage: run_tests NAME quick|whole OPTION...
+run_tests() {
+    local options=(--output-dir "$ports/$1-tests" --trait "$(uname -m)" "${@:3}")
+    if [[ $2 == quick ]]; then
+        c-tests/run.py "${options[@]}" faults/hiding_places faults/thread_locals guest/wrapped \
+            guest/forks 'random/programs [args="1 ' --exclude api=boehm --exclude stress \
+            --exclude pause --exclude libc=public --exclude link=static
+    else
+        c-tests/run.py "${options[@]}" native/ faults/ guest/ policy/ memory/ regressions/ \
+            boehm/ random/ --exclude libc=public --exclude guest/bystanders --exclude guest/unused
+    fi
+}
+
+# Usage: run_examples NAME COMPILER FLAG...    builds the two programs, and runs their tests
+run_examples() {
+    mkdir -p "$ports/$1-examples"
+    for name in lisp json; do
+        "$2" -std=gnu11 -O2 -Wall -Wextra -Werror -Iinclude "examples/$name"/*.c \
+            examples/common/*.c "${@:3}" -o "$ports/$1-examples/$name"
+    done
+    TEST_EXAMPLES_DIR=$ports/$1-examples \
+        python3 -B -m unittest examples.tests.test_lisp examples.tests.test_json
+}
+
+# Usage: on_musl musl|musl-static quick|whole
+on_musl() {
+    packaging/musl.sh --lib --target-dir "$ports/musl"
+    local built flags=(-lpinfold) options=() object=$ports/musl/contexts.o
+    built=$ports/musl/$(uname -m)-unknown-linux-musl/release
+    [[ $1 != *static ]] || flags=(-static -lpinfold) options=(--trait static)
+    musl-gcc -O2 -c examples/common/contexts.c -o "$object"
+    # The kernel's headers and Boehm's come from the system.
+    run_tests "$1" "$2" --trait musl "${options[@]}" --library-dir "$built" \
+        --cc "musl-gcc -idirafter /usr/include -idirafter /usr/include/$(gcc -print-multiarch)" \
+        --link-flags "'$object' ${options:+-static}" --exclude cc=clang --exclude boehm/exceptions
+    [[ $2 == quick ]] || run_examples "$1" musl-gcc "-L$built" "-Wl,-rpath,$built" "${flags[@]}"
+}

@@ -1,0 +1,19 @@
+#!/usr/bin/env bash
+# glibc 2.31. The tests are linked against it, and name its loader.
+# shellcheck source=c-tests/ports/c_libraries.sh
+source c-tests/ports/c_libraries.sh
+
+need apt-get
+root=$ports/bullseye built=$ports/glibc-2.31/release
+packaging/old-glibc.sh cargo build --release --lib --target-dir "$ports/glibc-2.31"
+newest=$(readelf -V "$built/libpinfold.so" | grep -o 'GLIBC_[0-9.]*' | sort -V | tail -n 1)
+echo "The library needs $newest."
+printf '%s\n' "$newest" GLIBC_2.31 | sort -C -V
+
+libraries=$root/lib/$(gcc -print-multiarch)
+options=(--trait old-glibc --library-dir "$built" --cc "'$root/cc' -idirafter /usr/include"
+    --exclude cc=clang --exclude boehm/exceptions)
+run_tests glibc-2.31 "$1" "${options[@]}" --link-flags \
+    "'-Wl,--dynamic-linker=$libraries/ld-2.31.so,--disable-new-dtags,-rpath,$libraries'"
+[[ $1 == quick ]] ||
+    run_tests glibc-2.31-static quick "${options[@]}" --trait static --link-flags=-static
