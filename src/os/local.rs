@@ -40,13 +40,27 @@ pub enum Launches {
     Unwrapped,
 }
 
-/// Stable Rust cannot export a thread-local, but the assembler makes one of any symbol in this
-/// section. Rust code must reach it only through [`offset`].
-#[unsafe(export_name = "pinfold_thread")]
-#[unsafe(link_section = ".tbss.pinfold_thread")]
-static mut STORAGE: [usize; 9] = [0; 9];
+// Stable Rust cannot define a thread-local that C can name. Rust code reaches it through `offset`.
+std::arch::global_asm!(
+    ".pushsection .tbss.pinfold_thread, \"awT\", %nobits",
+    ".p2align 3",
+    ".globl pinfold_thread",
+    ".type pinfold_thread, %object",
+    ".size pinfold_thread, {size}",
+    "pinfold_thread: .zero {size}",
+    ".popsection",
+    size = const size_of::<Storage>(),
+);
 
-const _: () = assert!(size_of::<Local>() <= size_of::<[usize; 9]>());
+/// A shared library exports only the names that Rust defines, and the linker reads each as a
+/// pattern. This one matches the thread-local. Under the plain name, Rust would refer to that as
+/// ordinary data, which GNU ld refuses.
+#[unsafe(export_name = "pinfold_threa[d]")]
+static EXPORT: u8 = 0;
+
+type Storage = [usize; 9];
+
+const _: () = assert!(size_of::<Local>() <= size_of::<Storage>());
 
 /// The distance from any thread's thread pointer to its [`Local`].
 #[inline(always)]
@@ -55,7 +69,7 @@ pub fn offset() -> isize {
     // SAFETY: reads a word that the loader has filled in.
     unsafe {
         asm!(
-            cpu::load_offset_of!("{1}"), out(reg) offset, sym STORAGE,
+            cpu::load_offset_of!("pinfold_thread"), out(reg) offset,
             options(pure, nomem, nostack, preserves_flags),
         )
     };
