@@ -71,6 +71,22 @@ TEST(an_undeclared_word_whose_object_stays) {
     make_mistake(assign_held);
 }
 
+// each: stderr="\Apinfold: check: warning: offset 8 of the .box. .* at the .node.*may move later\n\Z"
+TEST(an_undeclared_word_whose_object_a_field_holds_too) {
+    make_box(1, 0);
+    assign_held();
+    WRITE(box, declared, held);
+    gc_collect();
+}
+
+static void write_own_address(void) { gc_write(box, &box->word, &box->kind); }
+
+// each: stderr="\Apinfold: check: warning: offset 8 of the .box. .* into the .box.*barrier\n\Z"
+TEST(an_undeclared_field_that_points_into_its_own_object) {
+    make_box(1, 0);
+    make_mistake(write_own_address);
+}
+
 static void trace_box(void *object, gc_visitor *visitor) {
     struct box *traced = object;
     if (traced->kind)

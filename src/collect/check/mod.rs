@@ -46,6 +46,9 @@ pub struct Expected {
     graph: Graph,
     /// Objects that ambiguous words point at, with one such word.
     fixed: Map<Object, Edge>,
+    /// Those of them that declared fields point at too, and that have no pin. A short test may end
+    /// before the ambiguous word lets go of them.
+    loose: Set<Object>,
     held: Held,
     /// Immutable objects that have been stored.
     frozen: Set<Object>,
@@ -173,6 +176,7 @@ impl Pause<'_, '_> {
         let mut frozen = if ending { Set::default() } else { checker.verify() };
         let (mut fixed, mut held, check_escape) =
             (Map::default(), Held::new(crate::os::thread::id()), self.escape_check());
+        let mut loose = Set::default();
         let graph = Graph::trace(self, snapshot, &mut |graph, edge, target| {
             let target = target.unwrap_or_else(|addr| refuse_pointer(graph, edge, addr));
             let stale = skips.is_some_and(|reader| is_stale(graph, edge, target, reader));
@@ -189,13 +193,18 @@ impl Pause<'_, '_> {
             }
             if edge.ambiguous {
                 fixed.insert(object, edge);
+            } else if fixed.contains_key(&object) {
+                loose.insert(object);
             }
             true
         });
+        let pins = self.runtime.world.roots.pins.lock();
+        loose.retain(|object: &Object| !pins.contains_key(&object.addr()));
+        drop(pins);
         let suspects = checker.sites.search(self, &graph, snapshot);
         let strays = checker.foreign.search(self);
         self.record.end_phase(Phase::Check);
-        Some(Expected { graph, fixed, held, frozen, suspects, strays })
+        Some(Expected { graph, fixed, loose, held, frozen, suspects, strays })
     }
 
     pub(super) fn check_after(
@@ -204,7 +213,7 @@ impl Pause<'_, '_> {
         expected: Option<Expected>,
     ) -> Option<Survivors> {
         let (heap, mut survivors) = (self.heap(), List::default());
-        let Expected { graph, fixed, held, frozen, suspects, strays } = expected?;
+        let Expected { graph, fixed, loose, held, frozen, suspects, strays } = expected?;
         for reached in graph.reached.iter() {
             let (addr, origin) = (reached.found.addr(), Origin(&graph, reached.edge));
             let Some(moved) = tracer.survivor(addr) else {
@@ -258,7 +267,7 @@ impl Pause<'_, '_> {
             }
         }
         let checker = self.runtime.checker.as_ref()?;
-        checker.sites.judge(&graph, tracer, &suspects);
+        checker.sites.judge(&graph, tracer, &suspects, &loose);
         checker.foreign.judge(self, &checker.sites, tracer, &strays);
         self.record.end_phase(Phase::Check);
         Some(survivors)

@@ -1,8 +1,8 @@
 //! Words that look like pointers, and that the collector does not take for any.
 //!
 //! An integer can look like that, and so can a pointer that is never used again. So such a word
-//! matters only once its object moves or dies, and then it gets a warning, once for each type and
-//! offset. It aborts only if the program has itself called it a pointer or a value.
+//! matters only once its object moves or dies, or is likely to, and then it gets a warning, once for
+//! each type and offset. It aborts only if the program has itself called it a pointer or a value.
 
 use super::plain::{Edge, Graph, Named, Origin, Parent};
 use crate::collect::cycle::Pause;
@@ -144,8 +144,8 @@ impl Sites {
         if is_certain(heap, doubt, word) {
             fatal!("check: {charge}");
         }
-        if doubt == Doubt::Undeclared && is_start(word, target) {
-            self.written.lock().insert(site(of, offset));
+        if doubt == Doubt::Undeclared {
+            self.written.lock().extend(is_start(word, target).then(|| site(of, offset)));
             // Any other may well be held elsewhere for good.
             if matches!(target, Found::Small(_)) && self.should_warn(doubt, site(of, offset)) {
                 say!("check: warning: {charge}, and was stored with the barrier");
@@ -237,11 +237,15 @@ impl Sites {
         visited.contains(&(index, offset)) || run.filter(|&it| it).count() == STACK_RUN
     }
 
-    /// Comes after tracing, and reports the suspects whose objects have gone.
-    pub fn judge(&self, graph: &Graph, tracer: &Tracer, suspects: &[Suspect]) {
+    /// Comes after tracing, and reports the suspects whose objects have gone, or are `loose`.
+    pub fn judge(&self, graph: &Graph, tracer: &Tracer, suspects: &[Suspect], loose: &Set<Object>) {
         let (heap, mut excused) = (graph.heap, Set::default());
         for &Suspect { edge, word, target, doubt } in suspects {
-            let Some(fate) = fate(tracer, target) else { continue };
+            let is_loose = matches!(doubt, Doubt::Undeclared | Doubt::PointerAsValue)
+                && matches!(target, Found::Small(object) if loose.contains(&object))
+                && is_start(word, target);
+            let gone = fate(tracer, target);
+            let Some(fate) = gone.or(is_loose.then_some("may move later")) else { continue };
             let (mut place, mut at) = (edge.place, (usize::MAX, 0));
             if let Parent::Object(index) = edge.parent
                 && let Some(before) = graph.reached[index].found.tagged()
@@ -260,7 +264,7 @@ impl Sites {
             }
             let charge = Charge(heap, Origin(graph, edge), word, doubt, target);
             let was_written = doubt == Doubt::Undeclared && self.written.lock().contains(&at);
-            if was_written && is_start(word, target) {
+            if was_written && gone.is_some() && is_start(word, target) {
                 fatal!("check: {charge}, which {fate}");
             } else if self.should_warn(doubt, at) {
                 say!("check: warning: {charge}, which {fate}");
