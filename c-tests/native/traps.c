@@ -86,6 +86,14 @@ TEST(an_object_that_has_just_been_freed) {
     touch(0);
 }
 
+// each: expect=-11 stderr="^pinfold: stress: .*offset 50000 of the untyped .* has been freed$"
+TEST(a_large_buffer_that_gc_free_has_freed) {
+    void *buffer = gc_alloc(100000);
+    hidden = hide(buffer);
+    gc_free(buffer);
+    touch(50000);
+}
+
 // each: expect=-11 stderr="^pinfold: stress: .*offset 8 of the .node. .* has moved$"
 TEST(a_store_through_the_barrier) {
     leave_behind(make_mover);

@@ -233,7 +233,7 @@ fn free_slowly(object: usize) {
     let tables = &critical.heap().tables;
     let in_span = tables.state_at(Addr(object)).any(State::SPAN);
     let kind = KindId(if in_span { tables.shape(tables.block_of(Addr(object))).kind() } else { 0 });
-    let freed = critical.free(Addr(object));
+    let freed = critical.free(Addr(object), true);
     drop(critical);
     count_freed(object, freed.unwrap_or_else(|error| refuse("GC_free", object, error)), kind);
 }

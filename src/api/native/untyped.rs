@@ -137,7 +137,7 @@ fn free_slowly(object: *mut c_void) {
     let (mut critical, addr) = (enter().1.enter(), Addr::of(object));
     let heap = critical.heap();
     let kind = heap.untyped_at(addr).map_or(KindId::WORDS, |cell| KindId(cell.shape.kind()));
-    match critical.free(addr) {
+    match critical.free(addr, false) {
         Ok(size) => {
             drop(critical);
             note_freed(object, size, kind);

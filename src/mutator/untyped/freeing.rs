@@ -68,9 +68,10 @@ impl Critical {
         Some((size, kind))
     }
 
-    /// Frees the untyped object at `addr` at once, and returns its size.
+    /// Frees the untyped object at `addr` at once, and returns its size. Even under stress a large
+    /// one is left intact if the program `may_read` it still, as on Boehm.
     #[inline]
-    pub fn free(&mut self, addr: Addr) -> Result<usize, FreeError> {
+    pub fn free(&mut self, addr: Addr, may_read: bool) -> Result<usize, FreeError> {
         let (heap, tables) = (self.heap(), &self.heap().tables);
         if !tables.state_at(addr).any(State::SPAN) {
             let was_ours = tables.state_at(addr) == State::FREE && tables.contains(addr);
@@ -86,7 +87,7 @@ impl Critical {
         if !tables.starts.get(cell.bit) || key.load() == addr.0 ^ FREED_KEY {
             return Err(FreeError::Twice);
         }
-        if heap.poison && size <= INTACT_ABOVE {
+        if heap.poison && !(may_read && size > INTACT_ABOVE) {
             heap.bury_cell(cell, Fate::Freed);
             if heap.free_and_shut(cell) {
                 return Ok(size);
