@@ -113,6 +113,13 @@ MISTAKES = {
         "hash_bits(key)",
         None,
     ),
+    "a buffer that is read after gc_free": Mistake(
+        "containers.c",
+        r"\*old = table->pairs;",
+        "*old = table->pairs; void gc_free(void *); gc_free(old);",
+        r"touched offset \d+ of the untyped object .*has been freed",
+        stage="half",
+    ),
 }
 
 
