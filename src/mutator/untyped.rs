@@ -7,7 +7,7 @@
 mod freed;
 mod freeing;
 
-pub use freeing::FreeError;
+pub use freeing::{FreeError, has_freed};
 
 use super::thread::Critical;
 use super::{Need, Spend};

@@ -9,7 +9,7 @@ use crate::heap::classes::{Class, GRANULE};
 use crate::heap::find::Found;
 use crate::heap::kinds::KindId;
 use crate::mutator::thread::Me;
-use crate::mutator::untyped::{FreeError, take_cached};
+use crate::mutator::untyped::{FreeError, has_freed, take_cached};
 use crate::os::stale::tidily;
 use crate::os::{Addr, cpu};
 use std::ffi::c_void;
@@ -96,17 +96,23 @@ pub unsafe extern "C" fn gc_realloc(object: *mut c_void, size: usize) -> *mut c_
 /// zero is a size like any other.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn gc_realloc_free(object: *mut c_void, size: usize) -> *mut c_void {
-    if let (Some(collector), Some(me)) = (existing(), Me::get())
-        && let Some(cell) = collector.heap().untyped_at(Addr::of(object))
+    if let Some(heap) = existing().map(|collector| collector.heap())
+        && let Some(cell) = heap.untyped_at(Addr::of(object))
+        && has_freed(cell) == Some(false)
+        && resizing::fits(heap, cell, size, size)
     {
-        let mut critical = me.enter();
-        if critical.has_freed(cell) {
-            fail!("gc_realloc_free: {object:p} has been freed already");
-        } else if resizing::fits(collector.heap(), cell, size, size) {
-            return critical.hand_out(cell.words.start()).ptr();
-        }
+        return object;
     }
+    move_and_free(object, size)
+}
+
+#[inline(never)]
+fn move_and_free(object: *mut c_void, size: usize) -> *mut c_void {
     tidily(move || {
+        let (collector, me) = enter();
+        if collector.heap().untyped_at(Addr::of(object)).is_some_and(|it| me.caches.hold(it)) {
+            fail!("gc_realloc_free: {object:p} has been freed already");
+        }
         let new = reallocate("gc_realloc_free", object, size);
         if !new.is_null() && new != object {
             free(object);

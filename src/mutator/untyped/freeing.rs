@@ -21,17 +21,25 @@ pub enum FreeError {
     Twice,
 }
 
-impl Critical {
-    /// Whether a slot that counts as allocated waits in one of the thread's caches.
+/// Whether a slot that counts as allocated waits in one of the calling thread's caches. `None` if
+/// the thread's fast paths are shut. A stop meanwhile only takes slots out of the lists.
+#[inline(always)]
+pub fn has_freed(cell: Cell) -> Option<bool> {
+    Some(super::own_caches()?.hold(cell))
+}
+
+impl super::Caches {
     #[inline(always)]
-    pub fn has_freed(&self, cell: Cell) -> bool {
+    pub fn hold(&self, cell: Cell) -> bool {
         let (addr, size, index) = (cell.words.start(), cell.shape.size(), cell.bit % 64);
         let Some(class) = Class::of(size).filter(|_| !cell.shape.is_large()) else { return false };
-        let cache = self.thread.caches.of(KindId(cell.shape.kind()), class);
-        Addr(cache.base.get()) + index * size == addr && cache.mask.get() & 1 << index != 0
+        let cache = self.of(KindId(cell.shape.kind()), class);
+        cache.mask.get() & 1 << index != 0 && Addr(cache.base.get()) + index * size == addr
             || cache.holds_freed(addr, size)
     }
+}
 
+impl Critical {
     /// Frees a small object straight into its cache's mask, where the fast path finds it again,
     /// and returns its size and kind. `None` leaves it to [`Critical::free`]. Unlike that, it does
     /// not notice when another thread frees the object a second time.
