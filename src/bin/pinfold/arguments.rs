@@ -2,7 +2,9 @@
 
 use crate::run::Options;
 use crate::settings::Settings;
-use std::ffi::{OsStr, OsString};
+use lexopt::Arg::{self, Long, Short, Value};
+use lexopt::{Error, Parser};
+use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
@@ -13,114 +15,100 @@ pub enum Request {
     Report { trace: PathBuf, output: PathBuf },
 }
 
-type Words<'a> = &'a mut dyn Iterator<Item = OsString>;
-
-/// `--name` or `--name=value`.
-struct Flag {
-    name: String,
-    attached: Option<OsString>,
+pub fn parse(words: impl Iterator<Item = OsString>) -> Result<Request, String> {
+    request(&mut Parser::from_args(words)).map_err(|error| match error {
+        Error::UnexpectedValue { option, .. } => format!("{option} takes no value"),
+        other => other.to_string(),
+    })
 }
 
-impl Flag {
-    fn from(word: &OsStr) -> Option<Flag> {
-        let bytes = word.as_bytes();
-        if bytes.len() < 2 || bytes[0] != b'-' {
-            return None;
-        }
-        let mut parts = bytes.splitn(2, |&byte| byte == b'=').map(OsStr::from_bytes);
-        let name = parts.next()?.to_string_lossy().into_owned();
-        Some(Flag { name, attached: parts.next().map(OsStr::to_owned) })
-    }
-
-    fn value(&self, words: Words) -> Result<OsString, String> {
-        let value = self.attached.clone().or_else(|| words.next());
-        let given = |value: &OsString| !value.is_empty() && !value.as_bytes().starts_with(b"--");
-        value.filter(given).ok_or_else(|| format!("{} needs a value", self.name))
-    }
-
-    fn bare(&self) -> Result<(), String> {
-        self.attached.as_ref().map_or(Ok(()), |_| Err(format!("{} takes no value", self.name)))
-    }
-
-    /// The variable that this flag sets, with `value` if the library would accept it.
-    fn setting(&self, value: OsString) -> Result<(String, OsString), String> {
-        let variable = format!("PINFOLD_{}", self.name[2..].replace('-', "_").to_uppercase());
-        match Settings::default().set(&variable, &value.to_string_lossy()) {
-            Ok(()) => Ok((variable, value)),
-            Err(refusal) => Err(format!("{} cannot be {value:?}: {refusal}", self.name)),
-        }
-    }
-
-    /// The flags that mean the same everywhere.
-    fn general(&self) -> Result<Request, String> {
-        match self.name.as_str() {
-            "-h" | "--help" => Ok(Request::Help),
-            "-V" | "--version" => Ok(Request::Version),
-            unknown => Err(format!("unknown option {unknown:?}")),
-        }
+fn request(parser: &mut Parser) -> Result<Request, Error> {
+    match parser.next()?.ok_or("expected `run` or `report`")? {
+        Value(verb) => match verb.to_str() {
+            Some("run") => run(parser),
+            Some("report") => report(parser),
+            Some("help") => Ok(Request::Help),
+            _ => Err(format!("expected `run` or `report`, not {verb:?}").into()),
+        },
+        flag => general(&spelling(&flag)),
     }
 }
 
-pub fn parse(mut words: impl Iterator<Item = OsString>) -> Result<Request, String> {
-    let first = words.next().ok_or("expected `run` or `report`")?;
-    match (first.to_str(), Flag::from(&first)) {
-        (Some("run"), _) => run(&mut words),
-        (Some("report"), _) => report(&mut words),
-        (Some("help"), _) => Ok(Request::Help),
-        (_, Some(flag)) => flag.general(),
-        _ => Err(format!("expected `run` or `report`, not {first:?}")),
-    }
-}
-
-fn run(words: Words) -> Result<Request, String> {
+fn run(parser: &mut Parser) -> Result<Request, Error> {
     let mut options = Options::default();
-    let program = loop {
-        let Some(word) = words.next() else { break None };
-        let Some(flag) = Flag::from(&word) else { break Some(word) };
-        match flag.name.as_str() {
-            "--" => break words.next(),
+    options.program = loop {
+        let word = parser.next()?;
+        let flag =
+            match word.ok_or("`run` needs a command, as in `pinfold run -- guile app.scm`")? {
+                Value(program) => break program,
+                flag => spelling(&flag),
+            };
+        match flag.as_str() {
             "--threads" | "--max-heap" | "--pause-ms" | "--trace" => {
-                options.settings.extend([flag.setting(flag.value(words)?)?]);
+                options.settings.extend([setting(&flag, value(parser, &flag)?)?]);
             }
             "--check" | "--stress" | "--log" | "--stats" | "--stop-all" => {
-                let value = flag.attached.clone().unwrap_or_else(|| "1".into());
-                options.settings.extend([flag.setting(value)?]);
+                let value = parser.optional_value().unwrap_or_else(|| "1".into());
+                options.settings.extend([setting(&flag, value)?]);
             }
-            "--malloc" | "--leaks" | "--audit" => {
-                flag.bare()?;
+            "--malloc" => options.malloc = true,
+            "--leaks" | "--audit" => {
                 options.malloc = true;
-                if flag.name != "--malloc" {
-                    options.settings.extend([flag.setting("1".into())?]);
-                }
+                options.settings.extend([setting(&flag, "1".into())?]);
             }
-            "--exec" => {
-                flag.bare()?;
-                options.exec = true;
-            }
-            _ => return flag.general(),
+            "--exec" => options.exec = true,
+            _ => return general(&flag),
         }
     };
-    options.program =
-        program.ok_or("`run` needs a command, as in `pinfold run -- guile app.scm`")?;
-    options.arguments = words.collect();
+    options.arguments = parser.raw_args()?.collect();
     Ok(Request::Run(options))
 }
 
-fn report(words: Words) -> Result<Request, String> {
+fn report(parser: &mut Parser) -> Result<Request, Error> {
     let mut files = Vec::new();
     let mut output = PathBuf::from("report.html");
-    while let Some(word) = words.next() {
-        match Flag::from(&word) {
-            None => files.push(word),
-            Some(flag) if flag.name == "--" => files.extend(&mut *words),
-            Some(flag) if ["-o", "--output"].contains(&flag.name.as_str()) => {
-                output = flag.value(words)?.into();
-            }
-            Some(flag) => return flag.general(),
+    while let Some(word) = parser.next()? {
+        match word {
+            Value(file) => files.push(file),
+            Short('o') => output = value(parser, "-o")?.into(),
+            Long("output") => output = value(parser, "--output")?.into(),
+            flag => return general(&spelling(&flag)),
         }
     }
     match &files[..] {
         [trace] => Ok(Request::Report { trace: trace.into(), output }),
-        _ => Err(format!("`report` takes one trace file, and was given {}", files.len())),
+        _ => Err(format!("`report` takes one trace file, and was given {}", files.len()).into()),
+    }
+}
+
+/// The flags that mean the same everywhere.
+fn general(flag: &str) -> Result<Request, Error> {
+    match flag {
+        "-h" | "--help" => Ok(Request::Help),
+        "-V" | "--version" => Ok(Request::Version),
+        unknown => Err(format!("unknown option {unknown:?}").into()),
+    }
+}
+
+fn spelling(word: &Arg) -> String {
+    match word {
+        Short(letter) => format!("-{letter}"),
+        Long(name) => format!("--{name}"),
+        Value(value) => value.to_string_lossy().into_owned(),
+    }
+}
+
+/// The value of `flag`. Another flag in its place means that it was forgotten.
+fn value(parser: &mut Parser, flag: &str) -> Result<OsString, Error> {
+    let given = |value: &OsString| !value.is_empty() && !value.as_bytes().starts_with(b"--");
+    parser.value().ok().filter(given).ok_or_else(|| format!("{flag} needs a value").into())
+}
+
+/// The variable that `flag` sets, with `value` if the library would accept it.
+fn setting(flag: &str, value: OsString) -> Result<(String, OsString), Error> {
+    let variable = format!("PINFOLD_{}", flag[2..].replace('-', "_").to_uppercase());
+    match Settings::default().set(&variable, &value.to_string_lossy()) {
+        Ok(()) => Ok((variable, value)),
+        Err(refusal) => Err(format!("{flag} cannot be {value:?}: {refusal}").into()),
     }
 }

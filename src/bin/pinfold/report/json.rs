@@ -1,53 +1,37 @@
-//! A JSON reader that hands out one value at a time.
+//! Hands a trace to serde_json one value at a time.
 //!
 //! A trace may be huge, and may stop in the middle of a value, so it is never read as one
 //! document: the caller walks the outer array and asks for each event in turn.
 
+use serde::Deserialize;
+use serde_json::Deserializer;
+pub use serde_json::Value;
 use std::borrow::Cow;
 
-/// Deeper than any event, and shallow enough for the stack.
-const DEPTH_LIMIT: u32 = 32;
-
-#[derive(Debug, PartialEq)]
-pub enum Value<'a> {
-    /// `null`, `true` or `false`: a trace gives no meaning to any of them.
-    Literal,
-    Number(f64),
-    Text(Cow<'a, str>),
-    Array(Vec<Value<'a>>),
-    Object(Vec<(Cow<'a, str>, Value<'a>)>),
+/// An event's members, each `None` if it is missing or of another type.
+pub trait Fields {
+    fn text(&self, key: &str) -> Option<&str>;
+    fn items(&self, key: &str) -> Option<&[Value]>;
+    fn quantity(&self, key: &str) -> Option<f64>;
+    /// A number that a clock or a counter could have given, so that no sum of them overflows.
+    fn as_quantity(&self) -> Option<f64>;
 }
 
-impl<'a> Value<'a> {
-    pub fn get(&self, key: &str) -> Option<&Value<'a>> {
-        let Value::Object(members) = self else { return None };
-        members.iter().find(|(name, _)| name == key).map(|(_, value)| value)
+impl Fields for Value {
+    fn text(&self, key: &str) -> Option<&str> {
+        self.get(key)?.as_str()
     }
 
-    pub fn text(&self, key: &str) -> Option<&str> {
-        match self.get(key)? {
-            Value::Text(text) => Some(text),
-            _ => None,
-        }
+    fn items(&self, key: &str) -> Option<&[Value]> {
+        self.get(key)?.as_array().map(Vec::as_slice)
     }
 
-    pub fn items(&self, key: &str) -> Option<&[Value<'a>]> {
-        match self.get(key)? {
-            Value::Array(items) => Some(items),
-            _ => None,
-        }
-    }
-
-    pub fn quantity(&self, key: &str) -> Option<f64> {
+    fn quantity(&self, key: &str) -> Option<f64> {
         self.get(key)?.as_quantity()
     }
 
-    /// A number that a clock or a counter could have given, so that no sum of them overflows.
-    pub fn as_quantity(&self) -> Option<f64> {
-        match *self {
-            Value::Number(number) if (0.0..=u64::MAX as f64).contains(&number) => Some(number),
-            _ => None,
-        }
+    fn as_quantity(&self) -> Option<f64> {
+        self.as_f64().filter(|number| (0.0..=u64::MAX as f64).contains(number))
     }
 }
 
@@ -79,125 +63,89 @@ impl<'a> Reader<'a> {
 
     /// Moves to the start of the next line. False if there is none.
     pub fn skip_line(&mut self) -> bool {
-        self.take_while(|byte| byte != b'\n');
-        self.next_byte().is_some()
+        let end = self.rest.iter().position(|&byte| byte == b'\n');
+        self.rest = end.map_or(&[], |end| &self.rest[end + 1..]);
+        end.is_some()
     }
 
-    pub fn value(&mut self) -> Option<Value<'a>> {
-        self.nested(DEPTH_LIMIT)
+    pub fn value(&mut self) -> Option<Value> {
+        self.next()
     }
 
     /// A member's name, and the colon after it.
-    pub fn key(&mut self) -> Option<Cow<'a, str>> {
-        let key = self.string()?;
+    pub fn key(&mut self) -> Option<String> {
+        let key = self.next()?;
         self.eat(b':').then_some(key)
     }
 
-    fn nested(&mut self, depth: u32) -> Option<Value<'a>> {
-        let depth = depth.checked_sub(1)?;
-        match self.peek()? {
-            b'"' => self.string().map(Value::Text),
-            b'[' => self.list(b']', |reader| reader.nested(depth)).map(Value::Array),
-            b'{' => {
-                let member = |reader: &mut Self| Some((reader.key()?, reader.nested(depth)?));
-                self.list(b'}', member).map(Value::Object)
+    fn next<T: Deserialize<'a>>(&mut self) -> Option<T> {
+        let mut values = Deserializer::from_slice(self.rest).into_iter();
+        let value = values.next()?.ok()?;
+        self.rest = &self.rest[values.byte_offset()..];
+        Some(value)
+    }
+}
+
+/// Rewrites what editors and scripts leave in a trace and serde_json refuses: a control character
+/// or half of a surrogate pair in a string, and numbers such as `007`, `1.` and `1e999`.
+pub fn mended(text: &str) -> Cow<'_, str> {
+    let bytes = text.as_bytes();
+    let (mut out, mut copied, mut at, mut quoted) = (String::new(), 0, 0, false);
+    while let Some(&byte) = bytes.get(at) {
+        let (length, better) = match byte {
+            b'"' | b'\n' => {
+                quoted = byte == b'"' && !quoted;
+                (1, None)
             }
-            b'-' | b'0'..=b'9' => {
-                let digits = self.take_while(|b| b.is_ascii_digit() || b"+-.eE".contains(&b));
-                std::str::from_utf8(digits).ok()?.parse().ok().map(Value::Number)
-            }
-            _ => {
-                let word = self.take_while(|byte| byte.is_ascii_lowercase());
-                matches!(word, b"null" | b"true" | b"false").then_some(Value::Literal)
-            }
+            b'\\' if quoted => escape(&bytes[at..]),
+            ..b' ' if quoted => (1, Some(format!("\\u{byte:04x}"))),
+            b'\x0c' => (1, Some(" ".into())),
+            b'-' | b'0'..=b'9' if !quoted => number(&text[at..]),
+            _ => (1, None),
+        };
+        if let Some(better) = better {
+            out.extend([&text[copied..at], &better]);
+            copied = at + length;
         }
+        at += length;
     }
+    if copied == 0 { Cow::Borrowed(text) } else { Cow::Owned(out + &text[copied..]) }
+}
 
-    fn list<T>(&mut self, close: u8, item: impl Fn(&mut Self) -> Option<T>) -> Option<Vec<T>> {
-        self.next_byte()?;
-        let mut items = Vec::new();
-        while !self.eat(close) {
-            if !items.is_empty() && !self.eat(b',') {
-                return None;
-            }
-            items.push(item(self)?);
-        }
-        Some(items)
+/// The length of the escape that `bytes` begins with, and what should stand in its place.
+fn escape(bytes: &[u8]) -> (usize, Option<String>) {
+    let unit = |at: usize| {
+        let digits = bytes.get(at..at + 6)?.strip_prefix(b"\\u")?;
+        u16::from_str_radix(std::str::from_utf8(digits).ok()?, 16).ok()
+    };
+    match (unit(0), unit(6)) {
+        (Some(0xd800..0xdc00), Some(0xdc00..0xe000)) => (12, None),
+        (Some(0xd800..0xe000), _) => (6, Some("\u{fffd}".into())),
+        _ => (if bytes.get(1) == Some(&b'\n') { 1 } else { 2 }, None),
     }
+}
 
-    fn string(&mut self) -> Option<Cow<'a, str>> {
-        if !self.eat(b'"') {
-            return None;
-        }
-        let mut text = self.plain_run();
-        loop {
-            match self.next_byte()? {
-                b'"' => return Some(text),
-                b'\\' => self.escape(text.to_mut())?,
-                _ => return None,
-            }
-            text.to_mut().push_str(&self.plain_run());
-        }
-    }
-
-    fn plain_run(&mut self) -> Cow<'a, str> {
-        String::from_utf8_lossy(self.take_while(|byte| !matches!(byte, b'"' | b'\\' | b'\n')))
-    }
-
-    fn escape(&mut self, text: &mut String) -> Option<()> {
-        text.push(match self.next_byte()? {
-            byte @ (b'"' | b'\\' | b'/') => char::from(byte),
-            b'b' => '\u{8}',
-            b'f' => '\u{c}',
-            b'n' => '\n',
-            b'r' => '\r',
-            b't' => '\t',
-            b'u' => return self.code_units(text),
-            _ => return None,
-        });
-        Some(())
-    }
-
-    /// A run of `\u` escapes is decoded together, because one character may take two.
-    fn code_units(&mut self, text: &mut String) -> Option<()> {
-        let mut units = Vec::new();
-        loop {
-            let (digits, rest) = self.rest.split_at_checked(4)?;
-            units.push(u16::from_str_radix(std::str::from_utf8(digits).ok()?, 16).ok()?);
-            self.rest = rest;
-            let Some(rest) = rest.strip_prefix(b"\\u") else { break };
-            self.rest = rest;
-        }
-        text.push_str(&String::from_utf16_lossy(&units));
-        Some(())
-    }
-
-    fn next_byte(&mut self) -> Option<u8> {
-        let (&byte, rest) = self.rest.split_first()?;
-        self.rest = rest;
-        Some(byte)
-    }
-
-    fn take_while(&mut self, wanted: impl Fn(u8) -> bool) -> &'a [u8] {
-        let end = self.rest.iter().position(|&byte| !wanted(byte)).unwrap_or(self.rest.len());
-        let (taken, rest) = self.rest.split_at(end);
-        self.rest = rest;
-        taken
-    }
+/// The same for a number.
+fn number(text: &str) -> (usize, Option<String>) {
+    let length = text.bytes().take_while(|b| b.is_ascii_digit() || b"+-.eE".contains(b)).count();
+    let digits = &text[..length];
+    let refused = digits.parse::<serde_json::Number>().is_err();
+    let value = refused.then(|| digits.parse::<f64>().ok()).flatten();
+    (length, value.map(|value| Value::from(value).to_string()))
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    fn read(text: &str) -> Option<Value<'_>> {
-        Reader::new(text.as_bytes()).value()
+    fn read(text: &str) -> Option<Value> {
+        Reader::new(mended(text).as_bytes()).value()
     }
 
     #[test]
     fn escapes_are_decoded() {
-        let text = read(r#""a\"\\\/\n\u00e9\ud83d\ude00z\ud800""#);
-        assert_eq!(text, Some(Value::Text("a\"\\/\né😀z\u{fffd}".into())));
+        let text = read(r#""a\"\\\/\n\u00e9\ud83d\ude00z\ud800\\ud800""#);
+        assert_eq!(text, Some("a\"\\/\né😀z\u{fffd}\\ud800".into()));
     }
 
     #[test]
@@ -216,7 +164,8 @@ mod tests {
 
     #[test]
     fn quantities_are_finite_and_not_negative() {
-        let value = read(r#"{"a": 1e999, "b": -1, "c": 7}"#).unwrap();
-        assert_eq!(["a", "b", "c"].map(|key| value.quantity(key)), [None, None, Some(7.0)]);
+        let value = read(r#"{"a": 1e999, "b": -1, "c": 007, "d": 2.}"#).unwrap();
+        let found = ["a", "b", "c", "d"].map(|key| value.quantity(key));
+        assert_eq!(found, [None, None, Some(7.0), Some(2.0)]);
     }
 }

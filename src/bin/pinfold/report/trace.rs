@@ -2,7 +2,7 @@
 //!
 //! Times are microseconds, as in the file.
 
-use super::json::{Reader, Value};
+use super::json::{self, Fields, Reader, Value};
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::fmt;
@@ -113,7 +113,9 @@ impl Names {
 
 pub fn read(bytes: &[u8]) -> Result<Trace, Error> {
     let text = without_byte_order_mark(bytes);
-    let mut reader = Reader::new(&text);
+    let text = String::from_utf8_lossy(&text);
+    let text = json::mended(&text);
+    let mut reader = Reader::new(text.as_bytes());
     reader.peek().ok_or(Error::Empty)?;
     find_events(&mut reader).ok_or(Error::NotATrace)?;
 
@@ -324,6 +326,15 @@ mod tests {
         for copy in copies {
             assert_eq!(read(&copy), read(sample.as_bytes()));
         }
+    }
+
+    #[test]
+    fn a_name_that_is_not_strict_json_costs_no_event() {
+        let start = format!(r#"[{HEADER},{{"name":"process_name","ph":"M","pid":7,"args":"#);
+        let end = format!("}},{}]", minor(1));
+        let text = [start.as_bytes(), b"{\"name\":\"a\t\xff\\ud800\"}", end.as_bytes()].concat();
+        let process = &read(&text).unwrap().processes[&7];
+        assert_eq!((&*process.name, process.collections.len()), ("a\t\u{fffd}\u{fffd}", 1));
     }
 
     #[test]
