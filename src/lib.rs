@@ -27,4 +27,5 @@ pub mod ffi {
         control::*, events::*, fibers::*, fields::*, roots::*, stores::*, tagged::*, threads::*,
         types::*, untyped::*, walk::*, weak::*,
     };
+    pub use crate::api::profile::calls::*;
 }

@@ -6,6 +6,8 @@ use std::time::Duration;
 /// The most workers that a collection uses.
 pub const MAX_THREADS: usize = 256;
 const SMALLEST_HEAP: usize = 1 << 20;
+/// A site that allocates 100 MB gets 400 samples, which measure it to about 5%.
+pub const PROFILE_EVERY: usize = 256 << 10;
 
 /// What the environment asks for. An empty value is the same as none.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -32,6 +34,10 @@ pub struct Settings {
     pub stats: bool,
     /// `PINFOLD_STOP_ALL`: stop and scan every thread, also in a program built for Boehm.
     pub stop_all: bool,
+    /// `PINFOLD_PROFILE` names a file.
+    pub profile: bool,
+    /// `PINFOLD_PROFILE_EVERY`: the mean bytes from one sampled allocation to the next.
+    pub profile_every: Option<usize>,
 }
 
 /// Why a setting was refused. It displays as what would have been accepted.
@@ -47,6 +53,8 @@ pub enum Refusal {
     Threads,
     /// The value is not a count of allocations.
     Allocations,
+    /// The value is not a distance between samples.
+    Interval,
     /// The value is not a time.
     Time,
 }
@@ -57,7 +65,8 @@ impl fmt::Display for Refusal {
             Refusal::Name => out.write_str(
                 "no such setting; there are PINFOLD_THREADS, PINFOLD_MAX_HEAP, PINFOLD_PAUSE_MS, \
                  PINFOLD_CHECK, PINFOLD_STRESS, PINFOLD_STRESS_EVERY, PINFOLD_LOG, PINFOLD_STATS, \
-                 PINFOLD_TRACE, PINFOLD_STOP_ALL, PINFOLD_LEAKS and PINFOLD_AUDIT",
+                 PINFOLD_TRACE, PINFOLD_PROFILE, PINFOLD_PROFILE_EVERY, PINFOLD_STOP_ALL, \
+                 PINFOLD_LEAKS and PINFOLD_AUDIT",
             ),
             Refusal::Switch => out.write_str("expected 1, on, true or yes, or 0, off, false or no"),
             Refusal::Size => {
@@ -67,6 +76,7 @@ impl fmt::Display for Refusal {
             Refusal::Allocations => {
                 write!(out, "expected a whole number of allocations from 1 to {}", u32::MAX)
             }
+            Refusal::Interval => out.write_str("expected a size from 1 to 1G, such as 64K"),
             Refusal::Time => out.write_str("expected milliseconds above zero, such as 5 or 0.5"),
         }
     }
@@ -110,6 +120,12 @@ fn parse_milliseconds(text: &str) -> Option<Duration> {
 }
 
 impl Settings {
+    /// The mean bytes from one sampled allocation to the next; zero if none is sampled.
+    #[allow(dead_code, reason = "the command shares this file")]
+    pub fn sample_every(&self) -> usize {
+        self.profile_every.unwrap_or(if self.profile { PROFILE_EVERY } else { 0 })
+    }
+
     /// Applies one variable, or leaves all as it is and says why not.
     pub fn set(&mut self, name: &str, value: &str) -> Result<(), Refusal> {
         let value = value.trim();
@@ -138,6 +154,11 @@ impl Settings {
             "PINFOLD_AUDIT" => self.audit = switch()?,
             "PINFOLD_STATS" => self.stats = switch()?,
             "PINFOLD_STOP_ALL" => self.stop_all = switch()?,
+            "PINFOLD_PROFILE" => self.profile = true,
+            "PINFOLD_PROFILE_EVERY" => {
+                let size = parse_size(value).filter(|size| (1..=1 << 30).contains(size));
+                self.profile_every = Some(size.ok_or(Refusal::Interval)?);
+            }
             // A path, and the command's channel to the library: their readers take them as they
             // are.
             "PINFOLD_TRACE" | "PINFOLD_RUN" => {}

@@ -31,6 +31,7 @@ const SOURCES: &[&str] = &[
     "native/events.rs",
     "native/walk.rs",
     "inspect.rs",
+    "profile/calls.rs",
 ];
 
 /// The text of a file, with each of the project's files that it includes in place.

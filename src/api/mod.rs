@@ -9,6 +9,7 @@ mod malloc;
 mod models;
 pub mod native;
 mod observe;
+pub mod profile;
 mod resizing;
 pub mod rust;
 mod threads;

@@ -50,6 +50,14 @@ pub fn grows(
     let grown = (padded > cell.words.bytes()).then(|| extend(collector, me, cell, padded));
     let Some(grown) = grown.flatten() else { return false };
     collector.heap().set_room(grown, grown.words.bytes() - size);
+    if collector.heap().sample_every != 0 {
+        // The profile counts it as a new object, as it would if it had moved.
+        let (object, mut critical) = (grown.words.start(), me.enter());
+        critical.world.samples.forget(object);
+        critical.count_large(object, grown.words.bytes());
+        drop(critical);
+        super::profile::note(me, object);
+    }
     collector.poll(me, 0);
     true
 }

@@ -91,6 +91,7 @@ impl Pause<'_, '_> {
         self.set_watch(manner.pages);
         let mut log = self.gather_logs();
         (self.record.kind, self.record.before) = (plan.kind(), heap.usage.total());
+        self.record.due_finalizers = runtime.finalizers.lock().count_waiting();
         self.record.end_phase(Phase::Roots);
         let checks = runtime.checker.as_ref().is_some_and(|checker| checker.is_due(&scope));
         let interest = match scope.is_only_young() && !checks {
@@ -290,6 +291,7 @@ impl Pause<'_, '_> {
         links.clear(Length::Long, tracer, all);
         links.age(tracer, all);
         self.doom(tracer);
+        runtime.world.samples.follow(|object| tracer.survivor(object));
         // Being listed as open keeps a struct in place, but not alive.
         for parked in self.stopped.threads() {
             parked.own.nursery.open.retain(|&open, _| tracer.survives_in_place(open));

@@ -53,7 +53,7 @@ pub trait Hooks: Sync {
 }
 
 #[derive(Default)]
-pub struct HookList([OnceLock<&'static dyn Hooks>; 8]);
+pub struct HookList([OnceLock<&'static dyn Hooks>; 12]);
 
 impl HookList {
     pub fn add(&self, hooks: &'static dyn Hooks) {

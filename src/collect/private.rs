@@ -9,6 +9,7 @@ use super::tracer::{Private, Rules, Tracer};
 use crate::heap::block::State;
 use crate::heap::object::{Header, Object};
 use crate::heap::{BLOCK, Heap};
+use crate::mutator::World;
 use crate::mutator::saved_stack::Seen;
 use crate::mutator::thread::{Critical, Halt};
 use crate::os::locals::Locals;
@@ -100,6 +101,9 @@ pub fn collect(critical: &mut Critical, halt: Halt) -> Option<PrivateRecord> {
     thread.precise.lock().visit(&mut |slot, field| tracer.root_slot::<Private>(slot, field));
     tracer.in_roots = false;
     tracer.drain::<Private>();
+    if heap.sample_every != 0 {
+        follow_samples(world, thread.id());
+    }
 
     let nursery = &mut own.nursery;
     std::mem::swap(&mut tracer.copiers[0], &mut nursery.copier);
@@ -140,6 +144,19 @@ pub fn collect(critical: &mut Critical, halt: Halt) -> Option<PrivateRecord> {
     nursery.used = 0;
     world.published.add(published as u64);
     Some(outcome)
+}
+
+/// The nursery of `owner` has been traced.
+fn follow_samples(world: &World, owner: u32) {
+    let tables = &world.heap.tables;
+    let is_own = |object| {
+        tables.state_at(object).any(State::PRIVATE)
+            && tables.block(tables.block_of(object)).owner.get() == owner
+    };
+    world.samples.follow_some(is_own, |object| match tables.object(object).header() {
+        header if !header.is_header() => Some(Addr(header.0 as usize)),
+        header => (header.has(Header::KEPT) || header.has(Header::PUBLISHED)).then_some(object),
+    });
 }
 
 fn each_heap_word(heap: &Heap, words: Words, mut visit: impl FnMut(Addr)) {

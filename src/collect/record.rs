@@ -71,6 +71,8 @@ pub struct Record {
     /// Ambiguous roots read, and the entries of tables besides.
     pub roots: usize,
     pub entries: usize,
+    /// The finalizers that earlier collections had found due, and that had still not run.
+    pub due_finalizers: usize,
     /// Words scanned, by worker.
     pub work: [usize; WORKERS_SHOWN],
     pub fixed: Fixed,
@@ -99,6 +101,7 @@ impl Record {
             buffers: 0,
             roots: 0,
             entries: 0,
+            due_finalizers: 0,
             work: [0; WORKERS_SHOWN],
             fixed: Fixed::default(),
         }

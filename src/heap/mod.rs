@@ -129,6 +129,10 @@ pub struct Heap {
     /// Counts those of them that visited every live object (DANGLING).
     full_markings: AtomicU32,
     pub poison: bool,
+    /// The mean bytes from one sample of the profile to the next; zero if none is taken.
+    pub sample_every: usize,
+    /// For either of those, every explicit free takes the long way.
+    pub watches_frees: bool,
 }
 
 impl Heap {
@@ -158,6 +162,8 @@ impl Heap {
             epoch: AtomicU32::new(0),
             full_markings: AtomicU32::new(0),
             poison,
+            sample_every: 0,
+            watches_frees: poison,
         })
     }
 

@@ -23,6 +23,8 @@ pub mod models;
 pub mod private;
 pub mod registry;
 pub mod roots;
+pub mod sampler;
+pub mod samples;
 pub mod saved_stack;
 pub mod stop;
 pub mod tagged;
@@ -111,6 +113,7 @@ pub struct World {
     pub roots: roots::Roots,
     pub handles: Mutex<handles::Handles>,
     pub fibers: fibers::Fibers,
+    pub samples: samples::Samples,
     /// What threads have logged and handed over, as their logs grew or as they ended.
     pub inbox: Mutex<log::Log>,
     /// Bytes that private nurseries have published.
@@ -138,6 +141,7 @@ impl World {
             roots: roots::Roots::default(),
             handles: Mutex::default(),
             fibers: fibers::Fibers::default(),
+            samples: samples::Samples::default(),
             inbox: Mutex::default(),
             published: AtomicU64::new(0),
             checking,

@@ -108,6 +108,7 @@ impl World {
         thread.finalizing.set(false);
         thread.calling_back.set(false);
         thread.relieving.set(false);
+        thread.naming_frames.set(false);
         thread.pulse.start();
         thread.keys.reset();
         // SAFETY: the record is no other thread's, and no stop can begin.

@@ -23,6 +23,8 @@ pub struct Buffer {
     pub block: BlockId,
     /// The end of the zeroed hole that it has reached.
     limit: Addr,
+    /// Where the inline path ends: there, or at the profile's next mark.
+    stop: Addr,
     /// Empty blocks, taken together so that threads seldom meet in the pool.
     spare: Batch,
     /// How many it took last time. That doubles while it goes on allocating.
@@ -32,6 +34,10 @@ pub struct Buffer {
 impl Buffer {
     pub fn limit(&self) -> Addr {
         self.limit
+    }
+
+    pub fn stop(&self) -> Addr {
+        self.stop
     }
 
     pub fn take_block(&mut self, heap: &Heap, most: usize) -> Option<BlockId> {
@@ -57,6 +63,7 @@ impl Own {
     /// Ends the use of the current block. The thread is not in an inline path.
     pub fn close_buffer(&mut self, local: &Local) {
         (self.buffer.block, self.buffer.limit) = (BlockId::NONE, Addr::NULL);
+        self.buffer.stop = Addr::NULL;
         [&local.limit, &local.cursor, &local.window_size].into_iter().for_each(|word| word.set(0));
     }
 
@@ -133,7 +140,12 @@ impl Critical {
             // The padding ends a chain, so this begins another (CHAIN).
             self.heap().tables.starts.set(self.heap().tables.bit_of(object.start()));
         }
-        self.local.cursor.set((object.start() + size).0);
+        let end = object.start() + size;
+        self.local.cursor.set(end.0);
+        if end > self.own.buffer.stop {
+            self.choose(object.addr(), end - cursor);
+            self.open_from(end);
+        }
         Ok(object)
     }
 
@@ -149,6 +161,9 @@ impl Critical {
         let born_old = has_fields && payload >= self.world.budget.born_old.get();
         let object = self.heap().allocate_large_tagged(of.word, length, payload, born_old);
         let object = object.ok_or(Need::Memory)?;
+        if self.is_marked(payload) {
+            self.choose(object.addr(), payload);
+        }
         if has_fields && !of.is_array() {
             // HELD: it takes plain stores, though it is neither in a young block nor private.
             self.own.log.held.push(object.addr());
@@ -174,6 +189,7 @@ impl Critical {
             }?;
             (self.own.buffer.block, self.own.buffer.limit) = (block, heap.tables.start(block));
             self.local.cursor.set(self.own.buffer.limit.0);
+            self.own.buffer.stop = self.own.buffer.limit;
             self.local.limit.set(0);
             if !self.own.nursery.active && heap.tables.block(block).used.get() == 0 {
                 self.open_hole(heap.block_words(block));
@@ -202,6 +218,15 @@ impl Critical {
         Ok(block)
     }
 
+    /// Lets the inline path go from `cursor` to the end of the hole, or to a mark before that.
+    #[inline]
+    fn open_from(&mut self, cursor: Addr) {
+        let (limit, every) = (self.own.buffer.limit, self.heap().sample_every);
+        let mark = (every != 0).then(|| self.own.sampler.mark_within(limit - cursor, every));
+        self.own.buffer.stop = mark.flatten().map_or(limit, |offset| cursor + offset);
+        self.set_fast_paths();
+    }
+
     fn open_hole(&mut self, hole: Words) {
         let (heap, local) = (self.heap(), self.local);
         hole.fill(0);
@@ -210,7 +235,7 @@ impl Critical {
         heap.tables.starts.set(heap.tables.bit_of(hole.start()));
         self.own.buffer.limit = hole.end();
         local.cursor.set(hole.start().0);
-        self.set_fast_paths();
+        self.open_from(hole.start());
         if self.world.checking {
             return;
         }

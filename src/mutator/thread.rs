@@ -5,6 +5,7 @@ use super::fibers::Running;
 use super::log::Log;
 use super::private::Nursery;
 use super::roots::PreciseRoots;
+use super::sampler::Sampler;
 use super::tagged::Buffer;
 use super::untyped::{Caches, Claims};
 use crate::heap::Heap;
@@ -30,6 +31,7 @@ pub struct Own {
     pub log: Log,
     pub nursery: Nursery,
     pub running: Running,
+    pub sampler: Sampler,
     /// What the open scopes hold, and where in that list each began.
     pub scoped: List<Addr>,
     scopes: List<usize>,
@@ -100,6 +102,10 @@ pub struct Thread {
     pub calling_back: AtomicBool,
     /// It is in the program's handler for a lack of memory.
     pub relieving: AtomicBool,
+    /// It is in the program's callback for the frames of a sample.
+    pub naming_frames: AtomicBool,
+    /// The address of a new object that is to be sampled.
+    pub chosen: AtomicUsize,
     pub precise: Mutex<PreciseRoots>,
     pub caches: &'static Caches,
     pub(super) own: UnsafeCell<Own>,
@@ -131,6 +137,8 @@ impl Thread {
             finalizing: AtomicBool::new(false),
             calling_back: AtomicBool::new(false),
             relieving: AtomicBool::new(false),
+            naming_frames: AtomicBool::new(false),
+            chosen: AtomicUsize::new(0),
             precise: Mutex::default(),
             caches: Caches::new(),
             own: UnsafeCell::default(),
@@ -353,7 +361,7 @@ impl Critical {
     /// In a scope every allocation must come to the library, to be held.
     pub fn set_fast_paths(&mut self) {
         let open = !self.own.in_scope() && !self.world.budget.counts_allocations.get();
-        self.local.limit.set(if open { self.own.buffer.limit().0 } else { 0 });
+        self.local.limit.set(if open { self.own.buffer.stop().0 } else { 0 });
         self.local.caches.set(if open { Addr::of(self.thread.caches).0 } else { 0 });
         let watched = self.own.nursery.active || self.world.checking;
         self.local.heap.set(if watched { 0 } else { Addr::of(self.heap()).0 });

@@ -6,6 +6,7 @@
 
 mod freed;
 mod freeing;
+mod sampling;
 
 pub use freeing::{FreeError, has_freed};
 
@@ -142,6 +143,8 @@ pub struct Claims {
     freed_large: usize,
     /// It has freed something, so a span that it leaves may have room again.
     frees: bool,
+    /// For the profile, by kind and class: see [`sampling`].
+    next_is_chosen: meta::List<Option<bool>>,
 }
 
 impl Default for Claims {
@@ -153,6 +156,7 @@ impl Default for Claims {
             freed_large: 0,
             frees: false,
             must_ask: false,
+            next_is_chosen: meta::List::new(),
         }
     }
 }
@@ -201,6 +205,7 @@ impl Claims {
             cache.disown_span(heap, true);
         }
         self.active = Default::default();
+        self.next_is_chosen.clear();
     }
 
     fn pay(&mut self, heap: &Heap) {
@@ -223,10 +228,10 @@ impl Critical {
         let class =
             if alignment <= GRANULE { Class::of(size) } else { Class::aligned(size, alignment) };
         let addr = match class {
-            Some(class) => self.allocate_small(kind, class, spend)?,
+            Some(class) => self.allocate_counted(kind, class, spend)?,
             None => {
                 let (heap, alignment) = (self.heap(), alignment.max(GRANULE));
-                match heap.reuse_large(kind, size, alignment) {
+                let addr = match heap.reuse_large(kind, size, alignment) {
                     Some(addr) => addr,
                     None => {
                         // What only replaces a freed object makes the heap no larger than it was.
@@ -234,10 +239,40 @@ impl Critical {
                         self.world.afford(size.saturating_sub(freed), spend)?;
                         heap.allocate_large(kind, size, alignment).ok_or(Need::Memory)?
                     }
-                }
+                };
+                self.count_large(addr, size);
+                addr
             }
         };
         Ok(self.hand_out(addr))
+    }
+
+    /// Gives the profile its chance at a large object that is new, or as good as new.
+    pub fn count_large(&mut self, addr: Addr, size: usize) {
+        if self.is_marked(size) {
+            self.choose(addr, size);
+        }
+    }
+
+    #[inline(always)]
+    fn allocate_counted(&mut self, kind: KindId, class: Class, spend: Spend) -> Result<Addr, Need> {
+        match self.heap().sample_every {
+            0 => self.allocate_small(kind, class, spend),
+            _ => self.allocate_sampling(kind, class, spend),
+        }
+    }
+
+    #[inline(always)]
+    fn reuse_freed(&mut self, kind: KindId, class: Class) -> Option<Addr> {
+        let heap = self.heap();
+        // Under stress what is freed stays poisoned until the next collection.
+        (!(heap.poison && heap.pool.leaves_holes())).then_some(())?;
+        let addr = self.thread.caches.of(kind, class).pop_freed()?;
+        if heap.kinds.get(kind).zeroed {
+            // SAFETY: the cache holds only slots of its class.
+            unsafe { crate::os::Words::new(addr, class.size()) }.fill(0);
+        }
+        Some(addr)
     }
 
     #[inline(always)]
@@ -247,21 +282,14 @@ impl Critical {
         class: Class,
         spend: Spend,
     ) -> Result<Addr, Need> {
-        let (heap, cache) = (self.heap(), self.thread.caches.of(kind, class));
-        // Under stress what is freed stays poisoned until the next collection.
-        if !(heap.poison && heap.pool.leaves_holes())
-            && let Some(addr) = cache.pop_freed()
-        {
-            if heap.kinds.get(kind).zeroed {
-                // SAFETY: the cache holds only slots of its class.
-                unsafe { crate::os::Words::new(addr, class.size()) }.fill(0);
-            }
+        let cache = self.thread.caches.of(kind, class);
+        if let Some(addr) = self.reuse_freed(kind, class) {
             return Ok(addr);
         }
         loop {
             match cache.take() {
                 Some(addr) => return Ok(addr),
-                None => self.refill_cache(kind, class, spend)?,
+                None => self.refill_cache(kind, class, spend, CLAIM)?,
             }
         }
     }
@@ -276,7 +304,7 @@ impl Critical {
         list: &AtomicUsize,
     ) -> Result<(), Need> {
         let cache = self.thread.caches.of(kind, class);
-        let first = self.allocate_small(kind, class, spend)?;
+        let first = self.allocate_counted(kind, class, spend)?;
         let (mut last, mut bytes, size) = (first, 0, class.size());
         loop {
             let (base, mask) = (Addr(cache.base.get()), cache.mask.get());
@@ -289,7 +317,15 @@ impl Critical {
             let enough = bytes >= LIST_BYTES
                 || self.own.claims.debt >= BLOCK
                 || self.world.budget.counts_allocations.get();
-            if enough || self.refill_cache(kind, class, spend).is_err() {
+            let mut refill = || match self.heap().sample_every {
+                0 => self.refill_cache(kind, class, spend, CLAIM).is_ok(),
+                // A chosen object must be the first of its list, whose caller is the one to use it.
+                _ => {
+                    !self.next_is_chosen(kind, class)
+                        && self.refill_up_to_mark(kind, class, spend).is_ok()
+                }
+            };
+            if enough || !refill() {
                 break;
             }
         }
@@ -298,7 +334,14 @@ impl Critical {
         Ok(())
     }
 
-    fn refill_cache(&mut self, kind: KindId, class: Class, spend: Spend) -> Result<(), Need> {
+    /// Claims one slot, and no more than `further` bytes of others.
+    fn refill_cache(
+        &mut self,
+        kind: KindId,
+        class: Class,
+        spend: Spend,
+        further: usize,
+    ) -> Result<(), Need> {
         let (heap, cache) = (self.heap(), self.thread.caches.of(kind, class));
         if self.own.claims.debt >= BLOCK || self.own.claims.must_ask {
             self.own.claims.pay(heap);
@@ -307,7 +350,7 @@ impl Critical {
         self.own.claims.activate(kind, class);
         let borrowed = self.own.claims.borrowed[class.index()];
         let apart = heap.pool.keeps_apart();
-        let most = if apart { 0 } else { CLAIM.min(FIRST_CLAIM << borrowed) };
+        let most = if apart { 0 } else { CLAIM.min(FIRST_CLAIM << borrowed).min(further) };
         loop {
             let (span, mut word) = (BlockId(cache.span.get()), cache.word.get().into());
             if span != BlockId::NONE

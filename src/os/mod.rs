@@ -36,6 +36,7 @@ pub mod tsan;
 pub mod unaligned;
 pub mod unwind;
 pub mod valgrind;
+pub mod whole_file;
 pub mod written;
 pub mod written_mappings;
 

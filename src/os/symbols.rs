@@ -36,25 +36,34 @@ fn number<const N: usize>(bytes: &[u8], at: usize) -> Option<usize> {
     Some(usize::from_le_bytes(word))
 }
 
-/// The name and start of the symbol that covers `address`, in the bytes of a 64-bit ELF file.
-fn find_symbol(file: &[u8], address: usize) -> Option<(&CStr, usize)> {
+/// The name, start and size of each function and variable, in the bytes of a 64-bit ELF file.
+fn symbols(file: &[u8]) -> impl Iterator<Item = (&CStr, usize, usize)> {
     const SYMBOL_TABLES: [usize; 2] = [2, 11];
     const DATA_OR_FUNCTION: [usize; 2] = [1, 2];
-    let headers = file.strip_prefix(b"\x7fELF\x02").and(file.get(number::<8>(file, 0x28)?..))?;
-    let sections = || headers.chunks_exact(64).take(number::<2>(file, 0x3c).unwrap_or(0));
-    let contents = |at: &[u8]| file.get(number::<8>(at, 0x18)?..)?.get(..number::<8>(at, 0x20)?);
-    sections().find_map(|section| {
+    let headers =
+        file.strip_prefix(b"\x7fELF\x02").and_then(|_| file.get(number::<8>(file, 0x28)?..));
+    let count = number::<2>(file, 0x3c).unwrap_or(0);
+    let sections = move || headers.unwrap_or_default().chunks_exact(64).take(count);
+    let contents =
+        move |at: &[u8]| file.get(number::<8>(at, 0x18)?..)?.get(..number::<8>(at, 0x20)?);
+    let tables = sections().filter_map(move |section| {
         SYMBOL_TABLES.contains(&number::<4>(section, 4)?).then_some(())?;
         let names = contents(sections().nth(number::<4>(section, 0x28)?)?)?;
-        contents(section)?.chunks_exact(24).find_map(|symbol| {
-            let (start, size) = (number::<8>(symbol, 8)?, number::<8>(symbol, 16)?);
-            let kind = number::<1>(symbol, 4)? & 0xf;
-            (address.checked_sub(start)? < size && DATA_OR_FUNCTION.contains(&kind))
-                .then_some(())?;
+        Some(contents(section)?.chunks_exact(24).filter_map(move |symbol| {
+            DATA_OR_FUNCTION.contains(&(number::<1>(symbol, 4)? & 0xf)).then_some(())?;
             let name = CStr::from_bytes_until_nul(names.get(number::<4>(symbol, 0)?..)?).ok()?;
-            Some((name, start))
-        })
-    })
+            Some((name, number::<8>(symbol, 8)?, number::<8>(symbol, 16)?))
+        }))
+    });
+    tables.flatten()
+}
+
+/// The name and start of the symbol that covers `address`.
+fn find_symbol(file: &[u8], address: usize) -> Option<(&CStr, usize)> {
+    let covers = |&(_, start, size): &(_, usize, usize)| {
+        address.wrapping_sub(start) < size && address >= start
+    };
+    symbols(file).find(covers).map(|(name, start, _)| (name, start))
 }
 
 /// A file's bytes, which are not to be kept longer than this is.
@@ -103,6 +112,15 @@ impl Place {
             path => (path, File::open(OsStr::from_bytes(path))),
         };
         Some(Self { path, offset, contents: file.ok().and_then(|file| Contents::map(&file)) })
+    }
+
+    pub fn path(&self) -> &[u8] {
+        self.path
+    }
+
+    /// The name, start and size of each function and variable in the file.
+    pub fn symbols(&self) -> impl Iterator<Item = (&CStr, usize, usize)> {
+        symbols(self.contents.as_ref().map_or(&[], |contents| contents.0))
     }
 
     /// The last part of the file's path.

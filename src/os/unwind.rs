@@ -197,13 +197,13 @@ impl Unwinder {
         Rule::unpack(packed)
     }
 
-    /// Fills `frames` with the return addresses that follow its first, which is one on this stack.
-    /// `top` is the stack's, if that is known. Wrong tables give wrong frames, but never a fault.
-    #[inline(never)]
-    pub fn call_stack(&self, frames: &mut [usize], top: Option<Addr>) {
+    /// The return addresses on this stack, for as long as the calling function runs. `top` is the
+    /// stack's, if that is known. Wrong tables give wrong frames, but never a fault.
+    #[inline(always)]
+    fn walk(&self, top: Option<Addr>) -> impl Iterator<Item = usize> {
         let [mut address, mut sp, mut bp] = dwarf::here();
         let mut readable = sp..top.unwrap_or(sp.align_up(page_size()));
-        let mut load = |place: Addr| {
+        let mut load = move |place: Addr| {
             let page = place.align_down(page_size());
             if !readable.contains(&place) {
                 is_readable(page, page + 1).then(|| readable = page..page + page_size())?;
@@ -211,7 +211,7 @@ impl Unwinder {
             // SAFETY: the word is aligned, and in the live part of the stack or a readable page.
             place.0.is_multiple_of(WORD).then(|| Addr(unsafe { Slot::new(place) }.load()))
         };
-        let mut step = || {
+        std::iter::from_fn(move || {
             let Rule { base, distance, saved, link } = self.rule(address);
             (sp, bp) = match base {
                 Base::Unknown => return None,
@@ -224,9 +224,20 @@ impl Unwinder {
             }
             address = dwarf::code_at(load(sp - link * WORD)?);
             Some(address.0).filter(|&address| address != 0)
-        };
+        })
+    }
+
+    /// Fills `frames` with return addresses, from that of this call on, and says how many.
+    #[inline(never)]
+    pub fn callers(&self, frames: &mut [usize], top: Option<Addr>) -> usize {
+        frames.iter_mut().zip(self.walk(top)).map(|(frame, address)| *frame = address).count()
+    }
+
+    /// Fills `frames` with the return addresses that follow its first, which is one on this stack.
+    #[inline(never)]
+    pub fn call_stack(&self, frames: &mut [usize], top: Option<Addr>) {
         let Some((&mut first, rest)) = frames.split_first_mut() else { return };
-        let mut callers = std::iter::from_fn(&mut step);
+        let mut callers = self.walk(top);
         if callers.by_ref().take(OWN_FRAMES).any(|address| address == first) {
             rest.iter_mut().zip(callers).for_each(|(frame, address)| *frame = address);
         }

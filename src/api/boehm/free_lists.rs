@@ -12,6 +12,7 @@ use super::messages::Stream;
 use super::{GRANULE, kinds, start, store};
 use crate::heap::classes::Class;
 use crate::mutator::Need;
+use crate::os::Addr;
 use crate::os::stale::tidily;
 
 /// A list for each size up to 2 KiB, indexed by granules.
@@ -78,7 +79,9 @@ fn fill_list(size: usize, kind: c_int, list: &AtomicUsize) {
             }
         })
     };
-    if Class::of(size).and_then(fill) != Some(true) {
+    if Class::of(size).and_then(fill) == Some(true) {
+        crate::api::profile::note(me, Addr(list.load(Relaxed)));
+    } else {
         let object = with_retries(heap_kind, size, GRANULE);
         // SAFETY: every object has a first word.
         list.store(object.inspect(|&object| unsafe { store(object, 0) }).unwrap_or(0), Relaxed);

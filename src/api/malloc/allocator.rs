@@ -117,6 +117,9 @@ impl Allocator {
             let (collector, me) = crate::api::enter();
             // Not in a critical section, since it waits for the lock that a pause holds.
             super::binding::redirect_the_c_library();
+            if collector.heap().sample_every != 0 {
+                super::sampling::bind_counting_entries();
+            }
             let tracked = collector.settings.leaks || collector.settings.audit;
             let unwinder = tracked.then(Unwinder::new);
             ALLOCATOR.get_or_init(|| Allocator::new(collector, &me.enter(), cache, unwinder))
@@ -234,7 +237,7 @@ impl Allocator {
         cache.pop(class)
     }
 
-    fn allocate_directly(&self, me: Me, cache: &Cache, request: &Request) -> Option<Addr> {
+    pub fn allocate_directly(&self, me: Me, cache: &Cache, request: &Request) -> Option<Addr> {
         let trail = self.tracker.map(|tracker| tracker.trail_from(me, request.caller));
         let size = request.size + if trail.is_some() { RECORD } else { SPARE };
         // More than any cached class has, so that it is never taken for a small one.
@@ -246,6 +249,8 @@ impl Allocator {
             if trail.is_some() || request.fill == Fill::Zero { self.zeroed } else { self.plain };
         self.before_growing(me, cache, size);
         let block = me.enter().allocate(kind, size, request.alignment, Spend::Regardless).ok()?;
+        // Blocks are counted for the profile as they are asked for.
+        me.chosen.store(0, std::sync::atomic::Ordering::Relaxed);
         cache::mark_in_use(block);
         if let Some(trail) = trail {
             Record(self.tables.cell_at(block)).write(request.size, trail);
@@ -310,6 +315,7 @@ impl Allocator {
             self.audit.inspect(|audit| audit.check(me, Record(cell), Use::Freed, caller));
         }
         let (block, critical) = (cell.words.start(), me.enter());
+        critical.world.samples.forget(block);
         match cached_class(block).filter(|_| cache.phase.get() == Phase::Caching) {
             Some(class) => {
                 // Registering the thread may have made room already.

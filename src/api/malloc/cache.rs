@@ -88,6 +88,9 @@ pub struct Cache {
     pub phase: Cell<Phase>,
     /// The thread is collecting on behalf of `malloc`, which may call it again.
     pub nested: Cell<bool>,
+    /// For the profile: whether it has drawn a gap yet, and the bytes before the next mark.
+    pub has_gap: Cell<bool>,
+    pub gap: Cell<usize>,
 }
 
 // The size of the thread-local in src/malloc/shim.c.

@@ -17,6 +17,7 @@ mod cache;
 mod depot;
 mod leaks;
 mod reclaim;
+mod sampling;
 mod tracker;
 
 use crate::heap::classes::{Class, GRANULE, LARGEST};
@@ -135,15 +136,28 @@ extern "C" fn pinfold_malloc_resize(block: Addr, size: usize, cache: &Cache, cal
     if block.is_null() {
         return pinfold_malloc_allocate(size, cache, caller);
     }
-    resize(block, size, cache, caller)
+    resize::<false>(block, size, cache, caller)
 }
 
+/// It is `COUNTED` while a profile is taken.
 #[inline(never)]
-extern "C" fn resize(block: Addr, size: usize, cache: &Cache, caller: Addr) -> Addr {
+extern "C" fn resize<const COUNTED: bool>(
+    block: Addr,
+    size: usize,
+    cache: &Cache,
+    caller: Addr,
+) -> Addr {
+    let allocate = |size| match COUNTED {
+        true => sampling::allocate(size, cache, caller),
+        false => pinfold_malloc_allocate(size, cache, caller),
+    };
     let class = allocator::cached_class(block);
     if class.is_none()
         && let Some(resized) = resize_unusual(block, size, cache, caller)
     {
+        if COUNTED {
+            sampling::count_resized(resized, size, cache);
+        }
         return resized;
     }
     let usable = class.map_or_else(|| usable_size("realloc", block), |class| class.size() - SPARE);
@@ -153,13 +167,16 @@ extern "C" fn resize(block: Addr, size: usize, cache: &Cache, caller: Addr) -> A
             return block;
         }
         if class.is_none() && size > usable && extends(block, size, cache) {
+            if COUNTED {
+                sampling::count_resized(block, size, cache);
+            }
             return block;
         }
         if let Some(ample) = ample_size(usable, size) {
-            moved = os::keeping_errno(|| pinfold_malloc_allocate(ample, cache, caller));
+            moved = os::keeping_errno(|| allocate(ample));
         }
         if moved.is_null() {
-            moved = pinfold_malloc_allocate(size, cache, caller);
+            moved = allocate(size);
         }
         if moved.is_null() {
             return if size <= usable { block } else { moved };

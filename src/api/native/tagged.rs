@@ -3,7 +3,7 @@
 use super::events::wants_retry;
 use super::types::gc_type;
 use super::{object_at, stores::gc_write_range};
-use crate::api::{enter, existing, fail, threads};
+use crate::api::{enter, existing, fail, profile, threads};
 use crate::heap::block::State;
 use crate::heap::find::Found;
 use crate::heap::object::{Header, Object};
@@ -33,6 +33,7 @@ pub(super) fn new_object(of: &Type, length: usize) -> *mut c_void {
             && let Some(object) = collector
                 .allocate(me, size, |critical, spend| critical.new_object(of, length, size, spend))
         {
+            profile::note(me, object.addr());
             return object.addr().ptr();
         }
         match size {

@@ -4,7 +4,7 @@ use super::events::wants_retry;
 use super::object_at;
 use crate::api::boehm::allocation::count_freed;
 use crate::api::resizing;
-use crate::api::{enter, existing, fail, threads};
+use crate::api::{enter, existing, fail, profile, threads};
 use crate::heap::classes::{Class, GRANULE};
 use crate::heap::find::Found;
 use crate::heap::kinds::KindId;
@@ -46,6 +46,7 @@ fn allocate_slowly(kind: KindId, size: usize, alignment: usize) -> *mut c_void {
                 critical.allocate(kind, size, alignment, spend)
             })
         {
+            profile::note(me, addr);
             return addr.ptr();
         }
         match wants_retry(size) {

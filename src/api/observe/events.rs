@@ -1,5 +1,6 @@
 //! The text of the trace's events. docs/command.md describes them.
 
+use crate::api::profile::names::Summary;
 use crate::collect::record::{Phase, Record};
 use crate::os::print::Text;
 use std::fmt::{self, Display, Write};
@@ -43,6 +44,14 @@ impl Events {
         self.open_span("collection", record.kind.name(), start, pause);
         self.put(format_args!(r#","args":{{"heap_before":{before},"heap_after":{after}"#));
         self.put(format_args!(r#","resident":{resident},"copied":{copied},"pins":{pins}"#));
+        let Record { young, kept, in_place, due_finalizers, .. } = *record;
+        let stopping = record.phases[Phase::Stop as usize];
+        let fixed = Microseconds(stopping + record.fixed.roots_ns + record.fixed.untyped_ns);
+        self.put(format_args!(
+            r#","young":{young},"kept":{kept},"in_place":{}"#,
+            u8::from(in_place)
+        ));
+        self.put(format_args!(r#","fixed":{fixed},"finalizers_waiting":{due_finalizers}"#));
         self.put(format_args!(r#","work":[{}"#, record.work[0]));
         let last_worker = record.work.iter().rposition(|&words| words > 0).unwrap_or(0);
         for words in &record.work[1..=last_worker] {
@@ -80,6 +89,20 @@ impl Events {
             self.put(format_args!(
                 r#"{comma}{{"name":{name},"objects":{objects},"bytes":{bytes}}}"#
             ));
+        }
+        self.put(format_args!("]}}}}"));
+    }
+
+    pub fn site(&mut self, time: u64, site: &Summary) {
+        let (allocated, in_use) = (site.allocated.bytes, site.in_use.bytes);
+        self.open("i", "site", "site", time);
+        self.put(format_args!(r#","s":"p","args":{{"allocated":{allocated},"in_use":{in_use}"#));
+        self.put(format_args!(r#","type":{},"functions":["#, Quoted(site.label)));
+        for (index, name) in site.functions.iter().filter(|name| !name.is_empty()).enumerate() {
+            // With room for the longest name, and the brackets.
+            if self.as_bytes().len() + LONGEST_TYPE < CAPACITY {
+                self.put(format_args!("{}{}", if index > 0 { "," } else { "" }, Quoted(name)));
+            }
         }
         self.put(format_args!("]}}}}"));
     }

@@ -7,6 +7,7 @@
 use super::events::Events;
 use super::trace_file::TraceFile;
 use crate::api::enter;
+use crate::api::profile::names::Names;
 use crate::collect::hooks::Hooks;
 use crate::collect::inspect::census;
 use crate::collect::plan::PauseKind;
@@ -24,6 +25,8 @@ use std::time::Duration;
 /// Up to this size a heap is walked after any kind of collection.
 const SMALL_HEAP: usize = 8 << 20;
 const TYPES_WRITTEN: usize = 16;
+/// So many of those that allocated most, and as many again that have most in use.
+const SITES_WRITTEN: usize = 12;
 /// How long an exit waits for a collection, which may be the very one that is exiting.
 const EXIT_PATIENCE: Duration = Duration::from_secs(2);
 
@@ -69,6 +72,7 @@ pub fn finish(collector: &'static Collector) {
         // A forked child that never collected stays out of the trace.
         if writer.process == std::process::id() {
             writer.take_census_if_grown(turn);
+            writer.write_sites(collector);
             writer.exiting = true;
             let now = os::now();
             writer.write(now, |events| events.instant("exit", now));
@@ -112,6 +116,13 @@ impl Writer {
         // Other threads, and later destructors, may still collect.
         if self.exiting {
             self.file.close();
+        }
+    }
+
+    fn write_sites(&mut self, collector: &Collector) {
+        let (rows, now) = (collector.world().samples.rows(), os::now());
+        for site in Names::of(&rows).largest(&rows, SITES_WRITTEN) {
+            self.write(now, |events| events.site(now, &site));
         }
     }
 

@@ -114,6 +114,11 @@ impl Finalizers {
         self.due[queue as usize].entries.len()
     }
 
+    /// Those that are due, in every queue.
+    pub fn count_waiting(&self) -> usize {
+        self.due.iter().map(|due| due.entries.len()).sum()
+    }
+
     /// Those that the last collection queued.
     pub fn count_newly_due(&self) -> usize {
         self.due.iter().map(|due| due.added).sum()

@@ -45,9 +45,20 @@ impl Critical {
     /// not notice when another thread frees the object a second time.
     #[inline(always)]
     pub fn free_into_cache(&mut self, addr: Addr) -> Option<(usize, KindId)> {
+        (!self.heap().watches_frees).then_some(())?;
+        self.free_into_mask(addr, |_, _, _| true)
+    }
+
+    /// `admit` has the last word, once the object is known to fit.
+    #[inline(always)]
+    pub(super) fn free_into_mask(
+        &mut self,
+        addr: Addr,
+        admit: impl FnOnce(&mut Critical, KindId, Class) -> bool,
+    ) -> Option<(usize, KindId)> {
         let (heap, tables) = (self.heap(), &self.heap().tables);
         // DANGLING: a slot that leaves a cache is not put in quarantine.
-        if !tables.state_at(addr).any(State::SPAN) || heap.poison || heap.types.in_use() {
+        if !tables.state_at(addr).any(State::SPAN) || heap.types.in_use() {
             return None;
         }
         let cell = tables.cell_at(addr);
@@ -61,7 +72,7 @@ impl Critical {
         let is_free = mask & 1 << index != 0
             || !tables.starts.get(cell.bit)
             || super::freed::key_of(addr).load() == addr.0 ^ FREED_KEY;
-        if is_free || mask != 0 && cache.base.get() != base.0 {
+        if is_free || mask != 0 && cache.base.get() != base.0 || !admit(self, kind, class) {
             return None;
         }
         if heap.kinds.get(kind).zeroed {
@@ -81,6 +92,11 @@ impl Critical {
     #[inline]
     pub fn free(&mut self, addr: Addr, may_read: bool) -> Result<usize, FreeError> {
         let (heap, tables) = (self.heap(), &self.heap().tables);
+        if heap.sample_every != 0
+            && let Some(size) = self.free_sampling(addr)
+        {
+            return Ok(size);
+        }
         if !tables.state_at(addr).any(State::SPAN) {
             let was_ours = tables.state_at(addr) == State::FREE && tables.contains(addr);
             return Err(if was_ours { FreeError::Twice } else { FreeError::Foreign });

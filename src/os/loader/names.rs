@@ -69,7 +69,7 @@ impl Module<'_> {
     }
 
     /// Makes `theirs` of each reference that is `ours`, or would be at its first call.
-    fn rebind(&self, name: &CStr, ours: Addr, theirs: Addr) {
+    pub fn rebind(&self, name: &CStr, ours: Addr, theirs: Addr) {
         let (range, own, page) = (self.range(), self.definition(name), page_size());
         let sealed = self.headers(libc::PT_GNU_RELRO).next().map(|header| self.extent(header));
         let sealed = sealed.map(|(start, end)| start.align_down(page)..end.align_down(page));

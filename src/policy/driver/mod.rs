@@ -99,7 +99,9 @@ impl Collector {
         }
         let wanted =
             (4 * limits::physical_memory()).max(2 * settings.max_heap.unwrap_or(0).min(1 << 43));
-        let heap = Heap::new(wanted.min(1 << 44), settings.stress, settings.check)?;
+        let mut heap = Heap::new(wanted.min(1 << 44), settings.stress, settings.check)?;
+        heap.sample_every = settings.sample_every();
+        heap.watches_frees |= heap.sample_every != 0;
         let collector: &Collector = meta::leak(Collector {
             runtime: Runtime::new(meta::leak(World::new(heap, settings.check))),
             settings,
@@ -339,6 +341,7 @@ impl Collector {
     pub fn forget_threads(&self) {
         self.runtime.gang.forget_helpers();
         self.background.forget();
+        self.world().samples.forget_allocations();
     }
 
     fn workers(&self) -> usize {
