@@ -188,6 +188,21 @@ typedef void (*gc_census_fn)(void *data,
                              size_t objects,
                              size_t bytes);
 
+// One call in a runtime's own language. `file` may be null, and `line` zero.
+typedef struct gc_frame {
+    // The name that the profile shows.
+    const char *function;
+    // The source that the function is in.
+    const char *file;
+    // The line that is running.
+    uint32_t line;
+} gc_frame;
+
+// Fills in up to `most` frames of the calling thread, innermost first, and returns how many. It
+// runs inside an allocation that is sampled, and the strings must last until that returns. It
+// must not allocate collected objects, or take a lock that is held while the program allocates.
+typedef size_t (*gc_frames_fn)(void *data, struct gc_frame *frames, size_t most);
+
 #ifdef __cplusplus
 extern "C" {
 #endif // __cplusplus
@@ -477,6 +492,16 @@ const char *gc_census_text(void);
 // points into: a root, and the path from it. Stacks are named only if no other root leads there.
 // Nothing is collected or moved. Null on failure.
 const char *gc_why_alive(const void *address);
+
+// Has the allocation profile show a runtime's own frames, ahead of the native ones. Null removes
+// the callback. Returns 1 if a profile is being taken, and 0 if not: the callback is then never
+// called, and the runtime need keep no record of its calls.
+int gc_profile_frames(gc_frames_fn callback, void *data);
+
+// Writes the allocation profile so far to `path`, in pprof's format, and returns 0. What is in use
+// is as of the last collection. It fails unless `PINFOLD_PROFILE` or `PINFOLD_PROFILE_EVERY` was
+// set when the collector started. On failure a file that was at `path` is unchanged.
+int gc_profile_write(const char *path);
 
 #ifdef __cplusplus
 }  // extern "C"

@@ -6,8 +6,8 @@ use std::time::Duration;
 /// The most workers that a collection uses.
 pub const MAX_THREADS: usize = 256;
 const SMALLEST_HEAP: usize = 1 << 20;
-/// A site that allocates 100 MB gets 400 samples, which measure it to about 5%.
-pub const PROFILE_EVERY: usize = 256 << 10;
+/// A site that allocates 100 MB gets 800 samples, which measure it to about 3.5%.
+pub const PROFILE_EVERY: usize = 128 << 10;
 
 /// What the environment asks for. An empty value is the same as none.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

@@ -1,6 +1,7 @@
 //! Writing a file so that its name never leads to a part of it. These are raw system calls, for
 //! the reasons that [`file`](super::file) gives. The caller may use the collector's memory.
 
+use super::limits;
 use super::meta::List;
 use super::print::Text;
 use libc::{AT_FDCWD, c_long, syscall};
@@ -24,8 +25,21 @@ fn write_all(descriptor: c_long, mut bytes: &[u8]) -> io::Result<()> {
     Ok(())
 }
 
+/// Why a write has failed. The system's own text would be put in a `String`.
+pub fn reason(error: &io::Error) -> Text<64> {
+    match error.kind() {
+        ErrorKind::InvalidInput => Text::new(format_args!("not a regular file")),
+        ErrorKind::NotFound => Text::new(format_args!("no such directory")),
+        kind => Text::new(format_args!("{kind}")),
+    }
+}
+
 /// Replaces the regular file at `path`, or leaves it as it is and fails.
 pub fn write(path: &[u8], bytes: &[u8]) -> io::Result<()> {
+    // The kernel's answer would be a signal that ends the program.
+    if limits::resource_limit(libc::RLIMIT_FSIZE).is_some_and(|limit| bytes.len() > limit) {
+        return Err(ErrorKind::FileTooLarge.into());
+    }
     let suffix = Text::<32>::new(format_args!(".{}.part", std::process::id()));
     let terminated = |end: &[u8]| path.iter().chain(end).chain(&[0]).copied().collect::<List<u8>>();
     let (whole, part) = (terminated(b""), terminated(suffix.as_bytes()));
@@ -34,8 +48,8 @@ pub fn write(path: &[u8], bytes: &[u8]) -> io::Result<()> {
     // SAFETY: both paths are terminated, all zeroes are a valid `stat`, and the descriptor is ours.
     unsafe {
         let mut status: libc::stat = std::mem::zeroed();
-        // A device must not be replaced by a file.
-        if libc::stat(whole.cast(), &mut status) == 0
+        // A device, or a link such as /dev/stdout, must not be replaced by a file.
+        if libc::lstat(whole.cast(), &mut status) == 0
             && status.st_mode & libc::S_IFMT != libc::S_IFREG
         {
             return Err(ErrorKind::InvalidInput.into());

@@ -95,7 +95,13 @@ fn allocate_slowly(cache: &Cache, request: &Request) -> Addr {
             Request { size, alignment, .. } => (other.memalign)(alignment, size),
         };
     }
+    let is_first = Allocator::existing().is_none();
     let block = os::keeping_errno(|| match Allocator::enter(cache) {
+        // It has come before the entries that count could be bound.
+        Some((allocator, me)) if is_first && me.world.heap.sample_every != 0 => {
+            let chosen = sampling::allocate_chosen(cache, request);
+            chosen.or_else(|| allocator.allocate(me, cache, request))
+        }
         Some((allocator, me)) => allocator.allocate(me, cache, request),
         None => boot::allocate(request.size).filter(|_| request.alignment == GRANULE),
     });

@@ -56,7 +56,7 @@ fn record(me: Me, block: Addr, size: usize) {
 
 #[cold]
 #[inline(never)]
-fn allocate_chosen(cache: &Cache, request: &Request) -> Option<Addr> {
+pub fn allocate_chosen(cache: &Cache, request: &Request) -> Option<Addr> {
     os::keeping_errno(|| {
         let (allocator, me) = Allocator::enter(cache)?;
         is_chosen(me, cache, request.size).then_some(())?;

@@ -1,12 +1,13 @@
 //! The profile's part of the C interface.
 
-#![allow(non_camel_case_types, reason = "these are the names in C")]
+#![allow(non_camel_case_types, clippy::missing_safety_doc)]
 
 use crate::api::{enter, fail};
 use crate::mutator::samples::ScriptFrame;
 use crate::mutator::thread::Me;
 use crate::os::print::Escaped;
 use crate::os::sync::{Mutex, Relaxed};
+use crate::os::whole_file;
 use std::ffi::{CStr, c_char, c_int, c_void};
 
 pub(super) const MOST_SCRIPT_FRAMES: usize = 32;
@@ -88,14 +89,15 @@ pub unsafe extern "C" fn gc_profile_write(path: *const c_char) -> c_int {
         fail!("gc_profile_write: the path is null");
     }
     if collector.heap().sample_every == 0 {
-        fail!("gc_profile_write: nothing is sampled; start with PINFOLD_PROFILE_EVERY=256K");
+        fail!("gc_profile_write: nothing is sampled; start with PINFOLD_PROFILE_EVERY=128K");
     }
     // SAFETY: the caller passes a C string.
     let path = unsafe { CStr::from_ptr(path) }.to_bytes();
     match collector.take_turn(me, None, |_| super::file::write(collector, path)) {
         Some(Ok(())) => 0,
         Some(Err(error)) => {
-            fail!("gc_profile_write: {}: cannot write {}", error.kind(), Escaped(path))
+            let reason = whole_file::reason(&error);
+            fail!("gc_profile_write: {}: cannot write {}", reason.as_str(), Escaped(path))
         }
         None => fail!("gc_profile_write: called from a collection's callback"),
     }

@@ -58,7 +58,8 @@ impl Output {
             && (is_last || !self.has_complained.get())
         {
             self.has_complained.set(true);
-            say!("cannot write the profile {}: {}", Escaped(&path), error.kind());
+            let reason = whole_file::reason(&error);
+            say!("cannot write the profile {}: {}", Escaped(&path), reason.as_str());
         }
         let end = os::now();
         self.due.set(end + INTERVAL_NS.max((end - start) * INTERVAL_IN_WRITES));
