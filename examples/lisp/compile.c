@@ -41,6 +41,9 @@ static struct node *new_node(enum op op, value datum, value forms, value scope) 
     gc_write_value(node, &node->datum, datum);
     for (int i = 0; i < count; i++, forms = cdr(forms))
         gc_write(node, &node->children[i], compile(car(forms), scope));
+    /* A procedure goes by the name of the variable that it is first given to. */
+    if ((op == DEFINE || op == SET_GLOBAL) && node->children[0]->op == LAMBDA)
+        gc_write_value(node->children[0], &node->children[0]->datum, datum);
     return node;
 }
 

@@ -35,8 +35,11 @@ static void leave(void *contexts) {
 }
 
 static void switch_to(struct coroutine *target, void (*jump)(void *), struct contexts *contexts) {
+    const struct call *own_call = current_call; /* each stack has its own list */
+    current_call = NULL;
     if (gc_fiber_switch(target ? target->fiber : 0, jump, contexts) != 0)
         fail("cannot switch stacks: %s", gc_last_error());
+    current_call = own_call;
 }
 
 /* Returning from here goes back to the resumer, through uc_link. */

@@ -1,7 +1,10 @@
-/* Walks the compiled tree. A call in tail position goes round the loop in `eval` and uses no C
+/* Walks the compiled tree. A call in tail position goes round the loop in `walk` and uses no C
  * stack. Every call allocates its frame in the heap, where a closure may keep it; most frames die
  * at once, and a nursery pays nothing for the dead. */
 #include "lisp.h"
+
+const struct call *current_call;
+bool records_calls;
 
 static struct frame *frame_of(const struct node *variable, struct frame *frame) {
     for (int depth = variable->depth; depth > 0; depth--)
@@ -64,8 +67,9 @@ static value new_closure(struct node *lambda, struct frame *frame) {
     return (value)closure;
 }
 
-value eval(struct node *node, struct frame *frame) {
-    check_stack();
+/* `call` is null, or is told which procedure is running. */
+static inline __attribute__((always_inline)) value walk(struct node *node, struct frame *frame,
+                                                        struct call *call) {
     for (;;) {
         switch (node->op) {
         case CONSTANT:
@@ -108,9 +112,24 @@ value eval(struct node *node, struct frame *frame) {
                 fail_on("not a procedure", callee);
             struct closure *closure = (struct closure *)callee;
             frame = bind(closure->lambda, closure->frame, node, frame);
+            if (call && closure->lambda->datum != NIL)
+                call->procedure = (struct symbol *)closure->lambda->datum;
             node = closure->lambda->children[0];
             break;
         }
         }
     }
+}
+
+static __attribute__((noinline)) value walk_recording(struct node *node, struct frame *frame) {
+    struct call call = {NULL, current_call};
+    current_call = &call;
+    value result = walk(node, frame, &call);
+    current_call = call.outer;
+    return result;
+}
+
+value eval(struct node *node, struct frame *frame) {
+    check_stack();
+    return records_calls ? walk_recording(node, frame) : walk(node, frame, NULL);
 }

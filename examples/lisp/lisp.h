@@ -45,7 +45,7 @@ struct node {
     int depth, index; /* a local variable: how many frames up, and which slot */
     int parameters;   /* LAMBDA: how many arguments it requires */
     bool rest;        /* LAMBDA: takes any others as a list */
-    value datum;      /* the constant, or the variable's symbol */
+    value datum;      /* the constant, or the symbol of the variable or the procedure */
     struct node *children[];
 };
 
@@ -87,6 +87,15 @@ void print(FILE *out, value datum, bool quoted);
 void start_compiler(void);
 struct node *compile_form(value form);
 value eval(struct node *node, struct frame *frame);
+
+/* eval.c keeps this list, innermost first, if profile.c asks it to. */
+struct call {
+    struct symbol *procedure; /* null until it calls one that has a name */
+    const struct call *outer;
+};
+extern const struct call *current_call;
+extern bool records_calls;
+void start_profile(void);
 
 /* primitive.c, coroutine.c */
 void define_primitives(const struct primitive *table, size_t count);

@@ -23,6 +23,7 @@ int main(int argc, char **argv) {
     }
 
     lisp_start();
+    start_profile();
     for (int i = first; i < argc; i++) {
         char error[512];
         char *source = text_load(argv[i], error, sizeof error);
