@@ -1,6 +1,6 @@
 //! Any file as a trace: the page is small, and holds no markup but its own.
 #![no_main]
-#![allow(dead_code)]
+#![allow(dead_code, unused_imports)]
 
 #[path = "../src/bin/pinfold/report/mod.rs"]
 mod report;

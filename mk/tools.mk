@@ -4,7 +4,7 @@ TEST_TARGETS += test-command test-install
 
 test-command: build
 	cd tests/tools && python3 -m unittest test_run test_one_collector test_trace test_report \
-	    test_abi test_names test_first_release test_gc_headers
+	    test_abi test_names test_first_release test_gc_headers test_profile
 
 test-install: build
 	cd tests/tools && python3 -m unittest test_install

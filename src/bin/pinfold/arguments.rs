@@ -44,7 +44,7 @@ fn run(parser: &mut Parser) -> Result<Request, Error> {
                 flag => spelling(&flag),
             };
         match flag.as_str() {
-            "--threads" | "--max-heap" | "--pause-ms" | "--trace" => {
+            "--threads" | "--max-heap" | "--pause-ms" | "--trace" | "--profile" => {
                 options.settings.extend([setting(&flag, value(parser, &flag)?)?]);
             }
             "--check" | "--stress" | "--log" | "--stats" | "--stop-all" => {

@@ -1,12 +1,16 @@
 //! `pinfold report`: from a trace to a page.
 
 mod chart;
+mod findings;
 mod html;
 mod json;
 mod page;
 mod panels;
 mod pauses;
+mod sites;
 mod trace;
+
+pub use sites::demangled;
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};

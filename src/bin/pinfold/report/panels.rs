@@ -4,6 +4,7 @@ use super::chart::{Axis, Chart, Keep, Unit};
 use super::html::{Table, panel};
 use super::pauses::{Distribution, Timeline};
 use super::trace::{Collection, Process, Trace};
+use super::{findings, sites};
 
 const TYPES_SHOWN: usize = 16;
 const WORKERS_SHOWN: usize = 64;
@@ -36,6 +37,7 @@ impl<'a> Panels<'a> {
             vec![
                 panel("No collections", "The process ended before it needed one.", ""),
                 self.types(),
+                sites::render(&self.process.sites),
             ]
         } else {
             vec![
@@ -46,12 +48,14 @@ impl<'a> Panels<'a> {
                 self.least_share(),
                 self.pins(),
                 self.types(),
+                sites::render(&self.process.sites),
                 self.balance(),
                 self.kinds(),
                 self.phases(),
             ]
         };
-        format!("{}<div class=\"panels\">\n{}</div>\n", self.headline(), panels.concat())
+        let (headline, findings) = (self.headline(), findings::render(self.process));
+        format!("{headline}{findings}<div class=\"panels\">\n{}</div>\n", panels.concat())
     }
 
     fn headline(&self) -> String {

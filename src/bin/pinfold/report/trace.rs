@@ -3,6 +3,7 @@
 //! Times are microseconds, as in the file.
 
 use super::json::{self, Fields, Reader, Value};
+use super::sites::{MOST_SITES, Site};
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::fmt;
@@ -58,6 +59,7 @@ pub struct Process {
     pub work: Vec<f64>,
     /// The census that found the most bytes.
     pub census: Option<Census>,
+    pub sites: Vec<Site>,
 }
 
 #[derive(Debug, Default, PartialEq)]
@@ -70,6 +72,11 @@ pub struct Collection {
     pub resident: f64,
     pub copied: f64,
     pub pins: f64,
+    /// The first release wrote none of these four.
+    pub kept: Option<f64>,
+    pub in_place: bool,
+    pub fixed: f64,
+    pub finalizers_waiting: f64,
     /// The mean worker's work over the busiest one's, if there were several.
     pub balance: Option<f64>,
 }
@@ -213,6 +220,10 @@ impl Trace {
                     resident: args.quantity("resident")?,
                     copied: args.quantity("copied")?,
                     pins: args.quantity("pins")?,
+                    kept: args.quantity("kept"),
+                    in_place: args.quantity("in_place") == Some(1.0),
+                    fixed: args.quantity("fixed").unwrap_or(0.0),
+                    finalizers_waiting: args.quantity("finalizers_waiting").unwrap_or(0.0),
                     balance: process.add_work(args.items("work")?),
                 };
                 process.collections.push(collection);
@@ -223,6 +234,7 @@ impl Trace {
                 phase.total += duration;
                 phase.longest = phase.longest.max(duration);
             }
+            Some("site") => process.add_site(event.get("args")?)?,
             Some("census") => process.add_census(start, event.get("args")?)?,
             _ => {}
         }
@@ -241,6 +253,18 @@ impl Process {
         self.work.resize(self.work.len().max(work.len()), 0.0);
         self.work.iter_mut().zip(amounts()).for_each(|(total, amount)| *total += amount);
         Some(amounts().sum::<f64>() / work.len() as f64 / busiest)
+    }
+
+    fn add_site(&mut self, args: &Value) -> Option<()> {
+        let functions = args.items("functions")?.iter().map(|name| name.as_str().map(Into::into));
+        let site = Site {
+            functions: functions.collect::<Option<_>>()?,
+            type_name: args.text("type")?.to_owned(),
+            allocated: args.quantity("allocated")?,
+            in_use: args.quantity("in_use")?,
+        };
+        self.sites.extend((self.sites.len() < MOST_SITES).then_some(site));
+        Some(())
     }
 
     fn add_census(&mut self, time: f64, args: &Value) -> Option<()> {

@@ -1,12 +1,14 @@
 //! `pinfold run`: start a command with the library preloaded.
 
 mod libraries;
+mod profiles;
 mod program;
 mod supervise;
 mod totals;
 
-use crate::settings::parse_switch;
+use crate::settings::{PROFILE_EVERY, parse_switch};
 use crate::{ledger, say};
+use profiles::Profiles;
 use std::collections::BTreeMap;
 use std::env;
 use std::ffi::{OsStr, OsString, c_int};
@@ -67,6 +69,12 @@ fn try_run(options: &Options) -> Result<c_int, Failure> {
         message: format!("{name:?}: command not found"),
     })?;
     let mut command = prepare(options)?;
+    let profiles = options.setting("PINFOLD_PROFILE").map(|file| {
+        Profiles::prepare(Path::new(&file))
+            .map_err(|error| format!("cannot write the profile {file:?}: {error}"))
+    });
+    let profiles = profiles.transpose()?;
+    command.envs(profiles.iter().map(|profiles| ("PINFOLD_PROFILE", &profiles.path)));
     let obstacle = program::obstacle(&path).inspect(|obstacle| say(obstacle));
     if options.exec {
         return Err(cannot_start(name, &command.exec()));
@@ -79,8 +87,9 @@ fn try_run(options: &Options) -> Result<c_int, Failure> {
         command.env(ledger::VARIABLE, totals.path());
     }
     let status = supervise::wait_for(command).map_err(|error| cannot_start(name, &error))?;
+    let was_used = totals.as_ref().is_none_or(|it| it.ledger().processes.load(Relaxed) > 0);
     if let Some(totals) = totals {
-        if totals.ledger().processes.load(Relaxed) == 0 {
+        if !was_used {
             if obstacle.is_none() {
                 say(never_used(options));
             }
@@ -88,7 +97,27 @@ fn try_run(options: &Options) -> Result<c_int, Failure> {
             totals.ledger().to_string().lines().for_each(say);
         }
     }
+    match profiles.filter(|_| was_used).map_or(Ok(()), |profiles| finish(&profiles)) {
+        Err(message) if status.success() => return Err(message.into()),
+        Err(message) => say(message),
+        Ok(()) => {}
+    }
     Ok(supervise::mirror(status))
+}
+
+fn finish(profiles: &Profiles) -> Result<(), String> {
+    match &profiles.finish()?[..] {
+        [] => {
+            return Err(format!("no process wrote a profile, so {:?} is as it was", profiles.path));
+        }
+        [_] => {}
+        [first, second, others @ ..] => say(format!(
+            "{first:?} is the profile of the process that allocated most; the next is {second:?}, \
+             of {} in all",
+            others.len() + 2
+        )),
+    }
+    Ok(())
 }
 
 fn prepare(options: &Options) -> Result<Command, String> {
@@ -101,6 +130,10 @@ fn prepare(options: &Options) -> Result<Command, String> {
         let path = start_trace(Path::new(&trace))
             .map_err(|error| format!("cannot write the trace to {trace:?}: {error}"))?;
         command.env("PINFOLD_TRACE", path);
+        // For the report's allocation sites.
+        if options.setting("PINFOLD_PROFILE_EVERY").is_none() {
+            command.env("PINFOLD_PROFILE_EVERY", PROFILE_EVERY.to_string());
+        }
     }
     // std resets SIGPIPE in a child, but the command must find it as we did.
     let on_broken_pipe = supervise::disposition(libc::SIGPIPE);
