@@ -493,6 +493,11 @@ const char *gc_census_text(void);
 // Nothing is collected or moved. Null on failure.
 const char *gc_why_alive(const void *address);
 
+// Writes the reachable objects to `path` in V8's `.heapsnapshot` format, which Chrome's DevTools
+// and `pinfold heap` read. Nothing is collected or moved, and an object has the same id in every
+// snapshot. 0 on success; on failure, any file that had the name is left as it was.
+int gc_snapshot(const char *path);
+
 // Has the allocation profile show a runtime's own frames, ahead of the native ones. Null removes
 // the callback. Returns 1 if a profile is being taken, and 0 if not: the callback is then never
 // called, and the runtime need keep no record of its calls.

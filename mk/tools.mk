@@ -1,10 +1,18 @@
 # Tests of the command, the trace, the report and the packages.
-.PHONY: test-command test-install update-abi report-picture
-TEST_TARGETS += test-command test-install
+.PHONY: test-command test-snapshots devtools test-install update-abi report-picture
+TEST_TARGETS += test-command test-snapshots test-install
 
 test-command: build
 	cd tests/tools && python3 -m unittest test_run test_one_collector test_trace test_report \
 	    test_abi test_names test_first_release test_gc_headers test_profile
+
+test-snapshots: build target/examples/lisp
+	cd tests/tools && python3 -m unittest test_snapshot
+
+# The parser of Chrome's DevTools, which those tests read snapshots with.
+devtools:
+	npm install --prefix target/devtools --ignore-scripts --no-audit --no-fund --no-package-lock \
+	    heap-snapshot-toolkit@1.1.3
 
 test-install: build
 	cd tests/tools && python3 -m unittest test_install

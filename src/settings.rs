@@ -34,6 +34,8 @@ pub struct Settings {
     pub stats: bool,
     /// `PINFOLD_STOP_ALL`: stop and scan every thread, also in a program built for Boehm.
     pub stop_all: bool,
+    /// `PINFOLD_SNAPSHOTS`: keep a thread that answers `pinfold snapshot` at once.
+    pub snapshots: bool,
     /// `PINFOLD_PROFILE` names a file.
     pub profile: bool,
     /// `PINFOLD_PROFILE_EVERY`: the mean bytes from one sampled allocation to the next.
@@ -66,7 +68,7 @@ impl fmt::Display for Refusal {
                 "no such setting; there are PINFOLD_THREADS, PINFOLD_MAX_HEAP, PINFOLD_PAUSE_MS, \
                  PINFOLD_CHECK, PINFOLD_STRESS, PINFOLD_STRESS_EVERY, PINFOLD_LOG, PINFOLD_STATS, \
                  PINFOLD_TRACE, PINFOLD_PROFILE, PINFOLD_PROFILE_EVERY, PINFOLD_STOP_ALL, \
-                 PINFOLD_LEAKS and PINFOLD_AUDIT",
+                 PINFOLD_SNAPSHOTS, PINFOLD_LEAKS and PINFOLD_AUDIT",
             ),
             Refusal::Switch => out.write_str("expected 1, on, true or yes, or 0, off, false or no"),
             Refusal::Size => {
@@ -153,6 +155,7 @@ impl Settings {
             "PINFOLD_LEAKS" => self.leaks = switch()?,
             "PINFOLD_AUDIT" => self.audit = switch()?,
             "PINFOLD_STATS" => self.stats = switch()?,
+            "PINFOLD_SNAPSHOTS" => self.snapshots = switch()?,
             "PINFOLD_STOP_ALL" => self.stop_all = switch()?,
             "PINFOLD_PROFILE" => self.profile = true,
             "PINFOLD_PROFILE_EVERY" => {

@@ -31,6 +31,7 @@ const SOURCES: &[&str] = &[
     "native/events.rs",
     "native/walk.rs",
     "inspect.rs",
+    "snapshot/call.rs",
     "profile/calls.rs",
 ];
 

@@ -12,6 +12,7 @@ mod observe;
 pub mod profile;
 mod resizing;
 pub mod rust;
+mod snapshot;
 mod threads;
 mod wrappers;
 

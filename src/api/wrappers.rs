@@ -96,6 +96,7 @@ extern "C" fn dismiss_threads() -> bool {
 extern "C" fn recall_threads() {
     crew::recall();
     os::keeping_errno(|| FINALIZING.resume());
+    super::snapshot::requests::listen();
 }
 
 /// The handlers that were registered first run closest to the `fork`. The program's must run

@@ -291,6 +291,7 @@ impl Pause<'_, '_> {
         links.clear(Length::Long, tracer, all);
         links.age(tracer, all);
         self.doom(tracer);
+        runtime.identities.follow(tracer);
         runtime.world.samples.follow(|object| tracer.survivor(object));
         // Being listed as open keeps a struct in place, but not alive.
         for parked in self.stopped.threads() {

@@ -4,6 +4,7 @@
 //! Survivors are copied into the shared young generation, where they age like any others. So there
 //! is nothing to remember and nothing to shade.
 
+use super::inspect::identities::Identities;
 use super::stacks::each_stack;
 use super::tracer::{Private, Rules, Tracer};
 use crate::heap::block::State;
@@ -38,7 +39,7 @@ const LISTS_PER_BLOCK: usize = 4 * BLOCK;
 
 /// The thread is at `halt`, on a stack that the library knows. `None`, with nothing done, if there
 /// may be no memory for its lists: beside running threads it could not make up for a loss (RESERVE).
-pub fn collect(critical: &mut Critical, halt: Halt) -> Option<PrivateRecord> {
+pub fn collect(critical: &mut Critical, halt: Halt, ids: &Identities) -> Option<PrivateRecord> {
     let _lists = Promise::of(critical.own.nursery.blocks.len() * LISTS_PER_BLOCK)?;
     let (world, heap, thread) = (critical.world, critical.heap(), critical.thread);
     let were_open = critical.close_open_structs();
@@ -106,6 +107,7 @@ pub fn collect(critical: &mut Critical, halt: Halt) -> Option<PrivateRecord> {
     }
 
     let nursery = &mut own.nursery;
+    ids.follow_private(heap, &nursery.blocks);
     std::mem::swap(&mut tracer.copiers[0], &mut nursery.copier);
     nursery.work = std::mem::take(&mut tracer.stack).into_list().recycled();
     let (copied, published) =

@@ -229,7 +229,6 @@ impl Samples {
     }
 
     /// Visits each sampled object with its site, and the site's number.
-    #[allow(dead_code, reason = "for heap snapshots")]
     pub fn each(&self, mut visit: impl FnMut(Addr, u32, Site<'static>)) {
         let table = self.lock();
         for (object, Sample { site, .. }) in table.samples() {

@@ -47,25 +47,28 @@ pub struct Halt {
     /// What does not lie above `sp`, because the handler that parked it runs on the alternate
     /// stack: its registers there, and its red zone.
     pub aside: [Words; 2],
+    /// What the kernel gave the handler that parked it, or null.
+    pub context: Addr,
 }
 
 impl Halt {
     /// For the calling thread, whose registers are saved above `sp`.
     pub fn here(sp: Addr) -> Halt {
         let (alternate_top, fake_stack) = (signal::alternate_stack_top(), FakeStack::current());
-        Halt { sp, alternate_top, fake_stack, aside: Default::default() }
+        Halt { sp, alternate_top, fake_stack, ..Halt::default() }
     }
 
     /// The same in a signal's handler.
     pub fn in_handler(sp: Addr, delivery: Delivery) -> Halt {
         let (alternate_top, fake_stack) = (delivery.alternate_top_over(sp), FakeStack::current());
+        let context = delivery.context();
         match alternate_top.filter(|_| delivery.alternate_top_over(delivery.sp()).is_none()) {
             Some(top) => {
                 // SAFETY: the handler's frames lie there.
                 let aside = [unsafe { Words::between(sp, top) }, delivery.red_zone()];
-                Halt { sp: delivery.sp(), alternate_top: None, fake_stack, aside }
+                Halt { sp: delivery.sp(), alternate_top: None, fake_stack, aside, context }
             }
-            None => Halt { sp, alternate_top, fake_stack, aside: Default::default() },
+            None => Halt { sp, alternate_top, fake_stack, aside: Default::default(), context },
         }
     }
 }

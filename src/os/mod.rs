@@ -9,6 +9,7 @@ pub mod asan;
 pub mod clib;
 pub mod cpu;
 pub mod crew;
+pub mod draft;
 pub mod fence;
 pub mod file;
 pub mod foreign;

@@ -4,6 +4,8 @@
 //! no collector path: it may call `malloc`, and takes the lock on the loader's list. It does not
 //! wait for the constructors of another thread's `dlopen`, so it may be called from inside `free`.
 
+pub mod table;
+
 use std::ffi::{CStr, OsStr, c_char};
 use std::fs::File;
 use std::os::fd::AsRawFd;

@@ -6,6 +6,8 @@
 //! It follows only the stack pointer and the frame pointer. A walk ends at a frame that needs more,
 //! such as a signal's, and at code that is in no loaded file.
 
+pub mod stopped;
+
 use super::cpu::{ADDRESS_BITS, dwarf};
 use super::loader;
 use super::memory::{is_readable, page_size};

@@ -60,7 +60,7 @@ class Arguments(TestCase):
 
     def test_mistakes_are_named(self) -> None:
         for words, phrase in [
-            ("", "expected `run` or `report`"),
+            ("", "expected `run`, `report`, `snapshot` or `heap`"),
             ("walk", '"walk"'),
             ("run --stats", "needs a command"),
             ("run --fast echo", 'unknown option "--fast"'),

@@ -2,6 +2,7 @@
 
 use super::ledger::{Ledger, MAGIC, Sums};
 use crate::api::existing;
+use crate::api::snapshot::requests::{self, Mailbox};
 use crate::collect::hooks::Hooks;
 use crate::collect::plan::PauseKind;
 use crate::collect::record::Record;
@@ -28,13 +29,15 @@ struct Summary {
 }
 
 pub fn start(collector: &Collector, ledger_path: Option<&[u8]>) {
-    let shared = ledger_path.filter(|path| path.starts_with(b"/")).and_then(map_ledger);
+    let mapped = ledger_path.filter(|path| path.starts_with(b"/")).and_then(map_ledger);
+    let (shared, mailbox) = mapped.unzip();
     if shared.is_some() || collector.settings.stats {
         let summary = SUMMARY.get_or_init(|| Summary { shared, ..Summary::default() });
         // Now, because the process may die before it ever collects.
         summary.count_process();
         collector.runtime.hooks.add(summary);
     }
+    mailbox.flatten().inspect(|mailbox| requests::start(collector, mailbox));
 }
 
 pub fn finish(collector: &Collector) {
@@ -46,15 +49,18 @@ pub fn finish(collector: &Collector) {
     }
 }
 
+/// The command of release 1.0 makes no mailbox.
 #[inline(never)]
-fn map_ledger(path: &[u8]) -> Option<&'static Ledger> {
+fn map_ledger(path: &[u8]) -> Option<(&'static Ledger, Option<&'static Mailbox>)> {
     let file = File::open(&Path::new(path)?, false).ok()?;
-    if file.size().ok()? != size_of::<Ledger>() as u64 {
-        return None;
-    }
-    // SAFETY: the mapping is page-aligned, permanent, and holds a ledger, which is all atomics.
-    let ledger: &Ledger = unsafe { file.map(size_of::<Ledger>())?.cast().as_ref() };
-    (ledger.magic.get() == MAGIC).then_some(ledger)
+    let size = file.size().ok()? as usize;
+    let has_mailbox = size == size_of::<Ledger>() + size_of::<Mailbox>();
+    let start = (has_mailbox || size == size_of::<Ledger>()).then(|| file.map(size))??;
+    let start = start.cast::<Ledger>();
+    // SAFETY: the mapping is page-aligned, permanent, and holds these, which are all atomics.
+    let (ledger, mailbox) =
+        unsafe { (start.as_ref(), has_mailbox.then(|| start.add(1).cast().as_ref())) };
+    (ledger.magic.get() == MAGIC).then_some((ledger, mailbox))
 }
 
 impl Summary {

@@ -13,7 +13,11 @@ pub enum Request {
     Version,
     Run(Options),
     Report { trace: PathBuf, output: PathBuf },
+    Snapshot { process: u32, file: PathBuf },
+    Heap { file: PathBuf, of_type: Option<String>, since: Option<PathBuf> },
 }
+
+const EXPECTED: &str = "expected `run`, `report`, `snapshot` or `heap`";
 
 pub fn parse(words: impl Iterator<Item = OsString>) -> Result<Request, String> {
     request(&mut Parser::from_args(words)).map_err(|error| match error {
@@ -23,12 +27,14 @@ pub fn parse(words: impl Iterator<Item = OsString>) -> Result<Request, String> {
 }
 
 fn request(parser: &mut Parser) -> Result<Request, Error> {
-    match parser.next()?.ok_or("expected `run` or `report`")? {
+    match parser.next()?.ok_or(EXPECTED)? {
         Value(verb) => match verb.to_str() {
             Some("run") => run(parser),
             Some("report") => report(parser),
+            Some("snapshot") => snapshot(parser),
+            Some("heap") => heap(parser),
             Some("help") => Ok(Request::Help),
-            _ => Err(format!("expected `run` or `report`, not {verb:?}").into()),
+            _ => Err(format!("{EXPECTED}, not {verb:?}").into()),
         },
         flag => general(&spelling(&flag)),
     }
@@ -47,7 +53,7 @@ fn run(parser: &mut Parser) -> Result<Request, Error> {
             "--threads" | "--max-heap" | "--pause-ms" | "--trace" | "--profile" => {
                 options.settings.extend([setting(&flag, value(parser, &flag)?)?]);
             }
-            "--check" | "--stress" | "--log" | "--stats" | "--stop-all" => {
+            "--check" | "--stress" | "--log" | "--stats" | "--stop-all" | "--snapshots" => {
                 let value = parser.optional_value().unwrap_or_else(|| "1".into());
                 options.settings.extend([setting(&flag, value)?]);
             }
@@ -78,6 +84,39 @@ fn report(parser: &mut Parser) -> Result<Request, Error> {
     match &files[..] {
         [trace] => Ok(Request::Report { trace: trace.into(), output }),
         _ => Err(format!("`report` takes one trace file, and was given {}", files.len()).into()),
+    }
+}
+
+fn snapshot(parser: &mut Parser) -> Result<Request, Error> {
+    let mut words = Vec::new();
+    while let Some(word) = parser.next()? {
+        match word {
+            Value(word) => words.push(word),
+            flag => return general(&spelling(&flag)),
+        }
+    }
+    let [process, file] = &words[..] else {
+        return Err("`snapshot` takes the id of a process, and a file to write".into());
+    };
+    match process.to_str().and_then(|digits| digits.parse().ok()) {
+        Some(process @ 1..) => Ok(Request::Snapshot { process, file: file.into() }),
+        _ => Err(format!("{process:?} is not the id of a process").into()),
+    }
+}
+
+fn heap(parser: &mut Parser) -> Result<Request, Error> {
+    let (mut files, mut of_type, mut since) = (Vec::new(), None, None);
+    while let Some(word) = parser.next()? {
+        match word {
+            Value(file) => files.push(file),
+            Long("type") => of_type = Some(value(parser, "--type")?.to_string_lossy().into()),
+            Long("since") => since = Some(value(parser, "--since")?.into()),
+            flag => return general(&spelling(&flag)),
+        }
+    }
+    match &files[..] {
+        [file] => Ok(Request::Heap { file: file.into(), of_type, since }),
+        _ => Err(format!("`heap` takes one snapshot, and was given {}", files.len()).into()),
     }
 }
 

@@ -8,14 +8,18 @@
 #![cfg_attr(not(test), no_main)]
 
 mod arguments;
+mod heap;
 #[path = "../../api/observe/ledger.rs"]
 mod ledger;
+#[path = "../../api/snapshot/mailbox.rs"]
+mod mailbox;
 #[path = "../../os/command.rs"]
 mod os;
 mod report;
 mod run;
 #[path = "../../settings.rs"]
 mod settings;
+mod snapshot;
 #[path = "../../api/observe/units.rs"]
 mod units;
 
@@ -33,6 +37,11 @@ extern "C" fn main() -> c_int {
         Ok(Request::Help) => print(include_str!("help.txt")),
         Ok(Request::Version) => print(concat!("pinfold ", env!("CARGO_PKG_VERSION"), "\n")),
         Ok(Request::Report { trace, output }) => report::write(&trace, &output),
+        Ok(Request::Snapshot { process, file }) => snapshot::ask(process, &file),
+        Ok(Request::Heap { file, of_type, since }) => {
+            let text = snapshot::describe(&file, of_type.as_deref(), since.as_deref());
+            text.and_then(|text| print(&text))
+        }
         Ok(Request::Run(options)) => return run::run(&options),
         Err(mistake) => {
             say(mistake);

@@ -1,10 +1,13 @@
 //! Looking at the heap without changing it: what fills it, and what keeps an object alive.
 //!
-//! Both questions are put to the checker's plain tracer in a pause of their own. Nothing moves and
-//! nothing is freed, so a debugger may ask while it hides some of a thread's registers.
+//! Both questions are put to the checker's plain tracer in a pause of their own. A snapshot answers
+//! them for every object, with a tracer that takes less memory. Nothing moves and nothing is freed,
+//! so a debugger may ask while it hides some of a thread's registers.
 
 pub mod census;
+pub mod identities;
 pub mod path;
+pub mod snapshot;
 
 use crate::heap::Heap;
 use crate::heap::block::Scan;

@@ -40,6 +40,11 @@ impl Delivery {
         }
     }
 
+    /// Where the registers of the interrupted code lie.
+    pub fn context(self) -> Addr {
+        Addr::of(self.context)
+    }
+
     /// The stack pointer of the interrupted code.
     pub fn sp(self) -> Addr {
         self.saved().sp()

@@ -76,7 +76,7 @@ impl Collector {
                 let known = halt.alternate_top.is_none()
                     && critical.world.frames(&me, critical.own, sp).is_some();
                 let did = known
-                    .then(|| collect(&mut critical, halt))
+                    .then(|| collect(&mut critical, halt, &self.runtime.identities))
                     .flatten()
                     .map(|it| self.count(&critical, it));
                 let largest = self.largest_private();

@@ -38,7 +38,7 @@ pub fn write(input: &Path, output: &Path) -> Result<(), String> {
     written.map_err(|error| format!("cannot write {output:?}: {error}"))
 }
 
-fn load(path: &Path) -> io::Result<Box<dyn Deref<Target = [u8]>>> {
+pub fn load(path: &Path) -> io::Result<Box<dyn Deref<Target = [u8]>>> {
     let mut file = File::open(path)?;
     // SAFETY: a program that is still tracing only appends, or blanks the closing bracket, and
     // the reader accepts any bytes. Truncation by a new run ends this process with SIGBUS.

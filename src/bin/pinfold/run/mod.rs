@@ -18,6 +18,7 @@ use std::os::unix::process::CommandExt;
 use std::path::{self, Path, PathBuf};
 use std::process::Command;
 use std::sync::atomic::Ordering::Relaxed;
+pub use totals::LEDGER_PREFIX;
 use totals::Totals;
 
 // The statuses that env(1) and timeout(1) use.

@@ -43,6 +43,10 @@ impl Context {
         Addr(self.registers().sp as usize)
     }
 
+    pub fn frame_pointer(self) -> Addr {
+        Addr(self.registers().regs[29] as usize)
+    }
+
     pub fn pc(self) -> Addr {
         Addr(self.registers().pc as usize)
     }

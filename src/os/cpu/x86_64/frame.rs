@@ -75,6 +75,10 @@ impl Context {
         Addr(self.register(libc::REG_RSP))
     }
 
+    pub fn frame_pointer(self) -> Addr {
+        Addr(self.register(libc::REG_RBP))
+    }
+
     pub fn pc(self) -> Addr {
         Addr(self.register(libc::REG_RIP))
     }

@@ -1,0 +1,87 @@
+//! The frames of the threads of a stopped world. It takes no lock, and remembers nothing.
+
+use super::{Base, Rule, read_rule};
+use crate::os::cpu::{Context, dwarf};
+use crate::os::loader::Loader;
+use crate::os::memory::{is_readable, page_size};
+use crate::os::{Addr, Slot, WORD};
+
+#[derive(Clone, Copy)]
+pub struct Frame {
+    /// An address in its function.
+    pub code: Addr,
+    /// Its words lie below this, and above those of the frame before.
+    pub top: Addr,
+}
+
+/// The frames of the code that a signal interrupted, innermost first, as far as they can be found.
+///
+/// # Safety
+/// `context` is null, or was given to a handler that has not returned.
+pub unsafe fn frames(loader: &Loader, context: Addr, visit: impl FnMut(Frame)) {
+    if !context.is_null() {
+        // SAFETY: the caller's promise.
+        let context = unsafe { Context::new(context.ptr()) };
+        walk(loader, [context.pc(), context.sp(), context.frame_pointer()], visit);
+    }
+}
+
+/// The same for the calling thread, from `sp` up. The shared library's own frames hold only the
+/// registers that they saved, and so count as part of their caller's.
+#[inline(never)]
+pub fn own_frames(loader: &Loader, sp: Addr, mut visit: impl FnMut(Frame)) {
+    let (start, mut own) = (dwarf::here(), None);
+    loader.modules(|module| {
+        if !module.name().is_empty() && module.range().contains(&start[0]) {
+            own = Some(module.range());
+        }
+    });
+    walk(loader, start, |frame| {
+        if frame.top > sp && !own.as_ref().is_some_and(|own| own.contains(&frame.code)) {
+            visit(frame);
+        }
+    });
+}
+
+fn rule(loader: &Loader, code: Addr) -> Option<Rule> {
+    let mut rule = None;
+    loader.modules(|module| {
+        if module.range().contains(&code) && !module.unwind_index().is_null() {
+            // SAFETY: no module goes away while there is a loader.
+            rule = unsafe { read_rule(code, module.unwind_index(), module.range().end) };
+        }
+    });
+    rule
+}
+
+fn walk(loader: &Loader, [mut code, mut sp, mut bp]: [Addr; 3], mut visit: impl FnMut(Frame)) {
+    let (mut readable, mut last) = (Addr::NULL, None);
+    let mut load = |place: Addr| {
+        let page = place.align_down(page_size());
+        if page != readable || page.is_null() {
+            is_readable(page, page + 1).then(|| readable = page)?;
+        }
+        // SAFETY: the word is aligned, and in a readable page.
+        place.0.is_multiple_of(WORD).then(|| Addr(unsafe { Slot::new(place) }.load()))
+    };
+    let mut step = || {
+        // A deep stack is mostly one function.
+        last = last.filter(|&(at, _)| at == code).or_else(|| Some((code, rule(loader, code)?)));
+        let (_, Rule { base, distance, saved, link }) = last?;
+        let below = sp;
+        (sp, bp) = match base {
+            Base::Unknown => return None,
+            Base::StackPointer => (sp + distance * WORD, bp),
+            Base::FramePointer => (bp + distance * WORD, bp),
+            Base::Realigned => (load(bp - distance * WORD)?, load(bp)?),
+        };
+        (sp > below).then(|| visit(Frame { code, top: sp }))?;
+        if saved != 0 {
+            bp = load(sp - saved * WORD)?;
+        }
+        // The call itself, which may be the last instruction of its function.
+        code = dwarf::code_at(load(sp - link * WORD)?) - 1;
+        Some(())
+    };
+    while step().is_some() {}
+}
