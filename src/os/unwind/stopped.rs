@@ -22,25 +22,41 @@ pub unsafe fn frames(loader: &Loader, context: Addr, visit: impl FnMut(Frame)) {
     if !context.is_null() {
         // SAFETY: the caller's promise.
         let context = unsafe { Context::new(context.ptr()) };
-        walk(loader, [context.pc(), context.sp(), context.frame_pointer()], visit);
+        walk_program(loader, [context.pc(), context.sp(), context.frame_pointer()], visit);
     }
 }
 
-/// The same for the calling thread, from `sp` up. The shared library's own frames hold only the
-/// registers that they saved, and so count as part of their caller's.
+/// The same for the calling thread, from `sp` up.
 #[inline(never)]
 pub fn own_frames(loader: &Loader, sp: Addr, mut visit: impl FnMut(Frame)) {
-    let (start, mut own) = (dwarf::here(), None);
-    loader.modules(|module| {
-        if !module.name().is_empty() && module.range().contains(&start[0]) {
-            own = Some(module.range());
-        }
-    });
-    walk(loader, start, |frame| {
-        if frame.top > sp && !own.as_ref().is_some_and(|own| own.contains(&frame.code)) {
+    walk_program(loader, dwarf::here(), |frame| {
+        if frame.top > sp {
             visit(frame);
         }
     });
+}
+
+/// The shared library's own frames hold little but the registers that they saved, and so count as
+/// part of their caller's. So does the call of the C library by which a thread signals itself.
+fn walk_program(loader: &Loader, start: [Addr; 3], mut visit: impl FnMut(Frame)) {
+    let library_at = |code: *const ()| {
+        let mut found = Addr::NULL..Addr::NULL;
+        loader.modules(|module| {
+            if !module.name().is_empty() && module.range().contains(&Addr::of(code)) {
+                found = module.range();
+            }
+        });
+        found
+    };
+    let (own, system) = (library_at(rule as *const ()), library_at(libc::syscall as *const ()));
+    let mut last = None::<Frame>;
+    walk(loader, start, |frame| {
+        let is_own = own.contains(&frame.code);
+        let kept = last.filter(|last| !(is_own && system.contains(&last.code)));
+        kept.into_iter().for_each(&mut visit);
+        last = (!is_own).then_some(frame);
+    });
+    last.into_iter().for_each(visit);
 }
 
 fn rule(loader: &Loader, code: Addr) -> Option<Rule> {
