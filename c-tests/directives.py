@@ -82,7 +82,8 @@ def with_word(run: Run, word: str) -> Run:
             return replace(run, build=replace(build, link=value))
         case "api" if value == "boehm":
             flags = (*build.flags, *OVER_BOEHM)
-            return replace(run, build=replace(build, flags=flags, link="preload"))
+            clash = (*run.exceptions, ("static", "over_boehm.c defines the archive's own names"))
+            return replace(run, build=replace(build, flags=flags, link="preload"), exceptions=clash)
         case "libc" if value == "public":
             return replace(run, build=replace(build, flags=(*build.flags, *PUBLIC_WAY)))
         case "library":

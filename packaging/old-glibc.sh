@@ -13,7 +13,7 @@ find "$root"/lib* "$root/usr/lib" -type l -lname '/*' | while read -r link; do
 done
 machine=$(gcc -print-multiarch)
 compiler=(gcc "--sysroot=$root" "-B$root/usr/lib/$machine" "-L$root/usr/lib/gcc/$machine/10"
-    "-L$root/usr/lib/$machine" "-Wl,-rpath-link,$root/lib/$machine")
+    "-L$root/usr/lib/$machine" "-L$root/lib/$machine" "-Wl,-rpath-link,$root/lib/$machine")
 printf '#!/usr/bin/env bash\nexec %s"$@"\n' "$(printf '%q ' "${compiler[@]}")" >"$root/cc"
 chmod +x "$root/cc"
 

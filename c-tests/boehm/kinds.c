@@ -161,6 +161,7 @@ static void **typed_by_next_descriptor(void) {
 }
 
 // run: link=preload
+// each: except="musl,static,old-glibc: the library is linked there, not preloaded"
 TEST(a_long_descriptor_outlasts_a_malloc_that_collects_leaks) {
     if (!strstr(getenv("LD_PRELOAD"), "libpinfold_malloc")) {
         char list[8192];

@@ -101,7 +101,7 @@ static int only_the_executable(const char *name, void *start, size_t size) {
     return !strstr(name, "libholder.so");
 }
 
-// each: library=libs/holder.c
+// each: library=libs/holder.c except="static: it opens a library"
 TEST(a_library_is_scanned_unless_the_callback_declines) {
     GC_INIT();
     void *library = dlopen("libholder.so", RTLD_NOW);

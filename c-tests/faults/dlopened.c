@@ -1,6 +1,6 @@
 // The library is loaded late, as a foreign-function interface does it, and closed again.
 // run: plain | stress check | pause parallel | TEST_BOEHM_NAMES=1
-// each: link=none
+// each: link=none except="musl: it cannot load the library late"
 #include "test.h"
 #include <dlfcn.h>
 

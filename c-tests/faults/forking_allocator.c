@@ -1,5 +1,5 @@
 // The program has an allocator of its own, which locks itself for a fork.
-// each: timeout=60
+// each: timeout=60 except="musl,static: it cannot reach the C library's malloc"
 #include "test.h"
 #include <link.h>
 #include <pinfold.h>

@@ -246,7 +246,7 @@ TEST(a_stop_does_not_spin_on_one_processor) {
     pthread_t threads[THREADS];
     restart_on_one_processor();
     // Otherwise a thread that is woken would take the processor from the one that spins.
-    CHECK_EQ(sched_setscheduler(0, SCHED_BATCH, &(struct sched_param){0}), 0);
+    CHECK_EQ(syscall(SYS_sched_setscheduler, 0, SCHED_BATCH, &(struct sched_param){0}), 0);
     pthread_barrier_init(&barrier, NULL, THREADS + 1);
     for (size_t i = 0; i < THREADS; i++)
         threads[i] = start_thread(hold_a_list, NULL);

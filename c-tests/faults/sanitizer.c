@@ -1,6 +1,7 @@
 // The only pointer to an object is in a frame that AddressSanitizer has moved off the stack.
 // gcc's runtime refuses to follow a preloaded library, so there Boehm's interface is linked.
 // The holders never call the collector, so Boehm's interface scans them only when it is told to.
+// each: except="musl,static,old-glibc: the sanitizer's library is for a shared, newer glibc"
 // run: plain | cc=clang
 // run: api=boehm link=shared
 // run: api=boehm PINFOLD_STOP_ALL=1 cc=clang

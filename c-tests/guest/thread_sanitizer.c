@@ -1,5 +1,6 @@
 // A program that is built with ThreadSanitizer runs, with every sort of thread.
 // each: flags=-fsanitize=thread TSAN_OPTIONS=report_bugs=0 timeout=120
+// each: except="musl,static,old-glibc: the sanitizer's library is for a shared, newer glibc"
 // run: parallel | stress parallel | pause parallel | api=boehm parallel | parallel link=static
 #include "heap.h"
 

@@ -1,5 +1,6 @@
 // The library comes after the C library, so that none of the program's calls reach its wrappers.
 // run: link=none parallel
+// each: except="musl: it cannot load the library late"
 #include "guest.h"
 #include <dlfcn.h>
 #include <pinfold.h>

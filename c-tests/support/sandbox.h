@@ -17,8 +17,15 @@
 #include <sys/syscall.h>
 #include <sys/uio.h>
 
+// The call by which the C library opens a file, and the argument that is its path.
+#if defined TARGET_MUSL && defined SYS_open
+enum { OPENING = SYS_open, PATH_ARGUMENT = 0 };
+#else
+enum { OPENING = SYS_openat, PATH_ARGUMENT = 1 };
+#endif
+
 static const int watched_calls[] = {SYS_mmap,   SYS_mprotect,    SYS_mremap, SYS_clone,
-                                    SYS_clone3, SYS_userfaultfd, SYS_openat};
+                                    SYS_clone3, SYS_userfaultfd, OPENING};
 
 // Returns 0 to let the call through, an errno to fail it, or the result of serve_file.
 typedef int sandbox_policy(const struct seccomp_notif *call);
@@ -31,13 +38,17 @@ static inline int in_sandbox(void) { return getenv("TEST_IN_SANDBOX") != NULL; }
 
 // An empty mapping tells the policy that the loader is done. No constructor has run yet.
 static void announce_start(void) { syscall(SYS_mmap, 0, 0, 0, 0, 0, 0); }
+#ifdef TARGET_MUSL // It runs no .preinit_array, so here the shared library's constructors have.
+__attribute__((section(".init_array.00000"), used)) static void (*announcer)(void) = announce_start;
+#else
 __attribute__((section(".preinit_array"), used)) static void (*announcer)(void) = announce_start;
+#endif
 
 static inline const char *opened_path(const struct seccomp_notif *call) {
     static char path[256];
     struct iovec local = {memset(path, 0, sizeof path), sizeof path - 1};
-    struct iovec remote = {(void *)call->data.args[1], sizeof path - 1};
-    if (call->data.nr == SYS_openat)
+    struct iovec remote = {(void *)call->data.args[PATH_ARGUMENT], sizeof path - 1};
+    if (call->data.nr == OPENING)
         CHECK(process_vm_readv(call->pid, &local, 1, &remote, 1, 0) > 0);
     for (char *twice; (twice = strstr(path, "//"));)
         memmove(twice, twice + 1, strlen(twice));

@@ -68,6 +68,9 @@ class Consumer(TestCase):
         flags = ask("--static", "--cflags", "--libs")
         succeed(*build, *(flag.replace("-lpinfold", "-l:libpinfold.a") for flag in flags))
         self.assert_collects(binary)
+        succeed(*build, "-static", *flags)
+        self.assertNotIn("NEEDED", succeed("readelf", "-d", binary).stdout)
+        self.assert_collects(binary)
 
     def check_own_libgc(self, libraries: Path, **variables: Word) -> None:
         """Programs for Boehm's interface build and run with nothing of Boehm's."""
@@ -99,7 +102,7 @@ class Consumer(TestCase):
     def check_cmake(self, configure: list[Word], **variables: Word) -> None:
         succeed(*configure)
         succeed("cmake", "--build", self.directory / "build", cwd=None, **variables)
-        for name in ["shared", "static", "cxx"]:
+        for name in ["shared", "static", "alone", "cxx"]:
             self.assert_collects(self.directory / "build" / name)
 
 

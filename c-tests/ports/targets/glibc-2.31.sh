@@ -13,7 +13,13 @@ printf '%s\n' "$newest" GLIBC_2.31 | sort -C -V
 libraries=$root/lib/$(gcc -print-multiarch)
 options=(--trait old-glibc --library-dir "$built" --cc "'$root/cc' -idirafter /usr/include"
     --exclude cc=clang --exclude boehm/exceptions)
-run_tests glibc-2.31 "$1" "${options[@]}" --link-flags \
-    "'-Wl,--dynamic-linker=$libraries/ld-2.31.so,--disable-new-dtags,-rpath,$libraries'"
+loader=-Wl,--dynamic-linker=$libraries/ld-2.31.so,--disable-new-dtags,-rpath,$libraries
+run_tests glibc-2.31 "$1" "${options[@]}" --link-flags "'$loader'"
+
+# With libpthread first, new threads would pass the wrappers by.
+"$root/cc" -Iinclude examples/guide/1_untyped.c -Wl,--no-as-needed -lpthread "-L$built" \
+    -lpinfold "$loader,-rpath,$built" -o "$ports/glibc-2.31/misordered"
+("$ports/glibc-2.31/misordered" 2>&1 || true) | grep 'pinfold: .* before -lpthread'
+
 [[ $1 == quick ]] ||
     run_tests glibc-2.31-static quick "${options[@]}" --trait static --link-flags=-static

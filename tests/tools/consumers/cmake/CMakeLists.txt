@@ -14,6 +14,8 @@ add_executable(shared collects.c)
 target_link_libraries(shared pinfold::pinfold)
 add_executable(static collects.c)
 target_link_libraries(static pinfold::static)
+add_executable(alone collects.c)
+target_link_libraries(alone pinfold::static -static)
 
 file(WRITE "${PROJECT_BINARY_DIR}/header.cpp"
   "#include <pinfold.hpp>\nint main() { gc_collect(); }\n")
