@@ -6,6 +6,7 @@ BENCH_HEADERS := $(wildcard bench/harness/*.h bench/harness/standin/*.h) include
 BENCH_WORKLOADS := $(basename $(notdir $(wildcard bench/workloads/*.c)))
 BENCH_PROBES := $(basename $(notdir $(wildcard bench/probes/*.c)))
 BENCH_PROGRAMS := $(BENCH_OUT)/measure \
+	$(patsubst bench/%.c,$(BENCH_OUT)/%.so,$(wildcard bench/peers/*.c)) \
 	$(addprefix $(BENCH_OUT)/pinfold/,$(BENCH_WORKLOADS) $(BENCH_PROBES) sweep) \
 	$(addprefix $(BENCH_OUT)/boehm/,$(BENCH_WORKLOADS) startup scaling server byte_cache sweep) \
 	$(addprefix $(BENCH_OUT)/bump/,$(BENCH_WORKLOADS))
@@ -45,6 +46,10 @@ $(BENCH_OUT)/measure: bench/harness/measure.c
 	@mkdir -p $(@D)
 	$(CC) $(BENCH_CFLAGS) $< -o $@
 
+$(BENCH_OUT)/peers/%.so: bench/peers/%.c
+	@mkdir -p $(@D)
+	$(CC) $(BENCH_CFLAGS) -shared -fPIC $< -ldl -o $@
+
 .PHONY: bench bench-programs test-bench
 bench-programs: $(BENCH_PROGRAMS)
 
@@ -52,6 +57,6 @@ bench: build bench-programs
 	@python3 -B -m bench.runner $(BENCH)
 
 test-bench: build bench-programs
-	python3 -B -m unittest bench.runner.test_programs bench.runner.test_runner
+	python3 -B -m unittest $(addprefix bench.runner.test_,peers programs runner)
 
 TEST_TARGETS += test-bench

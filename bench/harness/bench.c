@@ -14,7 +14,7 @@ static const char *program;
 static char **unread; /* the arguments; one that has been understood becomes "" */
 static bool quick, measure_live;
 static uint64_t started;
-static double most_live;
+static double most_live, processor_at_start;
 static gc_type table_type;
 
 void bench_fail(const char *message) {
@@ -48,6 +48,13 @@ long bench_option(const char *name, long usual, long when_quick) {
     return result;
 }
 
+/* User and system, of every thread. No C benchmark has children. */
+static double processor_seconds(void) {
+    struct timespec used;
+    clock_gettime(CLOCK_PROCESS_CPUTIME_ID, &used);
+    return used.tv_sec + used.tv_nsec / 1e9;
+}
+
 void bench_start(void) {
     measure_live = bench_option("live", 0, 0);
     collector_prepare();
@@ -59,6 +66,7 @@ void bench_start(void) {
         }
     }
     bench_report("resident_at_start", bench_resident_bytes());
+    processor_at_start = processor_seconds();
     started = bench_now_ns();
     collector_start();
     table_type = gc_define_array("table", sizeof(void *), OFFSETS(0), 1);
@@ -66,6 +74,7 @@ void bench_start(void) {
 
 int bench_finish(uint64_t checksum) {
     bench_report("seconds", (bench_now_ns() - started) / 1e9);
+    bench_report("processor", processor_seconds() - processor_at_start);
     collector_report();
     if (measure_live)
         bench_report("live_bytes", most_live);

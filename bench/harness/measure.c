@@ -1,7 +1,8 @@
 /* measure REPORT [NAME=VALUE]... COMMAND [ARGUMENT]...
- * Runs the command with those settings, and writes to REPORT its time in seconds and the peak
- * resident bytes of its largest process. A child's ru_maxrss starts from the memory of the process
- * that forked it, so the runner cannot ask for itself: this program is small enough not to show. */
+ * Runs the command with those settings, and writes to REPORT its wall time and processor time in
+ * seconds, and the peak resident bytes of its largest process. Children count if they were waited
+ * for. A child's ru_maxrss starts from the memory of the process that forked it, so the runner
+ * cannot ask for itself: this program is small enough not to show. */
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -39,9 +40,12 @@ int main(int argc, char **argv) {
         return 126;
     }
     double seconds = now() - started;
+    double processor = usage.ru_utime.tv_sec + usage.ru_stime.tv_sec +
+                       (usage.ru_utime.tv_usec + usage.ru_stime.tv_usec) / 1e6;
 
     FILE *report = fopen(argv[1], "w");
-    if (!report || fprintf(report, "%.9f %ld\n", seconds, usage.ru_maxrss * 1024) < 0 ||
+    if (!report ||
+        fprintf(report, "%.9f %.6f %ld\n", seconds, processor, usage.ru_maxrss * 1024) < 0 ||
         fclose(report) != 0) {
         perror(argv[1]);
         return 126;

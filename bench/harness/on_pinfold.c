@@ -17,5 +17,7 @@ void collector_report(void) {
     bench_report("collections", stats.collections);
     bench_report("major_collections", stats.major_collections);
     bench_report("total_pause_ms", stats.total_pause_ns / 1e6);
+    bench_report("minor_pause_ms", (stats.total_pause_ns - stats.old_pause_ns) / 1e6);
+    bench_report("workers", stats.workers);
     bench_report("longest_pause_ms", stats.longest_pause_ns / 1e6);
 }

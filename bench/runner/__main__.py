@@ -11,6 +11,7 @@ from .session import Session
 
 FROM_WORKLOADS: dict[str, Callable[[throughput.Measured], str]] = {
     "tagged": throughput.tagged,
+    "workers": throughput.workers,
     "limit": throughput.limit,
     "untyped": throughput.untyped,
     "tight": throughput.tight,

@@ -7,11 +7,12 @@ from .process import BUILT, ROOT, Command
 from .session import Results, Session
 from .tables import (
     at_least,
+    duration,
     geometric_mean,
     least,
+    mean_ratio,
     megabytes,
     memory_target,
-    seconds,
     table,
     targets,
     times,
@@ -56,18 +57,22 @@ def _speedups(measured: dict[str, Results], before: str, after: str) -> dict[str
     return {name: of[before]["seconds"] / of[after]["seconds"] for name, of in measured.items()}
 
 
-def _figures(measured: dict[str, Results]) -> str:
-    rows = []
-    for name, results in measured.items():
-        cells = [(seconds(of["seconds"]), megabytes(of["resident"])) for of in results.values()]
-        rows.append([name, *(cell for pair in cells for cell in pair)])
-    means = ["against Boehm, geometric mean"]
-    for build in BUILDS:
-        peaks = (of[build]["resident"] / of["boehm"]["resident"] for of in measured.values())
-        speed = geometric_mean(_speedups(measured, "boehm", build).values())
-        means += [f"{times(speed)} as fast", times(geometric_mean(peaks))]
-    heading = ["script", *(cell for label in BUILDS.values() for cell in (label, "peak"))]
-    return table(heading, [*rows, means])
+def _times(measured: dict[str, Results]) -> str:
+    rows = [[name, *(duration(of[build]) for build in BUILDS)] for name, of in measured.items()]
+    means = (mean_ratio((of["boehm"], of[build]) for of in measured.values()) for build in BUILDS)
+    return table(["time", *BUILDS.values()], [*rows, ["speed-up over Boehm", *means]])
+
+
+def _peaks(measured: dict[str, Results]) -> str:
+    rows = [
+        [name, *(megabytes(of[build]["resident"]) for build in BUILDS)]
+        for name, of in measured.items()
+    ]
+    means = (
+        geometric_mean(of[build]["resident"] / of["boehm"]["resident"] for of in measured.values())
+        for build in BUILDS
+    )
+    return table(["peak", *BUILDS.values()], [*rows, ["against Boehm's", *map(times, means)]])
 
 
 def _steps(measured: dict[str, Results]) -> str:
@@ -100,4 +105,4 @@ def interpreter(session: Session) -> str:
         size = [str(SCRIPTS[name])] if session.quick else []
         plan = {build: command(build, script_path(name), *size) for build in BUILDS}
         measured[name] = session.interleave(plan)
-    return "\n".join(part(measured) for part in (_figures, _steps, _targets))
+    return "\n".join(part(measured) for part in (_times, _peaks, _steps, _targets))

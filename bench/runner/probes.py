@@ -14,14 +14,15 @@ from .tables import (
     at_least,
     at_most,
     count,
+    duration,
     megabytes,
     memory_target,
     milliseconds,
     most,
     number,
+    pair,
     percent,
     ratio,
-    seconds,
     table,
     targets,
     times,
@@ -31,6 +32,7 @@ from .tables import (
 PAUSE_GOAL_MS = 5
 STARTS = 51
 NOISE = 0.05
+CROWD = 64
 
 
 def full_collection(session: Session) -> str:
@@ -49,7 +51,8 @@ def startup(session: Session) -> str:
     }
     boehm, own = session.interleave(plan, 3 if session.quick else STARTS).values()
     own_ms, boehm_ms = 1000 * own["seconds"], 1000 * boehm["seconds"]
-    time = f"time ({milliseconds(own_ms)}) over Boehm's ({milliseconds(boehm_ms)})"
+    time = f"time ({pair(own_ms, 1000 * own['processor'], milliseconds)})"
+    time += f" over Boehm's ({pair(boehm_ms, 1000 * boehm['processor'], milliseconds)})"
     memory = f"memory ({megabytes(own['resident'])}) over Boehm's ({megabytes(boehm['resident'])})"
     return targets(
         at_most(time, own_ms - boehm_ms, 1, milliseconds),
@@ -99,6 +102,7 @@ def nurseries(session: Session) -> str:
     def both_ways(name: str) -> dict[str, Command]:
         return {f"{name} {n}": session.program("pinfold", name, f"private={n}") for n in (0, 1)}
 
+    share_of_work = ["rounds=200" if session.quick else "rounds=50000"]
     done = session.interleave(
         {
             "private 1": scaling("pinfold", 1, "private=1"),
@@ -108,6 +112,7 @@ def nurseries(session: Session) -> str:
             "boehm 1": scaling("boehm", 1),
             "boehm 2": scaling("boehm", 2),
             "bystander 1": scaling("pinfold", 1, "bystander=1"),
+            "crowd": scaling("pinfold", CROWD, "private=1", *share_of_work),
         },
         same_checksum=False,
     )
@@ -121,17 +126,21 @@ def nurseries(session: Session) -> str:
     labels = {"private": "private nurseries", "shared": "one shared nursery", "boehm": "Boehm"}
     gain = {key: 2 * time[f"{key} 1"] / time[f"{key} 2"] for key in labels}
     rows = [
-        [label, seconds(time[f"{key} 1"]), seconds(time[f"{key} 2"]), times(gain[key])]
+        [label, duration(done[f"{key} 1"]), duration(done[f"{key} 2"]), times(gain[key])]
         for key, label in labels.items()
     ]
     without, with_private = (done[f"sleeper {n}"]["interruptions"] for n in (0, 1))
     sleeper = f"a sleeper's interruptions: {count(with_private)}, against {count(without)} without"
     handoff = "producer and consumer, time added: "
-    handoff += f"{seconds(time['handoff 1'])}, against {seconds(time['handoff 0'])} without"
+    handoff += f"{duration(done['handoff 1'])}, against {duration(done['handoff 0'])} without"
     bystander = "time added to a thread that does not opt in when another does"
+    stopped = done["crowd"]["total_pause_ms"] / 1000
+    serial = f"serial share of {CROWD} threads: {number(stopped, ' s')} of pauses"
+    serial += f" in {duration(done['crowd'])}"
     goals = targets(
         at_least("throughput of two threads against one", gain["private"], 1.8),
         at_least("against Boehm's on two threads", time["boehm 2"] / time["private 2"], 4),
+        at_most(serial, stopped / done["crowd"]["processor"], 0.015, percent),
         at_most(sleeper, with_private / max(without, 1), 0.1, percent),
         at_most(handoff, time["handoff 1"] / time["handoff 0"] - 1, 0.15, percent),
         at_most(bystander, time["bystander 1"] / time["shared 1"] - 1, NOISE, percent),
@@ -152,7 +161,7 @@ def byte_cache(session: Session) -> str:
         + [
             cell
             for name in ways
-            for cell in (seconds(results[name]["seconds"]), megabytes(results[name]["resident"]))
+            for cell in (duration(results[name]), megabytes(results[name]["resident"]))
         ]
         for size, results in done.items()
     ]
@@ -189,7 +198,7 @@ def pauses(session: Session) -> str:
             milliseconds(series["longest_stall_ms"]),
             number(1000 * series["percentile_ms"], " µs"),
             percent(series["least_share"]),
-            seconds(series["seconds"]),
+            duration(series),
             megabytes(series["resident"]),
         ]
         for size, results in done.items()
@@ -254,7 +263,7 @@ def partitions(session: Session) -> str:
             milliseconds(series["old_pause_ms"]),
             count(series["partition_collections"]),
             megabytes(series["resident"]),
-            seconds(series["seconds"]),
+            duration(series),
         ]
         for name, series in done.items()
     ]

@@ -14,6 +14,7 @@ ROOT = Path(__file__).resolve().parents[2]
 BUILT = ROOT / "target" / "bench"
 RELEASE = ROOT / "target" / "release"
 TIMEOUT_SECONDS = 120
+PEER = "peer: "
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,8 @@ class Command:
     """It prints figures and a checksum. Otherwise all that it prints is the checksum."""
     may_run_out: bool = False
     """Running out of memory is a result that misses a target, and no fault."""
+    proof: str = ""
+    """What a library of bench/peers must report, at least once and with no dissent."""
 
     def words(self) -> list[str]:
         return [f"{name}={value}" for name, value in self.settings.items()] + self.arguments
@@ -47,12 +50,17 @@ class RunError(Exception):
 def execute(command: Command) -> Run:
     with tempfile.NamedTemporaryFile("r") as report:
         output, errors = _finish(command, [str(BUILT / "measure"), report.name, *command.words()])
-        seconds, resident = map(float, report.read().split())
+        seconds, processor, resident = map(float, report.read().split())
     for line in errors.splitlines():
         if line.startswith("pinfold:"):
             print(line, file=sys.stderr)
 
-    figures = {"seconds": seconds, "resident": resident}
+    reported = {line[len(PEER) :] for line in errors.splitlines() if line.startswith(PEER)}
+    if command.proof and reported != {command.proof}:
+        found = ", ".join(sorted(reported)) or "nothing"
+        raise RunError(command, f"the preload did not take: {found} reported, not {command.proof}")
+
+    figures = {"seconds": seconds, "processor": processor, "resident": resident}
     if not command.harnessed:
         return Run(hashlib.sha256(output).hexdigest()[:16], figures)
     try:
@@ -62,7 +70,7 @@ def execute(command: Command) -> Run:
     except (KeyError, ValueError):
         raise RunError(command, f"printed no figures and checksum: {output[:200]!r}") from None
     # A library that cannot be preloaded is only a warning, and Boehm would be measured twice.
-    if "LD_PRELOAD" in command.settings and not figures.get("preloaded"):
+    if "LD_PRELOAD" in command.settings and not (command.proof or figures.get("preloaded")):
         raise RunError(command, "pinfold was not preloaded")
     return Run(checksum, figures)
 

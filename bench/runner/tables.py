@@ -4,6 +4,8 @@ import math
 import statistics
 from collections.abc import Callable, Iterable, Sequence
 
+from .session import Series
+
 MB = 1 << 20
 SLACK = 8 * MB
 # What a peak may exceed its share of the rival's by.
@@ -32,6 +34,15 @@ def seconds(value: float) -> str:
     return number(value, " s")
 
 
+def pair(wall: float, processor: float, show: Format = seconds) -> str:
+    """Wall time and processor time in one cell, with their unit once."""
+    return number(wall) if math.isnan(wall) else f"{number(wall)} / {show(processor)}"
+
+
+def duration(series: Series) -> str:
+    return pair(series["seconds"], series["processor"])
+
+
 def milliseconds(value: float) -> str:
     return number(value, " ms")
 
@@ -54,13 +65,26 @@ def ratio(top: float, bottom: float) -> float:
     return top / bottom
 
 
+def mean_ratio(pairs: Iterable[tuple[Series, Series]]) -> str:
+    """The first of each pair over the second, in wall and processor time: the geometric means."""
+    listed = list(pairs)
+    wall, processor = (
+        geometric_mean(ratio(top[figure], bottom[figure]) for top, bottom in listed)
+        for figure in ("seconds", "processor")
+    )
+    return pair(wall, processor, times)
+
+
 def _unless_failed(summary: Callable[[list[float]], float], values: Iterable[float]) -> float:
     listed = list(values)
     return math.nan if not listed or any(map(math.isnan, listed)) else summary(listed)
 
 
 def geometric_mean(values: Iterable[float]) -> float:
-    return _unless_failed(statistics.geometric_mean, values)
+    def mean(listed: list[float]) -> float:
+        return statistics.geometric_mean(listed) if min(listed) > 0 else 0
+
+    return _unless_failed(mean, values)
 
 
 def least(values: Iterable[float]) -> float:

@@ -42,6 +42,17 @@ class Programs(unittest.TestCase):
                 self.assertEqual(run.checksum, expected)
                 self.assertGreater(run.figures["collections"], 0)
 
+    def test_porting_shapes_agree_with_boehm_under_stress_and_check(self) -> None:
+        session = Session(quick=True)
+        for shape in ("half-table", "half-vectors", "swaps", "shifts"):
+            with self.subTest(shape):
+                options = ["sweep", shape, "size=3000", "divisor=1000"]
+                expected = execute(session.program("boehm", *options)).checksum
+                strict = {"PINFOLD_STRESS_EVERY": "100", "PINFOLD_CHECK": "1"}
+                run = execute(session.program("pinfold", *options, **strict))
+                self.assertEqual(run.checksum, expected)
+                self.assertGreater(run.figures["collections"], 0)
+
     def test_a_bad_option_is_named(self) -> None:
         for option in ("dpeth=3", "depth=", "depth=-1", "depth=3x"):
             with self.subTest(option), self.assertRaisesRegex(RunError, f"'{option}' is not"):

@@ -8,10 +8,10 @@ import tempfile
 import unittest
 from pathlib import Path
 
-from . import document, programs, tables
+from . import document, programs, sweep, tables, throughput
 from .__main__ import SECTIONS
-from .process import Command, RunError, execute
-from .session import Session
+from .process import Command, Run, RunError, execute
+from .session import Series, Session
 from .tables import MB
 
 
@@ -30,6 +30,32 @@ class Runner(unittest.TestCase):
         self.assertLess(small.figures["resident"], len(ballast) / 8)
         large = execute(Command([sys.executable, "-c", f"b'x' * {32 * MB}"], harnessed=False))
         self.assertGreater(large.figures["resident"], 32 * MB)
+
+    def test_processor_time_counts_children_and_not_waiting(self) -> None:
+        spin = "import time\nwhile time.process_time() < 0.2: pass"
+        script = '"$PYTHON" -c "$SPIN"; sleep 0.3'
+        command = Command(["sh", "-c", script], {"PYTHON": sys.executable, "SPIN": spin}, False)
+        figures = execute(command).figures
+        self.assertGreater(figures["processor"], 0.19)
+        self.assertLess(figures["processor"], figures["seconds"] - 0.2)
+
+    def test_two_workers_are_judged_against_one(self) -> None:
+        def series(seconds: float, processor: float, minor: float) -> Series:
+            figures = {"seconds": seconds, "processor": processor, "minor_pause_ms": minor}
+            return Series([Run("", figures)])
+
+        done = {"one worker": series(3, 3, 30), "two workers": series(2, 3.6, 20)}
+        text = throughput.workers({"a": done})
+        self.assertIn("2.00 / 3.60 s", text)
+        self.assertRegex(text, r"minor collections.* 1\.50.*≥ 1\.6.*missed")
+        self.assertRegex(text, r"whole run.* 1\.50.*≥ 1\.1.* met")
+        self.assertRegex(text, r"processor time added.* 20\.0%.*≤ 10%.*missed")
+
+    def test_only_native_swaps_have_the_goal_of_pure_stores(self) -> None:
+        ratios = {"swaps 8": sweep.Ratios(1.4, 1), "list": sweep.Ratios(1.2, 1)}
+        for build, verdicts in ("pinfold", ["met"] * 3), ("preloaded", ["**missed**", "met"]):
+            self.assertEqual([row[3] for row in sweep.goals_of(build, ratios)], verdicts)
+        self.assertEqual(len(sweep.goals_of("pinfold", {"swaps 8": ratios["swaps 8"]})), 2)
 
     def test_runs_are_interleaved_and_give_their_median(self) -> None:
         log = self.directory / "log"
@@ -71,11 +97,11 @@ class Runner(unittest.TestCase):
             path.chmod(0o755)
         session, launcher = Session(), ["env", "ON=1"]
         text = programs.compare(
-            session, self.directory, launcher, "x", mean_goal=1, least_goal=1, memory_goal=1
+            session, self.directory, launcher, "x", {}, mean_goal=1, least_goal=1, memory_goal=1
         )
         self.assertIn("not installed: absent.", text)
         self.assertRegex(text, r"\| other +\| +failed")
-        self.assertRegex(text, r"\| same +\| +[\d.]+ s")
+        self.assertRegex(text, r"\| same +\| +[\d.]+ / [\d.]+ s")
         self.assertEqual(len(session.failures), 1)
 
     def test_targets(self) -> None:

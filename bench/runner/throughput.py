@@ -12,13 +12,16 @@ from .tables import (
     at_least,
     at_most,
     count,
+    duration,
     geometric_mean,
     least,
+    mean_ratio,
     megabytes,
     memory_target,
     milliseconds,
     most,
-    seconds,
+    percent,
+    ratio,
     table,
     targets,
     times,
@@ -34,6 +37,7 @@ CURVES = {
 # The configurations that each section reads. Sections share their runs.
 NEEDS = {
     "tagged": {"boehm", "tagged", "boehm matched"},
+    "workers": {"one worker", "two workers"},
     "limit": {"boehm", "tagged", "bump"},
     "untyped": {"boehm", "preloaded"},
     "tight": {"boehm", "at boehm's peak", "live", "near live"},
@@ -70,6 +74,8 @@ def plan(session: Session, name: str) -> Plan:
     return {
         "boehm": session.program("boehm", name),
         "tagged": session.program("pinfold", name),
+        "one worker": session.program("pinfold", name, PINFOLD_THREADS="1"),
+        "two workers": session.program("pinfold", name, PINFOLD_THREADS="2"),
         "preloaded": session.program("preloaded", name),
         "boehm matched": sized(lambda done: heap_of(done["tagged"]), boehm_given("parallel=1")),
         "boehm small": session.program("boehm", name, GC_FREE_SPACE_DIVISOR="6"),
@@ -90,14 +96,23 @@ def plan(session: Session, name: str) -> Plan:
     }
 
 
+def _default_is_two_workers(session: Session) -> bool:
+    command = replace(session, quick=True).program("pinfold", WORKLOADS[0])
+    return session.interleave({"default": command}, 1)["default"]["workers"] == 2
+
+
 def measure(session: Session, sections: Iterable[str]) -> Measured:
     needed = {configuration for section in sections for configuration in NEEDS.get(section, ())}
-    return {
-        name: session.interleave(
-            {key: step for key, step in plan(session, name).items() if key in needed}
-        )
-        for name in session.select(WORKLOADS)
-    }
+    shared = {"tagged", "two workers"} <= needed and _default_is_two_workers(session)
+    if shared:
+        needed.remove("two workers")
+    measured = {}
+    for name in session.select(WORKLOADS):
+        steps = {key: step for key, step in plan(session, name).items() if key in needed}
+        measured[name] = session.interleave(steps)
+        if shared:
+            measured[name]["two workers"] = measured[name]["tagged"]
+    return measured
 
 
 def _speedups(measured: Measured, own: str, rival: str = "boehm") -> dict[str, float]:
@@ -110,38 +125,62 @@ def _peaks(measured: Measured, own: str) -> dict[str, tuple[float, float]]:
     }
 
 
+def _room(series: Series) -> list[str]:
+    return [megabytes(series["resident"]), milliseconds(series["longest_pause_ms"])]
+
+
 def _cells(series: Series) -> list[str]:
-    return [
-        seconds(series["seconds"]),
-        megabytes(series["resident"]),
-        milliseconds(series["longest_pause_ms"]),
-    ]
+    return [duration(series), *_room(series)]
 
 
 def tagged(measured: Measured) -> str:
     plain, matched = _speedups(measured, "tagged"), _speedups(measured, "tagged", "boehm matched")
-    heading = ["workload", "pinfold", "peak", "pause", "Boehm", "peak", "pause"]
-    heading += ["Boehm matched", "peak", "pause", "speed-up", "over matched"]
+    ways = {"tagged": "pinfold", "boehm": "Boehm", "boehm matched": "Boehm matched"}
     rows = [
-        [
-            name,
-            *_cells(done["tagged"]),
-            *_cells(done["boehm"]),
-            *_cells(done["boehm matched"]),
-            times(plain[name]),
-            times(matched[name]),
-        ]
+        [name, *(duration(done[way]) for way in ways), times(plain[name]), times(matched[name])]
         for name, done in measured.items()
     ]
     mean = geometric_mean(plain.values())
-    rows.append(["geometric mean", *[""] * 9, times(mean), times(geometric_mean(matched.values()))])
+    rows.append(["geometric mean", *[""] * 3, times(mean), times(geometric_mean(matched.values()))])
+    room = table(
+        ["peak", *(cell for label in ways.values() for cell in (label, "pause"))],
+        ([name, *(c for way in ways for c in _room(done[way]))] for name, done in measured.items()),
+    )
+    heading = ["time", *ways.values(), "speed-up", "over matched"]
     goals = [
-        at_least("speed-up over Boehm, geometric mean", mean, 3.2),
+        at_least("speed-up over Boehm, geometric mean", mean, 4.2),
         at_least("the least speed-up", least(plain.values()), 1.5),
         *(at_least(f"speed-up of {n}", plain[n], 2.5) for n in ("nanbox", "fibers") if n in plain),
         memory_target(_peaks(measured, "tagged"), 1.5, "Boehm's"),
     ]
-    return table(heading, rows) + "\n" + targets(*goals)
+    return "\n".join([table(heading, rows), room, targets(*goals)])
+
+
+def workers(measured: Measured) -> str:
+    pairs = {name: (done["one worker"], done["two workers"]) for name, done in measured.items()}
+
+    def gain(figure: str) -> float:
+        return geometric_mean(ratio(one[figure], two[figure]) for one, two in pairs.values())
+
+    added = ratio(1, gain("processor")) - 1
+    rows = [
+        [
+            name,
+            duration(one),
+            duration(two),
+            mean_ratio([(one, two)]),
+            *(milliseconds(each["minor_pause_ms"]) for each in (one, two)),
+            times(ratio(one["minor_pause_ms"], two["minor_pause_ms"])),
+        ]
+        for name, (one, two) in pairs.items()
+    ]
+    heading = ["workload", "one worker", "two", "speed-up", "minor, one", "two", "speed-up"]
+    goals = targets(
+        at_least("speed-up of minor collections, geometric mean", gain("minor_pause_ms"), 1.6),
+        at_least("speed-up of the whole run, geometric mean", gain("seconds"), 1.1),
+        at_most("processor time added, geometric mean", added, 0.1, percent),
+    )
+    return table(heading, rows) + "\n" + goals
 
 
 def limit(measured: Measured) -> str:
@@ -150,7 +189,7 @@ def limit(measured: Measured) -> str:
         [
             name,
             megabytes(done["bump"]["allocated_bytes"]),
-            *(seconds(done[key]["seconds"]) for key in ("bump", "tagged", "boehm")),
+            *(duration(done[key]) for key in ("bump", "tagged", "boehm")),
             times(possible[name]),
             times(reached[name]),
         ]
@@ -180,13 +219,13 @@ def tight(measured: Measured) -> str:
     rows = [
         [
             name,
-            seconds(done["boehm"]["seconds"]),
+            duration(done["boehm"]),
             megabytes(done["boehm"]["resident"]),
-            seconds(done["at boehm's peak"]["seconds"]),
+            duration(done["at boehm's peak"]),
             megabytes(done["at boehm's peak"]["resident"]),
             times(speedups[name]),
             megabytes(done["live"]["live_bytes"]),
-            seconds(done["near live"]["seconds"]),
+            duration(done["near live"]),
             megabytes(done["near live"]["resident"]),
         ]
         for name, done in measured.items()

@@ -3,14 +3,7 @@
 
 #include <string.h>
 
-/* pinfold has this function of Boehm's too. */
-void GC_free(void *object);
-
 #define PAGE (4 * KIB)
-
-static long clamp(long value, long least, long most) {
-    return value < least ? least : value > most ? most : value;
-}
 
 static char *filled(char *bytes, long size, char value) {
     for (long at = 0; at < size; at += 256)
@@ -73,7 +66,7 @@ static uint64_t append(void) {
         uint64_t *numbers = NULL;
         long length = scaled(object_size) / 16;
         for (long i = 0; i <= length; i++) {
-            numbers = bench_checked(gc_realloc(numbers, (i + 1) * 16));
+            numbers = bench_checked(gc_realloc_free(numbers, (i + 1) * 16));
             numbers[2 * i] = i + round;
         }
         sum = mix(sum, numbers[length / 2 * 2]);
@@ -104,7 +97,7 @@ static uint64_t freeing(void) {
         for (long at = 0; at < object_size; at += PAGE)
             buffer[at] = step;
         sum = mix(sum, buffer[0]);
-        GC_free((void *)buffer);
+        gc_free((void *)buffer);
     }
     return sum;
 }
@@ -116,10 +109,10 @@ static uint64_t holes(void) {
     for (long i = 0; i < count; i++)
         live[i] = memset(bench_checked(gc_alloc_atomic(45000)), 1, 100);
     for (long i = 0; i < count; i += 2)
-        GC_free(live[i]), live[i] = NULL;
+        gc_free(live[i]), live[i] = NULL;
     for (long step = scaled(200000); step > 0; step--) {
         void *shorter = gc_alloc_atomic(45000), *longer = gc_alloc_atomic(110000);
-        GC_free(bench_checked(shorter)), GC_free(bench_checked(longer));
+        gc_free(bench_checked(shorter)), gc_free(bench_checked(longer));
     }
     return *(char *)live[1];
 }

@@ -9,7 +9,7 @@ static long divisor;
 long scaled(long usual) { return (usual + divisor - 1) / divisor; }
 
 static const struct shape *find(const char *name) {
-    const struct shape *lists[] = {buffer_shapes, structure_shapes, thread_shapes};
+    const struct shape *lists[] = {buffer_shapes, structure_shapes, thread_shapes, porting_shapes};
     for (size_t i = 0; i < COUNT(lists); i++)
         for (const struct shape *shape = lists[i]; shape->name; shape++)
             if (strcmp(shape->name, name) == 0)

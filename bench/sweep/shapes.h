@@ -14,13 +14,17 @@ struct shape {
 };
 
 /* Each list ends with an empty entry. */
-extern const struct shape buffer_shapes[], structure_shapes[], thread_shapes[];
+extern const struct shape buffer_shapes[], structure_shapes[], thread_shapes[], porting_shapes[];
 
 /* The option `size`, for the shapes that take one. */
 extern long object_size;
 
 /* A count of work, or a small part of it for a quick run. */
 long scaled(long usual);
+
+static inline long clamp(long value, long least, long most) {
+    return value < least ? least : value > most ? most : value;
+}
 
 struct cell {
     struct cell *next;

@@ -9,6 +9,7 @@
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
+#include <string.h>
 
 #if defined(ON_BOEHM)
 #define GC_THREADS
@@ -16,7 +17,8 @@
 
 static inline void *gc_alloc(size_t size) { return GC_MALLOC(size); }
 static inline void *gc_alloc_atomic(size_t size) { return GC_MALLOC_ATOMIC(size); }
-static inline void *gc_realloc(void *object, size_t size) { return GC_REALLOC(object, size); }
+static inline void *gc_realloc_free(void *object, size_t size) { return GC_REALLOC(object, size); }
+static inline void gc_free(void *object) { GC_FREE(object); }
 
 static inline int gc_set_finalizer(void *object, GC_finalization_proc run, void *data, int flags) {
     (void)flags;
@@ -54,6 +56,7 @@ static inline void *gc_new_array(gc_type type, size_t length) {
 #define gc_new(type) gc_new_array(type, 0)
 #define gc_write(object, slot, value) ((void)(object), (void)(*(slot) = (value)))
 #define gc_write_value gc_write
+#define gc_write_range(object, to, from, size) ((void)(object), memmove(to, from, size), 0)
 
 #define gc_define_struct(name, size, offsets, count) ((void)(offsets), standin_type(size, 0, count))
 #define gc_define_array(name, size, offsets, count) ((void)(offsets), standin_type(0, size, count))
