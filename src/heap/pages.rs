@@ -13,6 +13,8 @@ use crate::os::{self, Addr, Words};
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
+/// What a bit of a block's `dirty` stands for. The kernel's pages may be larger, even than a block.
+/// Then all the parts of one are reported together, and protected together.
 pub const PAGE: usize = 4096;
 /// The kernel protects this much in well under a millisecond.
 const LONGEST_RUN: usize = 4 << 20;
@@ -64,8 +66,8 @@ impl Pages {
     pub fn enable(&self, heap: &Heap) -> bool {
         let mut watch = self.watch.lock();
         if watch.is_none() && !self.is_refused() && !heap.pool.extent().is_empty() {
-            let (tables, fits) = (&heap.tables, os::memory::page_size() == PAGE);
-            let first = tables.mapped_regions().next().filter(|_| fits);
+            let tables = &heap.tables;
+            let first = tables.mapped_regions().next();
             let scratch = first.filter(|first| first.start() == tables.start(BlockId::NONE));
             let open = |first: Region| Watch::open(first, tables.slot(first.start()));
             *watch = os::keeping_errno(|| scratch.and_then(open));
@@ -106,9 +108,13 @@ impl Heap {
             let mut blocks = self.ambiguous_blocks();
             let Some(first) = blocks.next() else { return Some(()) };
             let end = blocks.next_back().unwrap_or(first).plus(1);
+            let page = watch.page;
+            let together = page.div_ceil(BLOCK) as u32;
+            let first = BlockId(first.0 / together * together);
+            let end = BlockId(end.0.next_multiple_of(together));
             asked = first..end;
             let memory = |run| self.tables.regions(run)[0];
-            let note = |start, end| self.note_written(start, end);
+            let note = |start, end| self.note_written(start, end, page);
             let grown = self.pages.watched.get()..self.pool.extent().end;
             self.pages.watched.set(grown.end);
             self.tables.mapped_runs(grown).all(|run| watch.add(memory(run))).then_some(())?;
@@ -124,14 +130,15 @@ impl Heap {
         Look { heap: self, watch, asked }
     }
 
-    fn note_written(&self, mut start: Addr, end: Addr) {
+    fn note_written(&self, mut start: Addr, end: Addr, page: usize) {
         while start < end {
             let (id, next) = (self.tables.block_of(start), (start + 1).align_up(BLOCK).min(end));
             let pages = ((1 << ((next - start) / PAGE)) - 1) << (start.0 % BLOCK / PAGE);
             let block = self.tables.block(id);
             block.written.set(block.written.get() | pages);
             if block.protected.get() {
-                self.pages.faults.set(self.pages.faults.get() + (next - start) / PAGE);
+                let faults = (next.align_up(page) - start.align_up(page)) / page;
+                self.pages.faults.set(self.pages.faults.get() + faults);
             }
             let both = pages << Reader::Minor as u8 | pages << Reader::Marker as u8;
             block.dirty.set(block.dirty.get() | both);

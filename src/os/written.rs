@@ -120,6 +120,8 @@ pub struct Watch {
     faults: Descriptor,
     pagemap: Pagemap,
     process: u32,
+    /// The size of a page.
+    pub page: usize,
 }
 
 impl Watch {
@@ -131,7 +133,8 @@ impl Watch {
         let faults = Descriptor::new(unsafe { libc::syscall(libc::SYS_userfaultfd, flags) })?;
         let features = UFFD_FEATURE_WP_ASYNC | UFFD_FEATURE_WP_UNPOPULATED;
         faults.control(UFFDIO_API, &mut [UFFD_API, features, 0])?;
-        Some(Watch { faults, pagemap: Pagemap::open()?, process: std::process::id() })
+        let (process, page) = (std::process::id(), super::memory::page_size());
+        Some(Watch { faults, pagemap: Pagemap::open()?, process, page })
             .filter(|watch| watch.add(region) && watch.works(scratch))
     }
 
@@ -145,7 +148,7 @@ impl Watch {
     }
 
     fn works(&self, scratch: super::Slot) -> bool {
-        let page = super::memory::page_size();
+        let page = self.page;
         let start = scratch.addr().align_down(page);
         let written = || {
             let mut found = false;
@@ -169,8 +172,9 @@ impl Watch {
         self.pagemap.scan((start, end), [PM_SCAN_CHECK_WPASYNC, PAGE_IS_WRITTEN, 0], visit)
     }
 
-    /// Protects whole pages, or lifts their protection so that writing them costs no fault.
+    /// Protects each page that the range touches, or lifts that so that writing it costs no fault.
     pub fn protect(&self, start: Addr, end: Addr, protected: bool) {
+        let (start, end) = (start.align_down(self.page), end.align_up(self.page));
         let mut range = [start.0 as u64, (end - start) as u64, protected.into()];
         self.faults.control(UFFDIO_WRITEPROTECT, &mut range);
     }
