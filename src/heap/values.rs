@@ -9,7 +9,7 @@ use std::fmt;
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicUsize;
 
-/// The bits that an aligned user-space address leaves free.
+/// The bits that an aligned address in the heap leaves free, unless the heap lies unusually high.
 const LOW: usize = 7;
 const HIGH: usize = usize::MAX << 47;
 /// What is left of a word without any tag that it could have at its top.
@@ -63,6 +63,7 @@ impl Format {
 #[derive(Debug, PartialEq, Eq)]
 pub enum FormatError {
     Mask(usize),
+    Overlap(usize),
     Tag(usize),
     Count(usize),
     Defined,
@@ -73,6 +74,9 @@ impl fmt::Display for FormatError {
         match self {
             Self::Mask(mask) => {
                 write!(out, "the mask {mask:#x} must use some of the low 3 and top 17 bits, only")
+            }
+            Self::Overlap(mask) => {
+                write!(out, "the mask {mask:#x} uses bit 47, which this process's heap needs")
             }
             Self::Tag(tag) => write!(out, "the tag {tag:#x} has bits outside the mask"),
             Self::Count(count) => write!(out, "there must be 1 to {MAX_TAGS} tags, not {count}"),
@@ -89,10 +93,13 @@ pub struct Values {
 }
 
 impl Values {
-    /// Defining the same format again is no error.
-    pub fn define(&self, mask: usize, tags: &[usize]) -> Result<(), FormatError> {
+    /// Defining the same format again is no error. No object lies beyond `end`.
+    pub fn define(&self, mask: usize, tags: &[usize], end: Addr) -> Result<(), FormatError> {
         if mask == 0 || mask & !(LOW | HIGH) != 0 {
             return Err(FormatError::Mask(mask));
+        }
+        if mask & HIGH & (end.0.next_power_of_two() - 1) != 0 {
+            return Err(FormatError::Overlap(mask));
         }
         if !(1..=MAX_TAGS).contains(&tags.len()) {
             return Err(FormatError::Count(tags.len()));

@@ -14,7 +14,8 @@ use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, Ordering};
 
 /// Plots begin a whole number of these past [`FAR`].
 const TERABYTE: usize = 1 << 40;
-/// From here to twice this, Linux maps nothing unless it is asked to.
+/// From here to twice this, Linux maps nothing unless it is asked to. These addresses leave 17
+/// bits for a tag, as those that an aarch64 kernel chooses do not.
 const FAR: usize = 1 << 45;
 /// Within its terabyte, a plot begins where no text in UTF-8 looks like one of its addresses.
 const UNLIKE_TEXT: usize = 0xc0 << 32;

@@ -194,7 +194,11 @@ pub unsafe extern "C" fn gc_define_values(
     let Some(tags) = (unsafe { slice(pointer_tags.cast::<usize>(), count) }) else {
         fail!("gc_define_values: the list of tags is null");
     };
-    match enter().1.enter().heap().values.define(tag_mask as usize, tags) {
+    let critical = enter().1.enter();
+    let heap = critical.heap();
+    let defined = heap.values.define(tag_mask as usize, tags, heap.tables.memory.end());
+    drop(critical);
+    match defined {
         Ok(()) => 0,
         Err(error) => fail!("gc_define_values: {error}"),
     }
