@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import platform
 import shlex
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 # What a directive may name in `except=`. A target has each of these that is true of it.
 TRAITS = ("x86_64", "aarch64", "qemu-user", "musl", "static", "old-glibc")
@@ -26,9 +26,14 @@ class Target:
     link_flags: tuple[str, ...] = ()
     emulator: tuple[str, ...] = ()
 
+    def built(self) -> Target:
+        """What bears on an executable, which is the same with an emulator and without."""
+        traits = tuple(name for name in self.traits if name != "qemu-user")
+        return replace(self, traits=traits, emulator=())
+
     def compiler(self, name: str) -> list[str]:
-        """The command, which tells the tests of each trait as in -DTARGET_QEMU_USER."""
-        macros = [f"-DTARGET_{name.upper().replace('-', '_')}" for name in self.traits]
+        """The command, which tells the tests of each trait as in -DTARGET_OLD_GLIBC."""
+        macros = [f"-DTARGET_{name.upper().replace('-', '_')}" for name in self.built().traits]
         return [*shlex.split(dict(self.compilers).get(name, name)), *macros]
 
     def link(self, asked: str) -> str | None:
@@ -42,6 +47,8 @@ class Target:
 
     def start(self, command: list[str], settings: dict[str, str]) -> list[str]:
         """The command for this machine. It takes the settings that an emulator must not obey."""
+        if self.emulator:
+            settings["TEST_EMULATOR"] = " ".join(self.emulator)
         if self.emulator and "LD_PRELOAD" in settings:
             command = ["-E", f"LD_PRELOAD={settings.pop('LD_PRELOAD')}", *command]
         return [*self.emulator, *command]

@@ -59,7 +59,7 @@ class Builder:
         self.output_dir = output_dir
 
     def executable(self, build: Build) -> Path:
-        key = repr((build, self.library_dir, self.include_dir, self.target)).encode()
+        key = repr((build, self.library_dir, self.include_dir, self.target.built())).encode()
         folder = f"{build.source.stem}-{hashlib.sha256(key).hexdigest()[:8]}"
         return self.output_dir / folder / build.source.stem
 
@@ -186,6 +186,9 @@ def parse_options() -> argparse.Namespace:
     add("filters", nargs="*", help="run only tests whose name contains one of these")
     add("--exclude", action="append", default=[], help="leave out names that contain this")
     add("--list", action="store_true", help="print the names and run nothing")
+    add("--every", type=int, default=1, metavar="N", help="take only every Nth of those runs")
+    add("--first", type=int, default=0, help="the one to begin with, counted from 0")
+    add("--build-only", action="store_true", help="compile them and run nothing")
     add("-v", "--verbose", action="store_true", help="print passing runs too, with their times")
     add("-j", "--jobs", type=int, default=len(os.sched_getaffinity(0)))
     add("--timeout", type=float, help="seconds for each run, in place of the test's own limit")
@@ -221,12 +224,18 @@ def applicable(runs: list[Run], target: Target, verbose: bool) -> list[Run]:
     return kept
 
 
-def run_all(runs: list[Run], builder: Builder, jobs: int, verbose: bool) -> list[Verdict]:
+def build_all(runs: list[Run], builder: Builder, jobs: int) -> dict[Build, str | None]:
     builds = list(dict.fromkeys(run.build for run in runs))
     with ThreadPoolExecutor(jobs) as pool:
         errors = dict(zip(builds, pool.map(builder.compile, builds), strict=True))
         for error in filter(None, errors.values()):
             print(error, flush=True)
+        return errors
+
+
+def run_all(runs: list[Run], builder: Builder, jobs: int, verbose: bool) -> list[Verdict]:
+    errors = build_all(runs, builder, jobs)
+    with ThreadPoolExecutor(jobs) as pool:
 
         def report(run: Run) -> Verdict:
             started = time.monotonic()
@@ -246,7 +255,7 @@ def run_all(runs: list[Run], builder: Builder, jobs: int, verbose: bool) -> list
 def main() -> int:
     options = parse_options()
     try:
-        runs = select_runs(options)
+        runs = select_runs(options)[options.first :: options.every]
     except (TestError, ValueError) as error:
         print(error, file=sys.stderr)
         return 2
@@ -266,6 +275,8 @@ def main() -> int:
         target,
     )
     chosen = applicable(runs, target, options.verbose)
+    if options.build_only:
+        return int(any(build_all(chosen, builder, options.jobs).values()))
     verdicts = run_all(chosen, builder, options.jobs, options.verbose)
     summary = f"{verdicts.count('passed')} passed, {verdicts.count('failed')} failed"
     others = {"skipped": verdicts.count("skipped"), "do not apply": len(runs) - len(chosen)}

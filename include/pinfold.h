@@ -153,8 +153,8 @@ typedef struct gc_stats {
     uint64_t workers;
 } gc_stats;
 
-// Where the words that the inline paths use lie, as offsets from `%fs`. They are the same in every
-// thread, for the life of the process.
+// Where the words that the inline paths use lie, as offsets from the thread pointer: `%fs` or
+// `tpidr_el0`. They are the same in every thread, for the life of the process.
 typedef struct gc_fast_paths {
     // `sizeof(gc_fast_paths)`
     size_t struct_size;

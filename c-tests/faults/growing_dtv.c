@@ -11,7 +11,7 @@
 #include <sys/sendfile.h>
 
 // More modules than a table has entries to spare.
-enum { CROWD = 20, PAGE = 4096 };
+enum { CROWD = 20 };
 
 static __thread void (*spoil)(void *table, size_t size);
 static __thread int pauses;
@@ -50,7 +50,7 @@ static void clear_the_late_entries(void *table, size_t size) {
 
 static void protect(void *table, size_t size) {
     (void)size;
-    CHECK_EQ(mprotect(table, PAGE, PROT_NONE), 0);
+    CHECK_EQ(mprotect(table, getpagesize(), PROT_NONE), 0);
 }
 
 static void **slot_of(void *library) {

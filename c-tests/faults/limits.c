@@ -2,6 +2,7 @@
 // run: plain | api=boehm
 #include "coroutine.h"
 #include "heap.h"
+#include <limits.h>
 #include <sys/resource.h>
 #include <time.h>
 
@@ -17,8 +18,9 @@ static void *collect_twice(void *unused) {
 static pthread_t start_small_thread(void *(*body)(void *), void *argument) {
     pthread_attr_t attributes;
     pthread_t thread;
+    size_t least = PTHREAD_STACK_MIN;
     pthread_attr_init(&attributes);
-    CHECK_EQ(pthread_attr_setstacksize(&attributes, 64 * KIB), 0);
+    CHECK_EQ(pthread_attr_setstacksize(&attributes, least > 64 * KIB ? least : 64 * KIB), 0);
     CHECK_EQ(pthread_create(&thread, &attributes, body, argument), 0);
     return thread;
 }

@@ -5,60 +5,28 @@
 // run: api=boehm PINFOLD_STOP_ALL=1 stress check
 #include "probe.h"
 
-// The object's address arrives in rax, and `move` takes it to its place.
-#define HOLDER(name, move, ...)                                                          \
-    static void name(void) {                                                             \
-        __asm__ volatile("mov %[hidden], %%rax\n not %%rax\n" move "\n"                  \
-                         "movl $1, %[stage]\n"                                           \
-                         "1: pause\n cmpl $2, %[stage]\n jne 1b"                         \
-                         : [stage] "+m"(probe.stage)                                     \
-                         : [hidden] "m"(probe.hidden)                                    \
-                         : "rax", "cc", "memory", ##__VA_ARGS__);                        \
-    }
-#define CLEAR_RAX "\n xor %%eax, %%eax"
-#define GENERAL(name) HOLDER(in_##name, "mov %%rax, %%" #name CLEAR_RAX, #name)
-
-HOLDER(in_rax, "")
-GENERAL(rcx) GENERAL(rdi) GENERAL(rbp) GENERAL(r8) GENERAL(r11) GENERAL(r15)
+// Each has general_holders and check_vector_holders, for a thread that is stopped, and collectors,
+// which call `collect` with ~hidden in one callee-saved register and nowhere else.
+#ifdef __x86_64__
+#include "registers_x86_64.h"
+#else
+#include "registers_aarch64.h"
+#endif
 
 TEST(a_general_register_of_a_stopped_thread) {
-    void (*holders[])(void) = {in_rax, in_rcx, in_rdi, in_rbp, in_r8, in_r11, in_r15};
-    for (size_t i = 0; i < COUNT_OF(holders); i++)
-        check_holder(holders[i]);
+    for (size_t i = 0; i < COUNT_OF(general_holders); i++)
+        check_holder(general_holders[i]);
 }
 
-HOLDER(in_xmm0, "movq %%rax, %%xmm0" CLEAR_RAX, "xmm0")
-HOLDER(in_high_xmm15, "pinsrq $1, %%rax, %%xmm15" CLEAR_RAX, "xmm15")
-HOLDER(in_high_ymm7,
-       "vmovq %%rax, %%xmm0\n vinsertf128 $1, %%xmm0, %%ymm7, %%ymm7\n"
-       "vpxor %%xmm0, %%xmm0, %%xmm0" CLEAR_RAX,
-       "xmm0", "xmm7")
-HOLDER(in_zmm31, "vpbroadcastq %%rax, %%zmm31" CLEAR_RAX)
+TEST(a_vector_register_of_a_stopped_thread) { check_vector_holders(); }
 
-TEST(a_vector_register_of_a_stopped_thread) {
-    check_holder(in_xmm0);
-    check_holder(in_high_xmm15);
-    if (__builtin_cpu_supports("avx"))
-        check_holder(in_high_ymm7);
-    if (__builtin_cpu_supports("avx512f"))
-        check_holder(in_zmm31);
-}
-
-HOLDER(in_red_zone_top, "mov %%rax, -8(%%rsp)" CLEAR_RAX)
-HOLDER(in_red_zone_bottom, "mov %%rax, -128(%%rsp)" CLEAR_RAX)
-
+// each: except="aarch64: it has no red zone"
 TEST(the_red_zone_of_a_stopped_thread) {
+#ifdef __x86_64__
     check_holder(in_red_zone_top);
     check_holder(in_red_zone_bottom);
+#endif
 }
-
-// Calls collect with ~hidden in one register and nowhere else.
-#define COLLECTOR(name)                                                           \
-    void collect_holding_##name(uintptr_t hidden, void (*collect)(void));         \
-    __asm__(".text\n collect_holding_" #name ":\n"                                \
-            "push %" #name "\n mov %rdi, %" #name "\n not %" #name "\n"           \
-            "call *%rsi\n pop %" #name "\n ret");
-COLLECTOR(rbx) COLLECTOR(rbp) COLLECTOR(r12) COLLECTOR(r13) COLLECTOR(r14) COLLECTOR(r15)
 
 static void collect_by_allocating(void) {
     for (uint64_t before = stats().collections; stats().collections == before;)
@@ -66,15 +34,12 @@ static void collect_by_allocating(void) {
 }
 
 TEST(a_callee_saved_register_of_the_collecting_thread) {
-    void (*callers[])(uintptr_t, void (*)(void)) = {
-        collect_holding_rbx, collect_holding_rbp, collect_holding_r12,
-        collect_holding_r13, collect_holding_r14, collect_holding_r15};
     void (*ways[])(void) = {gc_collect, gc_collect_minor, collect_by_allocating};
-    for (size_t i = 0; i < COUNT_OF(callers) * COUNT_OF(ways) * 2; i++) {
+    for (size_t i = 0; i < COUNT_OF(collectors) * COUNT_OF(ways) * 2; i++) {
         plant(i % 2);
         probe.anchor = NULL;
         scrub_stack();
-        callers[i / 6](probe.hidden, ways[i / 2 % 3]);
+        collectors[i / 6](probe.hidden, ways[i / 2 % 3]);
         elsewhere(check_probe_here);
         expect_freed();
     }

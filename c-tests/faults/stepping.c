@@ -1,6 +1,6 @@
 // A thread is stopped at each instruction of the inline allocation and barrier.
 //
-// The trap flag raises SIGTRAP after every instruction. At the chosen one the handler asks another
+// A handler of SIGTRAP runs before every instruction. At the chosen one it asks another
 // thread to collect, and returns once the stop signal is pending: the kernel then delivers it with
 // the thread exactly there. With `nested`, the stop lands in the handler instead, as it does when
 // a profiler's signal has interrupted the sequence.
@@ -9,12 +9,10 @@
 // run: stress args=direct flags=-O0 | stress pause args=direct
 // run: stress args=direct flags=-DPINFOLD_NO_INLINE
 #include "heap.h"
+#include "stepping.h"
 #include <semaphore.h>
-#include <signal.h>
 #include <sys/syscall.h>
-#include <ucontext.h>
 
-#define TRAP_FLAG 0x100
 #define STOP_SIGNAL_BIT ((uint64_t)1 << (SIGPWR - 1))
 // Longer walks through the library's slow paths are stepped only this far.
 #define MOST_STEPS 160
@@ -43,33 +41,23 @@ static int stop_is_pending(void) {
     return (pending & STOP_SIGNAL_BIT) != 0;
 }
 
-static void on_step(int signal, siginfo_t *info, void *context) {
-    (void)signal, (void)info;
-    greg_t *registers = ((ucontext_t *)context)->uc_mcontext.gregs;
+static int on_step(char *at) {
     if (steps_left-- > 0)
-        return;
-    registers[REG_EFL] &= ~TRAP_FLAG;
+        return 1;
     uint64_t stop = STOP_SIGNAL_BIT;
     if (!nested)
         syscall(SYS_rt_sigprocmask, SIG_BLOCK, &stop, NULL, sizeof stop);
     requested++;
     sem_post(&requests);
     // Inside the library the thread may hold a lock that the collection needs, or put off the stop.
-    char *at = (char *)registers[REG_RIP];
     int inlined = at >= &__executable_start && at < &etext;
     for (int polls = 0; inlined || polls < 10; polls++) {
         if (stage_of(&served) == requested || (!nested && stop_is_pending()))
-            return;
+            break;
         usleep(50);
     }
+    return 0;
 }
-
-// The flags are pushed below the red zone.
-#define CHANGE_FLAGS(instruction)                                                   \
-    __asm__ volatile("lea -128(%%rsp), %%rsp\n pushf\n" instruction ", (%%rsp)\n"   \
-                     "popf\n lea 128(%%rsp), %%rsp" ::: "memory", "cc")
-#define STEP_ON() CHANGE_FLAGS("orl $0x100")
-#define STEP_OFF() CHANGE_FLAGS("andl $~0x100")
 
 // Old, and reached through the heap, so that nothing but the barrier remembers it.
 static struct node **holder;
@@ -144,8 +132,8 @@ static NOINLINE void check_outcome(void (*sequence)(void)) {
 }
 
 static void stop_at_each_instruction(void (*sequence)(void)) {
-    struct sigaction action = {.sa_sigaction = on_step, .sa_flags = SA_SIGINFO};
-    CHECK(sigaction(SIGTRAP, &action, NULL) == 0 && sem_init(&requests, 0, 0) == 0);
+    step_with(on_step);
+    CHECK(sem_init(&requests, 0, 0) == 0);
     nested = strcmp(test_argv[2], "nested") == 0;
     type = node_type();
     array_type = bytes_type();

@@ -16,6 +16,7 @@ static void use_alternate_stack(void) {
 }
 
 // Moves to the stack at `sp`, puts the probe in one place there, and spins until it is released.
+#ifdef __x86_64__
 #define SPIN_HOLDING(sp, take, drop)                                                       \
     __asm__ volatile("mov %%rsp, %%r12\n mov %2, %%rsp\n"                                  \
                      "mov %1, %%rax\n not %%rax\n" take "\n xor %%eax, %%eax\n"            \
@@ -24,34 +25,54 @@ static void use_alternate_stack(void) {
                      : "+m"(probe.stage)                                                   \
                      : "m"(probe.hidden), "r"(sp), "i"(RELEASED)                           \
                      : "rax", "rbx", "r12", "xmm7", "memory", "cc")
+#define IN_A_REGISTER "mov %%rax, %%rbx", "xor %%ebx, %%ebx"
+#define IN_A_VECTOR "movq %%rax, %%xmm7", "pxor %%xmm7, %%xmm7"
+#define AT_OFFSET(bytes) "mov %%rax, " #bytes "(%%rsp)", "movq $0, " #bytes "(%%rsp)"
+enum { RED_ZONE = 1 };
+#else
+#define SPIN_HOLDING(sp, take, drop)                                                       \
+    __asm__ volatile("mov x20, sp\n mov sp, %2\n"                                          \
+                     "ldr x0, %1\n mvn x0, x0\n" take "\n mov x0, #1\n stlr w0, %0\n"      \
+                     "1: yield\n ldar w0, %0\n cmp w0, %3\n b.lt 1b\n" drop "\n"           \
+                     "mov sp, x20"                                                         \
+                     : "+Q"(probe.stage)                                                   \
+                     : "Q"(probe.hidden), "r"(sp), "i"(RELEASED)                           \
+                     : "x0", "x19", "x20", "v7", "memory", "cc")
+#define IN_A_REGISTER "mov x19, x0", "mov x19, #0"
+#define IN_A_VECTOR "fmov d7, x0", "movi d7, #0"
+#define AT_OFFSET(bytes) "str x0, [sp, " #bytes "]", "str xzr, [sp, " #bytes "]"
+enum { RED_ZONE = 0 };
+#endif
+#define SPIN(sp, place) SPIN_HOLDING(sp, place)
 
 static unsigned char *tiny_sp(void) { return tiny->stack + 192; }
 
 static void hold_in_a_register(void) {
     use_alternate_stack();
-    SPIN_HOLDING(tiny_sp(), "mov %%rax, %%rbx", "xor %%ebx, %%ebx");
+    SPIN(tiny_sp(), IN_A_REGISTER);
 }
 
 static void hold_in_a_vector_register(void) {
     use_alternate_stack();
-    SPIN_HOLDING(tiny_sp(), "movq %%rax, %%xmm7", "pxor %%xmm7, %%xmm7");
+    SPIN(tiny_sp(), IN_A_VECTOR);
 }
 
 static void hold_in_the_red_zone(void) {
     use_alternate_stack();
-    SPIN_HOLDING(tiny_sp(), "mov %%rax, -128(%%rsp)", "movq $0, -128(%%rsp)");
+    SPIN(tiny_sp(), AT_OFFSET(-128));
 }
 
 static void hold_in_a_frame(void) {
     use_alternate_stack();
-    SPIN_HOLDING(tiny_sp(), "mov %%rax, 56(%%rsp)", "movq $0, 56(%%rsp)");
+    SPIN(tiny_sp(), AT_OFFSET(56));
 }
 
 // Inaccessible pages lie on both sides.
 static void *map_fenced(size_t size) {
-    char *all = mmap(NULL, size + 8 * KIB, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    CHECK(all != MAP_FAILED && mprotect(all + 4 * KIB, size, PROT_READ | PROT_WRITE) == 0);
-    return all + 4 * KIB;
+    size_t page = getpagesize();
+    char *all = mmap(NULL, size + 2 * page, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    CHECK(all != MAP_FAILED && mprotect(all + page, size, PROT_READ | PROT_WRITE) == 0);
+    return all + page;
 }
 
 TEST(a_tiny_stack_is_scanned_and_not_overrun) {
@@ -59,7 +80,8 @@ TEST(a_tiny_stack_is_scanned_and_not_overrun) {
     memset(tiny->neighbour, 0x55, sizeof tiny->neighbour);
     check_holder(hold_in_a_register);
     check_holder(hold_in_a_vector_register);
-    check_holder(hold_in_the_red_zone);
+    if (RED_ZONE)
+        check_holder(hold_in_the_red_zone);
     check_holder(hold_in_a_frame);
     for (size_t i = 0; i < sizeof tiny->neighbour; i++)
         CHECK_EQ(tiny->neighbour[i], 0x55);
@@ -67,9 +89,10 @@ TEST(a_tiny_stack_is_scanned_and_not_overrun) {
 
 static void hold_at_the_very_end(void) {
     use_alternate_stack();
-    SPIN_HOLDING((char *)map_fenced(4 * KIB) + 16, "mov %%rax, -16(%%rsp)", "movq $0, -16(%%rsp)");
+    SPIN((char *)map_fenced(4 * KIB) + 16, AT_OFFSET(-16));
 }
 
+// each: except="aarch64: it has no red zone"
 TEST(a_red_zone_may_end_at_a_guard_page) { check_holder(hold_at_the_very_end); }
 
 static void hold_on_its_own_stack(void) {

@@ -2,7 +2,7 @@
 #include "probe.h"
 #include <sys/mman.h>
 
-enum { PAGE = 4096 };
+#define PAGE ((size_t)getpagesize())
 
 // Three pages, with the given protection on the second.
 static char *map_with(int protection) {

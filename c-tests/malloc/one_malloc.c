@@ -84,10 +84,17 @@ static int stage;
 // It never calls malloc, and its registers alone hold the block.
 static void *hold_in_a_register(void *unused) {
     uintptr_t word = handed_over;
+#ifdef __x86_64__
     __asm__ volatile("not %0\n lock incl %1\n 1: pause\n cmpl $2, %1\n jne 1b"
                      : "+r"(word), "+m"(stage)
                      :
                      : "memory");
+#else
+    __asm__ volatile("mvn %0, %0\n mov w0, #1\n stlr w0, %1\n 1: ldar w0, %1\n cmp w0, #2\n b.ne 1b"
+                     : "+r"(word), "+Q"(stage)
+                     :
+                     : "x0", "cc", "memory");
+#endif
     CHECK(is_filled((void *)word, 88, 5));
     return unused;
 }

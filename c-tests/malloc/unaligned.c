@@ -4,7 +4,8 @@
 #include "under_malloc.h"
 #include <ucontext.h>
 
-enum { SIZE = 88, PAGE = 4096, MOST = 600 };
+enum { SIZE = 88, MOST = 600 };
+#define PAGE ((size_t)getpagesize())
 
 // Where each pointer has been put. The places themselves are hidden, so that they hold nothing.
 static uintptr_t places[MOST];

@@ -6,7 +6,7 @@
 #include <sys/mman.h>
 #include <sys/resource.h>
 
-#define PAGE (4 * KIB)
+#define PAGE ((size_t)getpagesize())
 
 static inline size_t resident(void) { return process_status("RssAnon") * KIB; }
 static inline size_t address_space(void) { return process_status("VmSize") * KIB; }

@@ -108,7 +108,11 @@ static gc_fast_paths paths = {.struct_size = sizeof paths};
 
 static uintptr_t thread_word(ptrdiff_t offset) {
     uintptr_t word;
+#ifdef __x86_64__
     __asm__ volatile("mov %%fs:(%1), %0" : "=r"(word) : "r"(offset) : "memory");
+#else
+    __asm__ volatile("mrs %0, tpidr_el0\n ldr %0, [%0, %1]" : "=&r"(word) : "r"(offset) : "memory");
+#endif
     return word;
 }
 

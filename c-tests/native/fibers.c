@@ -133,6 +133,7 @@ TEST(plain_stores_into_a_struct_that_aged_while_suspended) {
 
 // Saves no register but the stack pointer: gc_fiber_switch must not rely on more than the ABI.
 void switch_stacks(void **save, void *load);
+#ifdef __x86_64__
 __asm__(".text\n"
         "switch_stacks:\n"
         "  push %rbp; push %rbx; push %r12; push %r13; push %r14; push %r15\n"
@@ -140,6 +141,21 @@ __asm__(".text\n"
         "  mov %rsi, %rsp\n"
         "  pop %r15; pop %r14; pop %r13; pop %r12; pop %rbx; pop %rbp\n"
         "  ret\n");
+// In words from the top of a new stack.
+enum { FIRST_CALL = 2, FIRST_SP = 8 };
+#else
+#define PAIRS(op)                                                                            \
+    op " x29, x30, [sp]\n" op " x19, x20, [sp, 16]\n" op " x21, x22, [sp, 32]\n"             \
+    op " x23, x24, [sp, 48]\n" op " x25, x26, [sp, 64]\n" op " x27, x28, [sp, 80]\n"         \
+    op " d8, d9, [sp, 96]\n" op " d10, d11, [sp, 112]\n" op " d12, d13, [sp, 128]\n"         \
+    op " d14, d15, [sp, 144]\n"
+__asm__(".text\n"
+        "switch_stacks:\n"
+        "  sub sp, sp, 160\n" PAIRS("stp")
+        "  mov x2, sp\n str x2, [x0]\n mov sp, x1\n" PAIRS("ldp")
+        "  add sp, sp, 160\n ret\n");
+enum { FIRST_CALL = 21, FIRST_SP = 22 };
+#endif
 
 static struct side {
     void *stack_pointer;
@@ -172,8 +188,8 @@ TEST(hand_written_switches_while_another_thread_collects) {
     enum { WORDS = 16384 };
     for (int i = 1; i < 3; i++) {
         void **stack = calloc(WORDS, sizeof *stack);
-        stack[WORDS - 2] = pass_on_for_ever;
-        sides[i] = (struct side){&stack[WORDS - 8], gc_fiber_new(stack, WORDS * 8, NULL)};
+        stack[WORDS - FIRST_CALL] = pass_on_for_ever;
+        sides[i] = (struct side){&stack[WORDS - FIRST_SP], gc_fiber_new(stack, WORDS * 8, NULL)};
     }
     start_collecting();
     while (background_rounds() < 150)

@@ -2,7 +2,8 @@
 // run: flags="-std=c99 -pedantic -O0" | cc=clang flags="-std=c99 -pedantic"
 // run: flags="-std=c11 -O3 -fPIC -fstrict-aliasing -Wstrict-aliasing=1" | flags="-no-pie -fno-pie"
 // run: flags="-x c++ -std=c++11 -pedantic -Wold-style-cast -DCXX" cc=clang
-// run: flags="-masm=intel" | link=static | link=static stress check
+// run: flags="-masm=intel" except="aarch64: it has one syntax"
+// run: link=static | link=static stress check
 // each: flags="-Wshadow -Wconversion -Wcast-qual -Wundef"
 #include <pinfold.h>
 #include <pinfold.h>

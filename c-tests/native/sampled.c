@@ -75,8 +75,8 @@ TEST(print_the_collections) {
 TEST(checking_does_not_change_which_collections_run) {
     char command[4200], lines[2][100];
     for (int check = 0; check < 2; check++) {
-        snprintf(command, sizeof command, "PINFOLD_CHECK=%d '%s' print_the_collections", check,
-                 test_argv[0]);
+        snprintf(command, sizeof command, "PINFOLD_CHECK=%d $TEST_EMULATOR '%s' print_the_collections",
+                 check, test_argv[0]);
         FILE *child = popen(command, "r");
         CHECK(child && fgets(lines[check], sizeof lines[check], child));
         CHECK_EQ(pclose(child), 0);

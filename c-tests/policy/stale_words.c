@@ -18,6 +18,7 @@ struct call {
 // Fills the dead stack, and the scratch registers that carry no argument, with the paint. The other
 // registers are zero.
 void call_over_paint(const struct call *call);
+#ifdef __x86_64__
 __asm__(".text\n"
         "call_over_paint:\n"
         ".irp r,rbx,rbp,r12,r13,r14,r15,rdi\n push %\\r\n .endr\n"
@@ -33,6 +34,23 @@ __asm__(".text\n"
         "1: xor %eax, %eax\n"
         ".irp r,rdi,r15,r14,r13,r12,rbp,rbx\n pop %\\r\n .endr\n"
         "ret\n");
+#else
+__asm__(".text\n"
+        "call_over_paint:\n"
+        ".irp n,30,29,28,27,26,25,24,23,22,21,20,19\n stp x\\n, xzr, [sp, -16]!\n .endr\n"
+        "mov x19, x0\n ldr x4, [x19, 40]\n mvn x4, x4\n"
+        "mov x5, sp\n sub sp, sp, 32768\n mov x6, sp\n"
+        "1: stp x4, x4, [x6], 16\n cmp x6, x5\n b.ne 1b\n mov sp, x5\n"
+        "ldp x0, x1, [x19, 8]\n ldp x2, x3, [x19, 24]\n"
+        ".irp n,5,6,7,8,9,10,11,12,13,14,15,16,17,18\n mov x\\n, x4\n .endr\n"
+        ".irp n,20,21,22,23,24,25,26,27,28,29\n mov x\\n, 0\n .endr\n"
+        "ldr x30, [x19]\n blr x30\n"
+        "ldr x0, [x19, 48]\n cbz x0, 3f\n mov x1, sp\n sub x2, x1, 32768\n"
+        "2: ldr x3, [x2], 8\n str x3, [x0], 8\n cmp x2, x1\n b.ne 2b\n"
+        "3: .irp n,0,3,4\n mov x\\n, 0\n .endr\n"
+        ".irp n,19,20,21,22,23,24,25,26,27,28,29,30\n ldr x\\n, [sp], 16\n .endr\n"
+        "ret\n");
+#endif
 
 static uintptr_t victim;
 static void *fate;
@@ -181,6 +199,7 @@ static int stage;
 
 // Wipes its red zone and its registers, which are the program's own business, and then spins.
 void spin_until_second_stage(int *stage);
+#ifdef __x86_64__
 __asm__(".text\n"
         "spin_until_second_stage:\n"
         ".irp r,rax,rcx,rdx,rsi,r8,r9,r10,r11\n xor %\\r, %\\r\n .endr\n"
@@ -189,6 +208,16 @@ __asm__(".text\n"
         "lock incl (%rdi)\n"
         "1: pause\n cmpl $2, (%rdi)\n jl 1b\n"
         "ret\n");
+#else
+__asm__(".text\n"
+        "spin_until_second_stage:\n"
+        ".irp n,2,3,4,5,6,7,8,9,10,11,12,13,14,15,16,17,18\n mov x\\n, 0\n .endr\n"
+        ".irp n,0,1,2,3,4,5,6,7,16,17,18,19,20,21,22,23,24,25,26,27,28,29,30,31\n"
+        "movi d\\n, 0\n .endr\n"
+        "mov x1, 1\n stlr w1, [x0]\n"
+        "1: yield\n ldar w1, [x0]\n cmp w1, 2\n b.lt 1b\n"
+        "ret\n");
+#endif
 
 static void *call_painted(void *call) {
     call_over_paint(call);

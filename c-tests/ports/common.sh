@@ -7,6 +7,9 @@ mkdir -p "$ports"
 # Ends the script, for want of what the message names.
 skip() { echo "$*"; exit 77; }
 
+# Ends a script that takes too long for the quick part, which it is given.
+whole_only() { [[ $1 == whole ]] || exit 78; }
+
 need() {
     for program; do
         command -v "$program" >/dev/null || skip "$program is not installed"

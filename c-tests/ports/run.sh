@@ -27,6 +27,7 @@ for name in "${names[@]}"; do
             verdict="skipped: $(tail -n 1 "$log")"
             [[ ${CI:-} != true ]] || result=1
             ;;
+        78) verdict="not in the quick part" ;;
         *) verdict="FAILED: see $log" result=1 ;;
     esac
     lines+=("$name" "$verdict")

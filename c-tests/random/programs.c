@@ -139,8 +139,7 @@ static int passes(char **argv, uint64_t seed) {
         snprintf(text, sizeof text, "%lu", seed);
         setenv("TEST_SEED", text, 1);
         alarm(HANG_SECONDS);
-        execv("/proc/self/exe", argv);
-        FAIL("exec failed");
+        start_again(argv);
     }
     CHECK_EQ(waitpid(child, &status, 0), child);
     if (status == 0)

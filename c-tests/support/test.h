@@ -73,6 +73,7 @@ static NOINLINE __attribute__((no_sanitize_address)) void scrub_stack(void) {
     char dead[16 * 1024];
     memset(dead, 0, sizeof dead);
     keep(dead);
+#ifdef __x86_64__
     __asm__ volatile(".irp r,ax,cx,dx,si,di,8,9,10,11\n xor %%r\\r, %%r\\r\n .endr\n"
                      ".irp n,0,1,2,3,4,5,6,7,8,9,10,11,12,13,14,15\n"
                      "pxor %%xmm\\n, %%xmm\\n\n .endr"
@@ -81,6 +82,17 @@ static NOINLINE __attribute__((no_sanitize_address)) void scrub_stack(void) {
                      : "rax", "rcx", "rdx", "rsi", "rdi", "r8", "r9", "r10", "r11", "xmm0", "xmm1",
                        "xmm2", "xmm3", "xmm4", "xmm5", "xmm6", "xmm7", "xmm8", "xmm9", "xmm10",
                        "xmm11", "xmm12", "xmm13", "xmm14", "xmm15", "cc");
+#else
+    __asm__ volatile(".irp n,0,1,2,3,4,5,6,7,8,9,10,11,12,13,14,15,16,17,18\n mov x\\n, #0\n .endr\n"
+                     ".irp n,0,1,2,3,4,5,6,7,16,17,18,19,20,21,22,23,24,25,26,27,28,29,30,31\n"
+                     "movi d\\n, #0\n .endr"
+                     :
+                     :
+                     : "x0", "x1", "x2", "x3", "x4", "x5", "x6", "x7", "x8", "x9", "x10", "x11",
+                       "x12", "x13", "x14", "x15", "x16", "x17", "x18", "v0", "v1", "v2", "v3", "v4",
+                       "v5", "v6", "v7", "v16", "v17", "v18", "v19", "v20", "v21", "v22", "v23",
+                       "v24", "v25", "v26", "v27", "v28", "v29", "v30", "v31");
+#endif
 }
 
 // SplitMix64.
@@ -101,6 +113,18 @@ static inline void *join_thread(pthread_t thread) {
     void *result;
     CHECK_EQ(pthread_join(thread, &result), 0);
     return result;
+}
+
+// Replaces the process with a new run of this program, in the same emulator if it is in one.
+static inline void start_again(char **argv) {
+    const char *emulated[16] = {"sh", "-c", "exec $TEST_EMULATOR \"$@\"", "sh"};
+    for (size_t i = 0; argv[i] && i + 5 < COUNT_OF(emulated); i++)
+        emulated[i + 4] = argv[i];
+    if (getenv("TEST_EMULATOR"))
+        execv("/bin/sh", (char **)emulated);
+    else
+        execv("/proc/self/exe", argv);
+    FAIL("cannot start again");
 }
 
 // A counter that one thread advances and another waits for.

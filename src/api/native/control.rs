@@ -57,8 +57,8 @@ pub struct gc_stats {
     pub workers: u64,
 }
 
-/// Where the words that the inline paths use lie, as offsets from `%fs`. They are the same in every
-/// thread, for the life of the process.
+/// Where the words that the inline paths use lie, as offsets from the thread pointer: `%fs` or
+/// `tpidr_el0`. They are the same in every thread, for the life of the process.
 #[repr(C)]
 pub struct gc_fast_paths {
     /// `sizeof(gc_fast_paths)`
