@@ -1,5 +1,5 @@
 #!/bin/sh
-# Usage: symbols.sh [LIBGC]
+# Usage: symbols.sh [LIBGC [LIBPINFOLD]]
 # libpinfold.so defines every GC_ symbol that this libgc does, by default the system's: functions
 # as functions, and variables with the same size, since executables take copies of them.
 # docs/boehm.md names each one.
@@ -19,7 +19,7 @@ exported() {
 }
 
 exported "$libgc" >"$work/boehm"
-exported target/release/libpinfold.so >"$work/pinfold"
+exported "${2:-target/release/libpinfold.so}" >"$work/pinfold"
 grep -q '^GC_malloc ' "$work/boehm"
 count=$(wc -l <"$work/boehm")
 # GC_arrays is private, and its size differs between builds of Boehm. The loader accepts a smaller

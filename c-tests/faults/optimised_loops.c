@@ -1,5 +1,7 @@
 // Optimised loops hold no more than a pointer into an array, to its end, or to its header.
-// run: flags=-O2 | flags="-O3 -march=native" | cc=clang | cc=clang flags="-O3 -march=native"
+// run: flags=-O2 | flags=-O3 | cc=clang
+// run: flags="-O3 -march=native" except="aarch64: a cross compiler has no native processor"
+// run: cc=clang flags="-O3 -march=native" except="aarch64: the same"
 // each: stress
 #include "heap.h"
 

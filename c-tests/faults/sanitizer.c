@@ -2,9 +2,9 @@
 // gcc's runtime refuses to follow a preloaded library, so there Boehm's interface is linked.
 // The holders never call the collector, so Boehm's interface scans them only when it is told to.
 // each: except="musl,static,old-glibc: the sanitizer's library is for a shared, newer glibc"
-// run: plain | cc=clang
+// run: plain | cc=clang except="aarch64: Debian has no cross build of its sanitizers"
 // run: api=boehm link=shared
-// run: api=boehm PINFOLD_STOP_ALL=1 cc=clang
+// run: api=boehm PINFOLD_STOP_ALL=1 cc=clang except="aarch64: the same"
 // each: flags=-fsanitize=address ASAN_OPTIONS=detect_stack_use_after_return=1:detect_leaks=0
 #include "probe.h"
 

@@ -17,8 +17,7 @@ __attribute__((constructor)) static void preload(int argc, char **argv) {
     const char *folder = getenv("TEST_LIBRARY_DIR");
     snprintf(path, sizeof path, "%s/libpinfold_malloc.so:%s/libpinfold.so.1", folder, folder);
     CHECK(setenv("LD_PRELOAD", path, 1) == 0);
-    execv("/proc/self/exe", argv);
-    FAIL("cannot start again: %s", strerror(errno));
+    start_again(argv);
 }
 
 static NOINLINE void collect(void) {

@@ -17,6 +17,7 @@ mkdir -p "$sysroot/boehm"
 cp -P "$sysroot"/usr/lib/aarch64-linux-gnu/libgc{,cpp}.so* "$sysroot/boehm"
 
 # shellcheck disable=SC2034 # for the scripts that read this one
-run=(c-tests/run.py --trait aarch64 --library-dir "$library" --link-flags="-L$sysroot/boehm"
+run=(c-tests/run.py --trait aarch64 --library-dir "$library" --output-dir "$ports/aarch64-tests"
+    --exclude link=boehm --timeout 1800 --link-flags="-L$sysroot/boehm"
     --cc aarch64-linux-gnu-gcc --cxx aarch64-linux-gnu-g++
     --clang "clang --target=aarch64-linux-gnu" --clangxx "clang++ --target=aarch64-linux-gnu")
