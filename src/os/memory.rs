@@ -1,7 +1,7 @@
 //! Ranges of addresses, and what the kernel does with their pages.
 
 use super::sync::Relaxed;
-use super::{Addr, Slot};
+use super::{Addr, Slot, Words};
 use std::sync::atomic::AtomicU8;
 
 pub const HUGE_PAGE: usize = 2 << 20;
@@ -60,7 +60,12 @@ impl Region {
     pub fn release(self) -> bool {
         let page = page_size();
         let (start, end) = (self.start.align_up(page), self.end().align_down(page));
-        start < end && advise(start, end - start, libc::MADV_DONTNEED) && end - start == self.size
+        // SAFETY: the pages are mapped.
+        let is_zero = || unsafe { Words::between(start, end) }.slots().all(|it| it.load() == 0);
+        start < end
+            && advise(start, end - start, libc::MADV_DONTNEED)
+            && end - start == self.size
+            && (!is_emulated() || is_zero())
     }
 
     pub(super) fn use_huge_pages(self, wanted: bool) {
@@ -118,36 +123,65 @@ pub fn is_mapped(start: Addr, end: Addr) -> bool {
     })
 }
 
-/// Whether reading from `start` to `end` would succeed. Before Linux 5.14 the kernel can only say
-/// whether the pages are mapped.
-pub fn is_readable(start: Addr, end: Addr) -> bool {
-    const UNKNOWN: u8 = 0;
-    const WORKS: u8 = 1;
-    const MISSING: u8 = 2;
-    static POPULATE: AtomicU8 = AtomicU8::new(UNKNOWN);
-    let probe = |start: Addr, end: Addr| {
-        let start = start.align_down(page_size());
-        advise(start, end - start, libc::MADV_POPULATE_READ)
-    };
-    if POPULATE.get() == UNKNOWN {
-        let known = Addr::of(&POPULATE);
-        POPULATE.set(if probe(known, known + 1) { WORKS } else { MISSING });
+/// What becomes of a request to fault pages in.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Populating {
+    Works = 1,
+    /// Before Linux 5.14, or in a sandbox.
+    Refused,
+    /// qemu-user answers that it has taken any advice.
+    Feigned,
+}
+
+fn populating() -> Populating {
+    static KNOWN: AtomicU8 = AtomicU8::new(0);
+    if KNOWN.get() == 0 {
+        let (own, null) = (Addr::of(&KNOWN), Addr::NULL);
+        let found = match populate(own, own + 1) {
+            false => Populating::Refused,
+            true if populate(null, null + 1) && !each_page_reads(null, null + 1) => {
+                Populating::Feigned
+            }
+            true => Populating::Works,
+        };
+        KNOWN.set(found as u8);
     }
+    [Populating::Works, Populating::Refused, Populating::Feigned][usize::from(KNOWN.get() - 1)]
+}
+
+fn populate(start: Addr, end: Addr) -> bool {
+    let start = start.align_down(page_size());
+    advise(start, end - start, libc::MADV_POPULATE_READ)
+}
+
+/// Whether an emulator stands between the process and the kernel. It may ignore advice and not say
+/// so, and /proc describes the emulator.
+pub fn is_emulated() -> bool {
+    populating() == Populating::Feigned
+}
+
+/// It takes a call for each page, from the top down.
+fn each_page_reads(start: Addr, end: Addr) -> bool {
+    let mut pages = (start.align_down(page_size()).0..end.0).step_by(page_size()).rev();
+    pages.all(|page| super::sync::compare(Addr(page), 0) != Err(libc::EFAULT))
+}
+
+/// Whether reading from `start` to `end` would succeed. A device's memory may count as unreadable.
+pub fn is_readable(start: Addr, end: Addr) -> bool {
     // Probing makes page tables for all that it passes, and a sanitizer maps terabytes. The range is
     // mostly a guess at a stack, so it is taken from the top, where a guard page soon ends it.
     const PIECE: usize = 16 << 20;
-    let piece = |top: usize| probe(start.max(Addr(top.saturating_sub(PIECE))), Addr(top));
-    let mut tops = (start.0..=end.0).rev().step_by(PIECE);
-    start <= end && if POPULATE.get() == WORKS { tops.all(piece) } else { is_mapped(start, end) }
+    let piece = |top: usize| populate(start.max(Addr(top.saturating_sub(PIECE))), Addr(top));
+    start <= end
+        && match populating() {
+            Populating::Works => (start.0..=end.0).rev().step_by(PIECE).all(piece),
+            _ => is_mapped(start, end) && each_page_reads(start, end),
+        }
 }
 
-/// The same, exactly, on any kernel and for a device's memory too. It takes a call for each page
-/// where the quick way says no.
+/// The same, for a device's memory too.
 pub fn can_read(start: Addr, end: Addr) -> bool {
-    let pages = (start.align_down(page_size()).0..end.0).step_by(page_size());
-    let readable = |page| super::sync::compare(Addr(page), 0) != Err(libc::EFAULT);
-    let first = start.align_down(page_size());
-    advise(first, end - first, libc::MADV_POPULATE_READ) || pages.into_iter().all(readable)
+    populating() == Populating::Works && populate(start, end) || each_page_reads(start, end)
 }
 
 /// The most bytes, up to `most` and in whole pages, for which `holds` is true. It is true of

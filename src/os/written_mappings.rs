@@ -224,6 +224,9 @@ pub fn for_each(
     buffers: &mut Buffers,
     visit: &mut dyn FnMut(Piece),
 ) -> io::Result<()> {
+    if super::memory::is_emulated() {
+        return Err(io::ErrorKind::Unsupported.into());
+    }
     let page_size = super::memory::page_size();
     // Not /proc/self, which shows no memory once the main thread has exited.
     let list = open(c"/proc/thread-self/smaps")?;
