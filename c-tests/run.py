@@ -27,10 +27,11 @@ from directives import TESTS, Build, Run, TestError, read_runs
 
 ROOT = TESTS.parent
 SKIP_STATUS = 77
+EMULATED_STATUS = 78
 # Tests leave dead pointers in malloc's memory, which the check finds or not as collections fall.
 MESSAGE = re.compile("^pinfold:(?! check: warning: the word at .* malloc)", re.MULTILINE)
 
-Verdict = Literal["passed", "failed", "skipped"]
+Verdict = Literal["passed", "failed", "skipped", "does not apply"]
 
 
 def tool_output(command: list[str]) -> None:
@@ -171,6 +172,8 @@ def judge(run: Run, builder: Builder) -> tuple[Verdict, str]:
     settings = builder.settings(run)
     command = builder.target.start([str(builder.executable(run.build)), *run.arguments], settings)
     status, stdout, stderr = execute(command, settings, run.timeout)
+    if status == EMULATED_STATUS and builder.target.emulator:
+        return "does not apply", stderr.strip()
     if status == SKIP_STATUS and os.environ.get("CI") != "true":
         return "skipped", stderr.strip()
     reason = complaint(run, status, stdout, stderr)
@@ -243,7 +246,7 @@ def run_all(runs: list[Run], builder: Builder, jobs: int, verbose: bool) -> list
             detail = "it did not build"
             if errors[run.build] is None:
                 verdict, detail = judge(run, builder)
-            if verbose or verdict != "passed":
+            if verbose or verdict in ("failed", "skipped"):
                 lines = [f"{verdict} {time.monotonic() - started:5.2f}s {run.name}"]
                 lines += [f"    {line}" for line in detail.splitlines()]
                 print("\n".join(lines) + "\n", end="", flush=True)
@@ -279,7 +282,8 @@ def main() -> int:
         return int(any(build_all(chosen, builder, options.jobs).values()))
     verdicts = run_all(chosen, builder, options.jobs, options.verbose)
     summary = f"{verdicts.count('passed')} passed, {verdicts.count('failed')} failed"
-    others = {"skipped": verdicts.count("skipped"), "do not apply": len(runs) - len(chosen)}
+    inapplicable = len(runs) - len(chosen) + verdicts.count("does not apply")
+    others = {"skipped": verdicts.count("skipped"), "do not apply": inapplicable}
     print(summary + "".join(f", {count} {what}" for what, count in others.items() if count))
     return 1 if "failed" in verdicts else 0
 

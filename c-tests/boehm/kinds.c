@@ -168,6 +168,7 @@ TEST(a_long_descriptor_outlasts_a_malloc_that_collects_leaks) {
         const char *folder = getenv("TEST_LIBRARY_DIR");
         snprintf(list, sizeof list, "%s/libpinfold_malloc.so:%s/libpinfold.so.1", folder, folder);
         setenv("LD_PRELOAD", list, 1);
+        needs_a_real_kernel("/proc describes the emulator, so nothing is reclaimed");
         start_again(test_argv);
     }
     for (int i = 0; i < CROWD; i++) {

@@ -2,6 +2,7 @@
 // that is above 47 bits.
 // run: plain | stress check | pause
 // each: except="qemu-user: it keeps a record for each page of the 40 TB that the test reserves"
+// each: except="musl: it runs no .preinit_array"
 #include "heap.h"
 #include <sys/mman.h>
 

@@ -1,5 +1,6 @@
 // Memory goes back to the system, and garbage does not pile up.
 // run: plain | api=boehm
+// each: except="qemu-user: limits and counts of memory are the emulator's"
 #include "heap.h"
 
 static size_t resident(void) { return process_status("VmRSS") * KIB; }

@@ -2,6 +2,8 @@
 // has installed the new one.
 // run: plain | stress check | pause parallel
 // each: library=libs/holder.c except="static,musl: no table is ever freed"
+// On aarch64 the loader would give the modules fixed blocks, and grow the table inside dlopen.
+// each: GLIBC_TUNABLES=glibc.rtld.optional_static_tls=0
 #include "probe.h"
 #include <dlfcn.h>
 #include <fcntl.h>

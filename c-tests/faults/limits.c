@@ -153,12 +153,12 @@ static NOINLINE size_t fill_heap(void) {
 // The limit must be there before the library starts, so the test runs itself again.
 static void check_under_limit(int resource) {
     struct rlimit limit;
+    needs_a_real_kernel("the emulator ignores limits on memory");
     CHECK_EQ(getrlimit(resource, &limit), 0);
     if (limit.rlim_cur != 128 * MIB) {
         limit.rlim_cur = 128 * MIB;
         CHECK_EQ(setrlimit(resource, &limit), 0);
-        execv("/proc/self/exe", test_argv);
-        FAIL("exec failed");
+        start_again(test_argv);
     }
     void *volatile room_for_malloc = malloc(8 * MIB);
     CHECK(room_for_malloc);
@@ -226,8 +226,7 @@ static void restart_on_one_processor(void) {
         CPU_ZERO(&allowed);
         CPU_SET(sched_getcpu(), &allowed);
         CHECK_EQ(sched_setaffinity(0, sizeof allowed, &allowed), 0);
-        execv("/proc/self/exe", test_argv);
-        FAIL("exec failed");
+        start_again(test_argv);
     }
 }
 

@@ -6,6 +6,7 @@
 // run: api=boehm link=shared
 // run: api=boehm PINFOLD_STOP_ALL=1 cc=clang except="aarch64: the same"
 // each: flags=-fsanitize=address ASAN_OPTIONS=detect_stack_use_after_return=1:detect_leaks=0
+// each: except="qemu-user: it has no room for a sanitizer's shadow"
 #include "probe.h"
 
 void *__asan_get_current_fake_stack(void);

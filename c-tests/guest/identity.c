@@ -1,6 +1,7 @@
 // The collector's threads leave when the program must be alone, and come back afterwards.
 // run: parallel | pause parallel | api=boehm parallel | parallel link=static
 // each: timeout=120
+// each: except="qemu-user: it has threads of its own"
 #include "guest.h"
 #include "heap.h"
 #include <fcntl.h>

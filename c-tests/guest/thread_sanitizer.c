@@ -2,6 +2,7 @@
 // each: flags=-fsanitize=thread TSAN_OPTIONS=report_bugs=0 timeout=120
 // each: except="musl,static,old-glibc: the sanitizer's library is for a shared, newer glibc"
 // run: parallel | stress parallel | pause parallel | api=boehm parallel | parallel link=static
+// each: except="qemu-user: it has no room for a sanitizer's shadow"
 #include "heap.h"
 
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;

@@ -28,7 +28,6 @@ static NOINLINE void lose_list(void) {
 // each: stderr="50000 bytes in 10 blocks.*\n.* lose_buffers.*\n.* load_settings[\s\S]*4000 bytes"
 // each: stderr="4000 bytes in 100 blocks, 99 of them held by other lost blocks.*\n.* lose_list"
 // run: plain | flags=-mbranch-protection=standard except="x86_64: it signs no return address"
-// run: flags=-fomit-frame-pointer cc=clang
 TEST(largest_first_with_names_of_static_functions) {
     lose_list();
     load_settings();

@@ -13,6 +13,7 @@ __attribute__((constructor)) static void preload(int argc, char **argv) {
     (void)argc;
     if (getenv("LD_PRELOAD"))
         return;
+    needs_a_real_kernel("/proc describes the emulator, so nothing is reclaimed");
     char path[4096];
     const char *folder = getenv("TEST_LIBRARY_DIR");
     snprintf(path, sizeof path, "%s/libpinfold_malloc.so:%s/libpinfold.so.1", folder, folder);

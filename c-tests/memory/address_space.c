@@ -1,5 +1,6 @@
 // The collector maps what it uses, and shares the address space with the rest of the process.
 // run: plain | api=boehm
+// each: except="qemu-user: limits and counts of memory are the emulator's"
 #include "pages.h"
 #include <errno.h>
 

@@ -34,6 +34,7 @@ struct mapping {
 static NOINLINE size_t read_mappings(struct mapping *all, size_t room) {
     char line[512], name[256];
     size_t count = 0, kilobytes;
+    needs_a_real_kernel("/proc describes the emulator");
     FILE *file = fopen("/proc/self/smaps", "r");
     CHECK(file);
     while (fgets(line, sizeof line, file)) {

@@ -1,5 +1,6 @@
 // Only what is used is resident, and the statistics know it.
 // run: plain | api=boehm
+// each: except="qemu-user: limits and counts of memory are the emulator's"
 #include "pages.h"
 #include <signal.h>
 #include <sys/prctl.h>

@@ -210,6 +210,7 @@ __asm__(".text\n"
         "ret\n");
 #else
 __asm__(".text\n"
+        ".globl spin_until_second_stage\n"
         "spin_until_second_stage:\n"
         ".irp n,2,3,4,5,6,7,8,9,10,11,12,13,14,15,16,17,18\n mov x\\n, 0\n .endr\n"
         ".irp n,0,1,2,3,4,5,6,7,16,17,18,19,20,21,22,23,24,25,26,27,28,29,30,31\n"

@@ -2,6 +2,7 @@
 // then needs one of a collection's lists to be long, and the log must say that it was refused.
 // run: serial | pause parallel
 // each: PINFOLD_LOG=1 stderr="(?s)starved.*refused"
+// each: except="qemu-user: limits and counts of memory are the emulator's"
 #include "heap.h"
 #include <sys/resource.h>
 

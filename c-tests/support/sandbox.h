@@ -95,6 +95,7 @@ static inline void *launch_sandboxed(void *argv) {
 // Returns the child's wait status.
 static inline int run_sandboxed(sandbox_policy *policy) {
     int started = sandbox.stage = 0;
+    needs_a_real_kernel("the emulator has no seccomp");
     setenv("TEST_IN_SANDBOX", "1", 1);
     pthread_t launcher = start_thread(launch_sandboxed, test_argv);
     await_stage(&sandbox.stage, 1);

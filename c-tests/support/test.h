@@ -53,6 +53,14 @@ static inline void test_skip(const char *reason) {
     _exit(77);
 }
 
+// Under qemu-user the test ends here, and counts as one that does not apply.
+static inline void needs_a_real_kernel(const char *reason) {
+    if (getenv("TEST_EMULATOR")) {
+        fprintf(stderr, "%s\n", reason);
+        _exit(78);
+    }
+}
+
 // A hidden address is no root, and the compiler cannot see through it.
 static inline uintptr_t hide(const void *pointer) {
     uintptr_t word = ~(uintptr_t)pointer;
@@ -139,6 +147,7 @@ static inline void await_stage(const int *stage, int wanted) {
 static inline size_t process_status(const char *field) {
     char line[256];
     size_t length = strlen(field), value = SIZE_MAX;
+    needs_a_real_kernel("/proc describes the emulator");
     FILE *file = fopen("/proc/self/status", "r");
     CHECK(file);
     while (fgets(line, sizeof line, file))
