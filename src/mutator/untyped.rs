@@ -9,7 +9,7 @@ mod freeing;
 
 pub use freeing::{FreeError, has_freed};
 
-use super::thread::Critical;
+use super::thread::{Critical, Me};
 use super::{Need, Spend};
 use crate::heap::bitmap::ones;
 use crate::heap::block::{BlockId, State};
@@ -97,6 +97,13 @@ fn own_caches() -> Option<&'static Caches> {
 #[inline(always)]
 pub fn take_cached(kind: KindId, class: Class) -> Option<Addr> {
     own_caches()?.of(kind, class).take()
+}
+
+/// Takes a slot that the program has freed, if the fast path is open. A program that frees as much
+/// as it allocates gets all its objects here, so this must not be the long way.
+pub fn take_freed(kind: KindId, class: Class) -> Option<Addr> {
+    (own_caches()?.of(kind, class).freed_count.get() > 0).then_some(())?;
+    Me::get()?.try_enter()?.reuse_freed(kind, class)
 }
 
 /// A still faster path for the smallest objects of one kind, whose class is their count of
@@ -247,23 +254,31 @@ impl Critical {
         class: Class,
         spend: Spend,
     ) -> Result<Addr, Need> {
-        let (heap, cache) = (self.heap(), self.thread.caches.of(kind, class));
-        // Under stress what is freed stays poisoned until the next collection.
-        if !(heap.poison && heap.pool.leaves_holes())
-            && let Some(addr) = cache.pop_freed()
-        {
-            if heap.kinds.get(kind).zeroed {
-                // SAFETY: the cache holds only slots of its class.
-                unsafe { crate::os::Words::new(addr, class.size()) }.fill(0);
-            }
+        if let Some(addr) = self.reuse_freed(kind, class) {
             return Ok(addr);
         }
+        let cache = self.thread.caches.of(kind, class);
         loop {
             match cache.take() {
                 Some(addr) => return Ok(addr),
                 None => self.refill_cache(kind, class, spend)?,
             }
         }
+    }
+
+    #[inline(always)]
+    fn reuse_freed(&mut self, kind: KindId, class: Class) -> Option<Addr> {
+        let heap = self.heap();
+        // Under stress what is freed stays poisoned until the next collection.
+        if heap.poison && heap.pool.leaves_holes() {
+            return None;
+        }
+        let addr = self.thread.caches.of(kind, class).pop_freed()?;
+        if heap.kinds.get(kind).zeroed {
+            // SAFETY: the cache holds only slots of its class.
+            unsafe { crate::os::Words::new(addr, class.size()) }.fill(0);
+        }
+        Some(addr)
     }
 
     /// Allocates a few kilobytes of objects, linked through their first words, into `list`. No

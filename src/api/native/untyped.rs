@@ -8,10 +8,11 @@ use crate::api::{enter, existing, fail, threads};
 use crate::heap::classes::{Class, GRANULE};
 use crate::heap::find::Found;
 use crate::heap::kinds::KindId;
+use crate::heap::spans::Cell;
 use crate::mutator::thread::Me;
-use crate::mutator::untyped::{FreeError, has_freed, take_cached};
+use crate::mutator::untyped::{FreeError, has_freed, take_cached, take_freed};
 use crate::os::stale::tidily;
-use crate::os::{Addr, cpu};
+use crate::os::{Addr, Words, cpu};
 use std::ffi::c_void;
 
 /// Null if there is no room, with a reason.
@@ -25,9 +26,14 @@ pub(crate) fn allocate(kind: KindId, size: usize) -> *mut c_void {
 
 #[inline(never)]
 pub(crate) fn allocate_aligned(kind: KindId, size: usize, alignment: usize) -> *mut c_void {
-    let class = (alignment > GRANULE && alignment.is_power_of_two())
-        .then(|| Class::aligned(size, alignment));
-    match class.flatten().and_then(|class| take_cached(kind, class)) {
+    let quickly = match alignment {
+        GRANULE => Class::of(size).and_then(|class| take_freed(kind, class)),
+        _ if alignment > GRANULE && alignment.is_power_of_two() => {
+            Class::aligned(size, alignment).and_then(|class| take_cached(kind, class))
+        }
+        _ => None,
+    };
+    match quickly {
         Some(addr) => addr.ptr(),
         None => tidily(move || allocate_slowly(kind, size, alignment)),
     }
@@ -89,7 +95,22 @@ pub extern "C" fn gc_alloc_atomic_aligned(alignment: usize, size: usize) -> *mut
 /// `object` makes it `gc_alloc`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn gc_realloc(object: *mut c_void, size: usize) -> *mut c_void {
-    tidily(move || reallocate("gc_realloc", object, size))
+    let cell = existing().and_then(|collector| collector.heap().untyped_at(Addr::of(object)));
+    cell.and_then(|cell| grow_quickly(cell, size))
+        .unwrap_or_else(|| tidily(move || reallocate("gc_realloc", object, size)))
+}
+
+/// Copies a small object into a larger slot that the thread has at hand.
+#[inline(always)]
+fn grow_quickly(old: Cell, size: usize) -> Option<*mut c_void> {
+    let class = Class::of(size).filter(|_| size > old.words.bytes() && !old.shape.is_large())?;
+    let kind = KindId(old.shape.kind());
+    let new = take_cached(kind, class).or_else(|| take_freed(kind, class))?;
+    // SAFETY: the new slot is larger than the old.
+    unsafe { Words::new(new, old.words.bytes()) }.copy_from(old.words);
+    // While it aligns the destination, `memcpy` holds the source only as a difference.
+    cpu::materialize(old.words.start());
+    Some(new.ptr())
 }
 
 /// `gc_realloc`, but if the result is another object, `object` is freed as by `gc_free`. A size of
@@ -99,9 +120,13 @@ pub unsafe extern "C" fn gc_realloc_free(object: *mut c_void, size: usize) -> *m
     if let Some(heap) = existing().map(|collector| collector.heap())
         && let Some(cell) = heap.untyped_at(Addr::of(object))
         && has_freed(cell) == Some(false)
-        && resizing::fits(heap, cell, size, size)
     {
-        return object;
+        if resizing::fits(heap, cell, size, size) {
+            return object;
+        } else if let Some(new) = grow_quickly(cell, size) {
+            free(object);
+            return new;
+        }
     }
     move_and_free(object, size)
 }
