@@ -33,7 +33,6 @@ void copy_elements(Value *buffer, size_t index, const Value *source, size_t coun
 /* The places of the intern table. Each reads as null once its string has died. */
 void **new_weak_strings(size_t count);
 void free_weak_strings(void **strings);
-String *get_weak_string(void **strings, size_t index);
 void set_weak_string(void **strings, size_t index, String *string);
 
 #endif

@@ -70,7 +70,7 @@ typedef struct {
 /* A captured variable. It lies on the stack until its block ends, and in `closed` from then on. */
 typedef struct Upvalue {
     Object object;
-    Value *on_stack;
+    Value *place;
     Value closed;
     struct Upvalue *below;
 } Upvalue;

@@ -172,5 +172,6 @@ inline void copy_elements(Value *buffer, size_t index, const Value *source, size
 
 void **new_weak_strings(size_t count) { return checked(calloc(count, sizeof(void *))); }
 void free_weak_strings(void **strings) { free(strings); }
-inline String *get_weak_string(void **strings, size_t index) { return strings[index]; }
-inline void set_weak_string(void **strings, size_t index, String *string) { strings[index] = string; }
+inline void set_weak_string(void **strings, size_t index, String *string) {
+    strings[index] = string;
+}

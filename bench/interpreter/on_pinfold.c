@@ -1,53 +1,60 @@
 /* pinfold, at the three stages of a port:
  *
- *   untyped   everything comes from gc_alloc
+ *   untyped   everything but the intern table comes from gc_alloc
  *   half      TAGGED_OBJECTS: the buffers of lists and tables are still untyped
  *   tagged    TAGGED_OBJECTS and TAGGED_BUFFERS, and the value stack is a precise root
  */
 #include "vm.h"
 
 #include <pinfold.h>
+#include <stdio.h>
 
-static gc_type types[KINDS], buffer_type;
+static gc_type types[KINDS], buffer_type, weak_type;
 
 static void require(bool success) {
     if (!success)
         fail("%s", gc_last_error());
 }
 
-#define OFFSETS(...) (size_t[]){__VA_ARGS__}
-#define COUNT(...) (sizeof(OFFSETS(__VA_ARGS__)) / sizeof(size_t))
-#define POINTERS(...) .pointer_offsets = OFFSETS(__VA_ARGS__), .pointer_count = COUNT(__VA_ARGS__)
-#define VALUES(...) .value_offsets = OFFSETS(__VA_ARGS__), .value_count = COUNT(__VA_ARGS__)
-#define DEFINE(type, Type, ...)                                                                    \
-    require((type = gc_define_layout(&(gc_layout){sizeof(gc_layout), .name = #Type, __VA_ARGS__})))
-
 static void define_types(void) {
-    DEFINE(types[STRING], String, .size = sizeof(String), .element_size = 1);
-    DEFINE(types[FUNCTION], Function, .size = sizeof(Function),
-           POINTERS(offsetof(Function, name), offsetof(Function, constants)));
-    DEFINE(types[BUILTIN], Builtin, .size = sizeof(Builtin));
-    DEFINE(types[CLOSURE], Closure, .size = sizeof(Closure), POINTERS(offsetof(Closure, function)),
-           .element_size = sizeof(void *), .element_pointer_offsets = OFFSETS(0),
-           .element_pointer_count = 1);
-    DEFINE(types[UPVALUE], Upvalue, .size = sizeof(Upvalue), POINTERS(offsetof(Upvalue, below)),
-           VALUES(offsetof(Upvalue, closed)));
-    DEFINE(types[CLASS], Class, .size = sizeof(Class),
-           POINTERS(offsetof(Class, name), offsetof(Class, methods.pairs)));
-    DEFINE(types[INSTANCE], Instance, .size = sizeof(Instance),
-           POINTERS(offsetof(Instance, class), offsetof(Instance, fields.pairs)));
-    DEFINE(types[METHOD], Method, .size = sizeof(Method), POINTERS(offsetof(Method, closure)),
-           VALUES(offsetof(Method, receiver)));
-    DEFINE(types[LIST], List, .size = sizeof(List), POINTERS(offsetof(List, items)));
-    DEFINE(types[MAP], Map, .size = sizeof(Map), POINTERS(offsetof(Map, table.pairs)));
-    DEFINE(buffer_type, Buffer, .element_size = sizeof(Value), .element_value_offsets = OFFSETS(0),
-           .element_value_count = 1);
+    types[STRING] = PINFOLD_FLEXIBLE(String, text);
+    types[FUNCTION] = PINFOLD_STRUCT(Function, PINFOLD_POINTER(name, constants));
+    types[BUILTIN] = PINFOLD_STRUCT(Builtin);
+    types[CLOSURE] = PINFOLD_FLEXIBLE(Closure, upvalues, PINFOLD_POINTER(function, upvalues[0]));
+    types[UPVALUE] = PINFOLD_STRUCT(Upvalue, PINFOLD_INTERIOR(place), PINFOLD_VALUE(closed),
+                                    PINFOLD_POINTER(below));
+    types[CLASS] = PINFOLD_STRUCT(Class, PINFOLD_POINTER(name, methods.pairs));
+    types[INSTANCE] = PINFOLD_STRUCT(Instance, PINFOLD_POINTER(class, fields.pairs));
+    types[METHOD] = PINFOLD_STRUCT(Method, PINFOLD_VALUE(receiver), PINFOLD_POINTER(closure));
+    types[LIST] = PINFOLD_STRUCT(List, PINFOLD_POINTER(items));
+    types[MAP] = PINFOLD_STRUCT(Map, PINFOLD_POINTER(table.pairs));
+    for (Kind kind = 0; kind < KINDS; kind++)
+        require(types[kind]);
+}
+
+static int count_object(void *count, void *object) {
+    (void)object;
+    ++*(size_t *)count;
+    return 0;
+}
+
+static int explain_full_heap(void *data, size_t size) {
+    (void)data, (void)size;
+    size_t instances = 0;
+    if (gc_walk(types[INSTANCE], count_object, &instances) == 0)
+        fprintf(stderr, "the script holds %zu instances\n", instances);
+    return 0;
 }
 
 void memory_start(void) {
     require(gc_define_values(TAG_MASK, (uint64_t[]){POINTER_TAG}, 1) == 0);
-    if (TAGGED_OBJECTS)
+    require((weak_type = PINFOLD_ARRAY(String *, PINFOLD_WEAK())));
+    if (TAGGED_OBJECTS) {
         define_types();
+        gc_on_out_of_memory(explain_full_heap, NULL);
+    }
+    if (TAGGED_BUFFERS)
+        require((buffer_type = PINFOLD_ARRAY(Value, PINFOLD_VALUE())));
 }
 
 void memory_add_stack(Value *slots, size_t count) {
@@ -105,10 +112,14 @@ inline Value *new_buffer(size_t count) {
 inline Value *grow_buffer(Value *buffer, size_t count, size_t new_count) {
     (void)count;
     return checked(TAGGED_BUFFERS ? gc_resize_array(buffer, new_count)
-                                  : gc_realloc(buffer, new_count * sizeof(Value)));
+                                  : gc_realloc_free(buffer, new_count * sizeof(Value)));
 }
 
-inline void free_buffer(Value *buffer, size_t count) { (void)buffer, (void)count; }
+inline void free_buffer(Value *buffer, size_t count) {
+    (void)count;
+    if (!TAGGED_BUFFERS)
+        gc_free(buffer);
+}
 
 inline void set_element(Value *buffer, size_t index, Value value) {
     if (TAGGED_BUFFERS)
@@ -124,14 +135,10 @@ inline void copy_elements(Value *buffer, size_t index, const Value *source, size
         memmove(buffer + index, source, count * sizeof(Value));
 }
 
-void **new_weak_strings(size_t count) { return checked(gc_alloc(count * sizeof(void *))); }
+void **new_weak_strings(size_t count) { return checked(gc_new_array(weak_type, count)); }
 
 void free_weak_strings(void **strings) { (void)strings; }
 
-inline String *get_weak_string(void **strings, size_t index) {
-    return strings[index] ? gc_weak_get(strings[index]) : NULL;
-}
-
 inline void set_weak_string(void **strings, size_t index, String *string) {
-    strings[index] = checked(gc_weak_new(string));
+    gc_write(strings, &strings[index], string);
 }

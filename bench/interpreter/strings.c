@@ -24,7 +24,7 @@ static uint32_t hash_text(const char *text, size_t length) {
 static void rebuild(void) {
     size_t live = 0, capacity = 1024;
     for (size_t i = 0; i < vm.string_capacity; i++)
-        live += get_weak_string(vm.strings, i) != NULL;
+        live += vm.strings[i] != NULL;
     while (capacity < 3 * live)
         capacity *= 2;
 
@@ -32,7 +32,7 @@ static void rebuild(void) {
     uint32_t *new_hashes = checked(calloc(capacity, sizeof *new_hashes));
     used = 0;
     for (size_t i = 0; i < vm.string_capacity; i++) {
-        String *string = get_weak_string(vm.strings, i);
+        String *string = vm.strings[i];
         if (!string)
             continue;
         size_t place = hashes[i] & (capacity - 1);
@@ -59,7 +59,7 @@ String *intern(const char *text, size_t length) {
     for (; hashes[place]; place = (place + 1) & mask) {
         if (hashes[place] != hash)
             continue;
-        String *known = get_weak_string(vm.strings, place);
+        String *known = vm.strings[place];
         if (!known)
             vacated = place;
         else if (known->length == length && memcmp(known->text, text, length) == 0)

@@ -70,12 +70,12 @@ static __attribute__((noinline)) void extend_stack(const Value *needed) {
 
 static Upvalue *capture(Value *slot) {
     Upvalue *above = NULL, *below = vm.open_upvalues;
-    for (; below && below->on_stack > slot; below = below->below)
+    for (; below && below->place > slot; below = below->below)
         above = below;
-    if (below && below->on_stack == slot)
+    if (below && below->place == slot)
         return below;
     Upvalue *upvalue = NEW(Upvalue, UPVALUE);
-    upvalue->on_stack = slot;
+    upvalue->place = slot;
     upvalue->closed = NIL;
     upvalue->below = below;
     if (above)
@@ -86,11 +86,11 @@ static Upvalue *capture(Value *slot) {
 }
 
 static inline void close_upvalues(const Value *from) {
-    for (Upvalue *upvalue; (upvalue = vm.open_upvalues) && upvalue->on_stack >= from;) {
+    for (Upvalue *upvalue; (upvalue = vm.open_upvalues) && upvalue->place >= from;) {
         vm.open_upvalues = upvalue->below;
-        set_value(upvalue, &upvalue->closed, *upvalue->on_stack);
-        upvalue->on_stack = NULL;
-        set_pointer(upvalue, &upvalue->below, NULL);
+        set_value(upvalue, &upvalue->closed, *upvalue->place);
+        set_pointer(upvalue, &upvalue->place, &upvalue->closed);
+        upvalue->below = NULL;
     }
 }
 
@@ -245,17 +245,10 @@ resume:
         case OP_LEAVE: close_upvalues(top -= operand); continue;
         case OP_GET_LOCAL: *top++ = base[operand]; continue;
         case OP_SET_LOCAL: base[operand] = *--top; continue;
-        case OP_GET_UPVALUE: {
-            Upvalue *upvalue = closure->upvalues[operand];
-            *top++ = upvalue->on_stack ? *upvalue->on_stack : upvalue->closed;
-            continue;
-        }
+        case OP_GET_UPVALUE: *top++ = *closure->upvalues[operand]->place; continue;
         case OP_SET_UPVALUE: {
-            Upvalue *upvalue = closure->upvalues[operand];
-            if (upvalue->on_stack)
-                *upvalue->on_stack = *--top;
-            else
-                set_value(upvalue, &upvalue->closed, *--top);
+            Value *place = closure->upvalues[operand]->place;
+            set_value(place, place, *--top);
             continue;
         }
         case OP_GET_GLOBAL: *top++ = vm.globals->items[operand]; continue;

@@ -55,6 +55,11 @@ class Interpreter(unittest.TestCase):
                     self.assertEqual((done.returncode, done.stdout), (0, expected), done.stderr)
                     self.assertRegex(done.stderr, "minor|major")
 
+    def test_a_full_heap_is_explained(self) -> None:
+        done = run("tagged", script_path("trees"), "1000000", PINFOLD_MAX_HEAP="8M")
+        self.assertEqual(done.returncode, 1)
+        self.assertRegex(done.stderr, r"holds \d{5,6} instances\nerror: .*out of memory")
+
     def test_a_wrong_script_is_told_why(self) -> None:
         script = Path(self.enterContext(tempfile.TemporaryDirectory())) / "wrong.script"
         for source, message in [

@@ -33,32 +33,32 @@ class Mistake:
 MISTAKES = {
     "a pointer left out of a layout": Mistake(
         BINDING,
-        r"offsetof\(Instance, class\), ",
-        "",
+        r"POINTER\(class, ",
+        "POINTER(",
         r'offset 8 of the "Instance".* not declared',
     ),
     "a value left out of a layout": Mistake(
         BINDING,
-        r",\s*VALUES\(offsetof\(Method, receiver\)\)",
+        r"PINFOLD_VALUE\(receiver\), ",
         "",
         r'offset 8 of the "Method".* not declared',
     ),
     "a value declared as a pointer": Mistake(
         BINDING,
-        r"POINTERS\((offsetof\(Upvalue, below\))\),\s*VALUES\(",
-        r"POINTERS(\1, ",
+        r"VALUE\(closed\)",
+        "POINTER(closed)",
         r'offset 16 of the "Upvalue".* declared as a pointer',
     ),
     "a pointer declared as a value": Mistake(
         BINDING,
-        r"POINTERS\((offsetof\(List, items\))",
-        r"VALUES(\1",
+        r"POINTER\(items\)",
+        "VALUE(items)",
         r'offset 16 of the "List".* declared as a value',
     ),
     "the offset of a table for that of its buffer": Mistake(
         BINDING,
-        r"offsetof\(Map, table.pairs\)",
-        "offsetof(Map, table)",
+        r"PINFOLD_STRUCT\(Map, .*\)",
+        'gc_define_struct("Map", sizeof(Map), (size_t[]){offsetof(Map, table)}, 1)',
         r'offset 16 of the "Map".* not declared',
     ),
     "values not defined": Mistake(
@@ -70,8 +70,8 @@ MISTAKES = {
     ),
     "no barrier in an old object": Mistake(
         "vm.c",
-        r"set_value\(upvalue, &upvalue->closed, \*--top\)",
-        "upvalue->closed = *--top",
+        r"set_value\(place, place, \*--top\)",
+        "*place = *--top",
         r'without gc_write: offset 16 of the "Upvalue"',
     ),
     "no barrier in an object that the stack holds": Mistake(
@@ -84,7 +84,7 @@ MISTAKES = {
         "containers.c",
         r"copy_elements\(list->items, index \+ 1, (.*)\);",
         r"memmove(list->items + index + 1, list->items + index, 8 * (list->count++ - index));",
-        r'without gc_write: offset \d+ of the "Buffer"',
+        r'without gc_write: offset \d+ of the "Value\[\]"',
     ),
     "a pointer kept only in malloc's memory": Mistake(
         "containers.c",
@@ -105,7 +105,7 @@ MISTAKES = {
         "static Value **cache; cache = cache ? cache : calloc(MOST_FRAMES, 8);"
         "constants = cache[frame - frames] = ip == code"
         " ? closure->function->constants->items : cache[frame - frames];",
-        r'the "Buffer" .*has moved',
+        r'the "Value\[\]" .*has moved',
     ),
     "hashing by address": Mistake(
         "containers.c",
