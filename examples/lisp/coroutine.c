@@ -119,16 +119,8 @@ static value is_done(const value *args, __attribute__((unused)) int count) {
 }
 
 void start_coroutines(void) {
-    coroutine_type = checked_type(gc_define_layout(&(gc_layout){
-        .struct_size = sizeof(gc_layout),
-        .name = "coroutine",
-        .size = sizeof(struct coroutine),
-        .pointer_offsets =
-            (size_t[]){offsetof(struct coroutine, contexts), offsetof(struct coroutine, resumer)},
-        .pointer_count = 2,
-        .value_offsets = (size_t[]){offsetof(struct coroutine, message)},
-        .value_count = 1,
-    }));
+    coroutine_type = checked_type(PINFOLD_STRUCT(
+        struct coroutine, PINFOLD_POINTER(contexts, resumer), PINFOLD_VALUE(message)));
     static const struct primitive table[] = {
         {PRIMITIVE, "coroutine", 1, 1, make_coroutine},
         {PRIMITIVE, "resume", 1, 2, resume},

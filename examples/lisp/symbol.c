@@ -4,68 +4,65 @@
 
 #include <string.h>
 
-struct entry {
-    void *weak;
-    struct entry *next;
+/* A place that was never used has the hash zero. A search goes on past one whose symbol has died. */
+struct place {
+    struct symbol *symbol;
     size_t hash;
 };
 
-static gc_type entry_type, buckets_type;
-static struct entry **buckets;
-static size_t bucket_count, entry_count;
+static gc_type table_type;
+static struct place *table;
+static size_t capacity, used;
 static value globals = NIL;
 
-static void insert(struct entry *entry) {
-    struct entry **bucket = &buckets[entry->hash % bucket_count];
-    gc_write(entry, &entry->next, *bucket);
-    gc_write(buckets, bucket, entry);
-    entry_count++;
+static void insert(struct symbol *symbol, size_t hash) {
+    size_t at = hash % capacity;
+    while (table[at].hash)
+        at = (at + 1) % capacity;
+    table[at].hash = hash;
+    gc_write(table, &table[at].symbol, symbol);
+    used++;
 }
 
-/* Drops the entries of dead symbols, and leaves room for as many new ones as there are live. */
+/* Drops the places of dead symbols, and leaves room for as many new ones as there are live. */
 static void rebuild(void) {
-    struct entry **old = buckets;
-    size_t old_count = bucket_count;
-    bucket_count = 2 * count_symbols() + 251;
-    buckets = checked(gc_new_array(buckets_type, bucket_count));
-    entry_count = 0;
-    for (size_t i = 0; i < old_count; i++) {
-        for (struct entry *entry = old[i], *next; entry; entry = next) {
-            next = entry->next;
-            if (gc_weak_get(entry->weak))
-                insert(entry);
-        }
+    struct place *old = table;
+    size_t old_capacity = capacity, new_capacity = 4 * count_symbols() + 251;
+    table = checked(gc_new_array(table_type, new_capacity));
+    capacity = new_capacity;
+    used = 0;
+    for (size_t i = 0; i < old_capacity; i++) {
+        struct symbol *symbol = old[i].symbol;
+        if (symbol)
+            insert(symbol, old[i].hash);
     }
 }
 
 size_t count_symbols(void) {
     size_t count = 0;
-    for (size_t i = 0; i < bucket_count; i++)
-        for (struct entry *entry = buckets[i]; entry; entry = entry->next)
-            count += gc_weak_get(entry->weak) != NULL;
+    for (size_t i = 0; i < capacity; i++)
+        count += table[i].symbol != NULL;
     return count;
 }
 
 value intern(const char *name, size_t length) {
     size_t hash = 0;
     for (size_t i = 0; i < length; i++)
-        hash = hash * 131 + (unsigned char)name[i];
-    for (struct entry *entry = buckets[hash % bucket_count]; entry; entry = entry->next) {
-        struct symbol *found = entry->hash == hash ? gc_weak_get(entry->weak) : NULL;
+        hash = (hash + (unsigned char)name[i]) * 0x9e3779b97f4a7c15u;
+    hash |= 1;
+    for (size_t at = hash % capacity; table[at].hash; at = (at + 1) % capacity) {
+        struct symbol *found = table[at].hash == hash ? table[at].symbol : NULL;
         if (found && found->name->length == length && memcmp(found->name->text, name, length) == 0)
             return (value)found;
     }
 
-    if (entry_count >= bucket_count)
+    if (2 * used >= capacity)
         rebuild();
     struct symbol *symbol = checked(gc_new(symbol_type));
     symbol->kind = SYMBOL;
     symbol->name = copy_string(name, length);
     symbol->global = UNBOUND;
-    struct entry *entry = checked(gc_new(entry_type));
-    entry->weak = checked(gc_weak_new(symbol));
-    entry->hash = hash;
-    insert(entry);
+    insert(symbol, hash);
     return (value)symbol;
 }
 
@@ -77,8 +74,6 @@ void define_global(value name, value content) {
 }
 
 void start_symbols(void) {
-    const size_t links[] = {offsetof(struct entry, weak), offsetof(struct entry, next)};
-    entry_type = checked_type(gc_define_struct("symbol entry", sizeof(struct entry), links, 2));
-    buckets_type = checked_type(gc_define_array("symbol table", sizeof(void *), (size_t[]){0}, 1));
+    table_type = checked_type(PINFOLD_ARRAY(struct place, PINFOLD_WEAK(symbol)));
     rebuild();
 }

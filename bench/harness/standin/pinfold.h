@@ -77,6 +77,16 @@ static inline gc_type gc_define_layout(const gc_layout *layout) {
                             layout->element_pointer_count || layout->element_value_count);
 }
 
+/* A weak field is strong here. No benchmark depends on one's being cleared. */
+#define PINFOLD_POINTER(...) 1
+#define PINFOLD_VALUE(...) 1
+#define PINFOLD_WEAK(...) 1
+#define STANDIN_ANY(...) (sizeof((char[]){0, __VA_ARGS__}) > 1)
+#define PINFOLD_STRUCT(type, ...) standin_type(sizeof(type), 0, STANDIN_ANY(__VA_ARGS__))
+#define PINFOLD_ARRAY(type, ...) standin_type(0, sizeof(type), STANDIN_ANY(__VA_ARGS__))
+#define PINFOLD_FLEXIBLE(type, last, ...) \
+    standin_type(offsetof(type, last), sizeof(((type *)0)->last[0]), STANDIN_ANY(__VA_ARGS__))
+
 /* Tags need no declaring, and the benchmarks' precise roots are globals, which Boehm scans. */
 #define gc_define_values(mask, tags, count) ((void)(tags), 0)
 #define gc_register_precise_roots(slots, count, flags) 0
