@@ -81,7 +81,8 @@ typedef struct gc_layout {
     const size_t *element_value_offsets;
     size_t element_value_count;
     // In place of all offsets, for unions. A thread can be stopped at any instruction, so change
-    // a union in this order: zero the payload, set the tag, and store with `gc_write`.
+    // a union in this order: zero the payload; set the tag with a release store; store the payload
+    // with `gc_write`, or with a release store if it is no pointer. Plain stores keep no order.
     gc_trace_fn trace;
 } gc_layout;
 

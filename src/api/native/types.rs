@@ -52,7 +52,8 @@ pub struct gc_layout {
     pub element_value_offsets: *const usize,
     pub element_value_count: usize,
     /// In place of all offsets, for unions. A thread can be stopped at any instruction, so change
-    /// a union in this order: zero the payload, set the tag, and store with `gc_write`.
+    /// a union in this order: zero the payload; set the tag with a release store; store the payload
+    /// with `gc_write`, or with a release store if it is no pointer. Plain stores keep no order.
     pub trace: gc_trace_fn,
 }
 

@@ -46,7 +46,7 @@ static void count_up(void) {
 int main(void) {
     enum { STACK_SIZE = 128 * 1024 };
     void *stack = malloc(STACK_SIZE);
-    box_type = gc_define_struct("box", sizeof(struct box), NULL, 0);
+    box_type = PINFOLD_STRUCT(struct box);
     EXPECT(stack && box_type);
     start(&generator, count_up, stack, STACK_SIZE);
 

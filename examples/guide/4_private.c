@@ -10,14 +10,8 @@ struct pair {
 static gc_type pair_type;
 
 static void define_pair(void) {
-    pair_type = gc_define_layout(&(gc_layout){
-        .struct_size = sizeof(gc_layout),
-        .name = "pair",
-        .size = sizeof(struct pair),
-        .flags = PINFOLD_IMMUTABLE,
-        .pointer_offsets = (size_t[]){offsetof(struct pair, rest)},
-        .pointer_count = 1,
-    });
+    pair_type = gc_define_fields("pair", sizeof(struct pair), 0, 0, PINFOLD_IMMUTABLE,
+                                 PINFOLD_FIELDS(struct pair, PINFOLD_POINTER(rest)));
     EXPECT(pair_type);
 }
 

@@ -50,7 +50,7 @@ static void open_file(void) {
 }
 
 int main(void) {
-    object_type = gc_define_struct("object", sizeof(struct object), NULL, 0);
+    object_type = PINFOLD_STRUCT(struct object);
     struct timer *timers = malloc(COUNT * sizeof *timers);
     struct object **lent = malloc(sizeof *lent);
     EXPECT(object_type && timers && lent);
