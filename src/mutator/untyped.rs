@@ -100,7 +100,9 @@ pub fn take_cached(kind: KindId, class: Class) -> Option<Addr> {
 }
 
 /// Takes a slot that the program has freed, if the fast path is open. A program that frees as much
-/// as it allocates gets all its objects here, so this must not be the long way.
+/// as it allocates gets all its objects here, so this must not be the long way. Its frame is gone
+/// before a collection can see it (TIDY).
+#[inline(never)]
 pub fn take_freed(kind: KindId, class: Class) -> Option<Addr> {
     (own_caches()?.of(kind, class).freed_count.get() > 0).then_some(())?;
     Me::get()?.try_enter()?.reuse_freed(kind, class)

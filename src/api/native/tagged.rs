@@ -94,8 +94,10 @@ pub unsafe extern "C" fn gc_array_length(array: *const c_void) -> usize {
 /// Returns a new array of the same type, with the fixed part and as many of the elements as fit.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn gc_resize_array(array: *mut c_void, length: usize) -> *mut c_void {
-    resize_quickly(Addr::of(array), length)
-        .map_or_else(|| tidily(move || resize(array, length)), Addr::ptr)
+    match resize_quickly(Addr::of(array), length) {
+        Some(new) => new.ptr(),
+        None => tidily(move || resize(array, length)),
+    }
 }
 
 /// The small object that would be at `addr`, if what lies before it may be a header.
@@ -108,7 +110,8 @@ fn presumed_small(heap: &Heap, addr: Addr) -> Option<Object> {
 
 /// Copies a small array into the thread's window, where stores need no barrier. A header whose type,
 /// length and size agree is proof enough of an array; a search would walk all that is newer.
-#[inline(always)]
+/// Its frame is gone before a collection can see it (TIDY).
+#[inline(never)]
 fn resize_quickly(array: Addr, length: usize) -> Option<Addr> {
     let critical = Me::get()?.try_enter()?;
     let heap = critical.heap();

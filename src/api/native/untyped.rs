@@ -96,8 +96,10 @@ pub extern "C" fn gc_alloc_atomic_aligned(alignment: usize, size: usize) -> *mut
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn gc_realloc(object: *mut c_void, size: usize) -> *mut c_void {
     let cell = existing().and_then(|collector| collector.heap().untyped_at(Addr::of(object)));
-    cell.and_then(|cell| grow_quickly(cell, size))
-        .unwrap_or_else(|| tidily(move || reallocate("gc_realloc", object, size)))
+    match cell.and_then(|cell| grow_quickly(cell, size)) {
+        Some(new) => new,
+        None => tidily(move || reallocate("gc_realloc", object, size)),
+    }
 }
 
 /// Copies a small object into a larger slot that the thread has at hand.
