@@ -231,7 +231,7 @@ static void leave_in_freed_blocks(void) {
     }
 }
 
-// each: stderr="\A\Z"
+// each: stderr="\A\Z" except="musl: its malloc does not hand freed blocks out again at once"
 TEST(freed_memory_is_not_accused) { make_mistake(leave_in_freed_blocks); }
 
 static void visit_first_slot(void *slots, gc_visitor *visitor) { gc_visit(visitor, slots); }

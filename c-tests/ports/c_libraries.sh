@@ -3,8 +3,10 @@
 # shellcheck source=c-tests/ports/common.sh
 source c-tests/ports/common.sh
 
-# These builds need no debugging information, and are quicker in pieces.
-export CARGO_PROFILE_RELEASE_DEBUG=false CARGO_PROFILE_RELEASE_CODEGEN_UNITS=16
+# The tests of stale words need the true release build. The quick part has none of them.
+if [[ ${1:-} == quick ]]; then
+    export CARGO_PROFILE_RELEASE_DEBUG=false CARGO_PROFILE_RELEASE_CODEGEN_UNITS=16
+fi
 
 # Usage: run_tests NAME quick|whole OPTION...
 run_tests() {

@@ -7,7 +7,7 @@
 use crate::os::clib::{self, Private};
 use crate::os::loader::iterate;
 use crate::os::print::fatal;
-use crate::os::{Addr, Slot, WORD, cpu, memory};
+use crate::os::{Addr, Slot, WORD, cpu, sync};
 use std::ops::Range;
 use std::sync::OnceLock;
 
@@ -79,7 +79,7 @@ fn landmark(fixed: &Range<isize>) -> Option<(usize, isize)> {
 /// Whether the calling thread's table is pointed at from `table`, and has entries of this width.
 fn has_shape(table: isize, entry: usize, (module, block): (usize, isize)) -> bool {
     let read = |addr: Addr| {
-        let readable = addr.0.is_multiple_of(WORD) && memory::can_read(addr, addr + WORD);
+        let readable = addr.0.is_multiple_of(WORD) && sync::compare(addr, 0) != Err(libc::EFAULT);
         // SAFETY: just found to be readable.
         readable.then(|| Addr(unsafe { Slot::new(addr) }.load()))
     };
