@@ -17,15 +17,8 @@
 #include <sys/syscall.h>
 #include <sys/uio.h>
 
-// The call by which the C library opens a file, and the argument that is its path.
-#if defined TARGET_MUSL && defined SYS_open
-enum { OPENING = SYS_open, PATH_ARGUMENT = 0 };
-#else
-enum { OPENING = SYS_openat, PATH_ARGUMENT = 1 };
-#endif
-
 static const int watched_calls[] = {SYS_mmap,   SYS_mprotect,    SYS_mremap, SYS_clone,
-                                    SYS_clone3, SYS_userfaultfd, OPENING};
+                                    SYS_clone3, SYS_userfaultfd, SYS_openat};
 
 // Returns 0 to let the call through, an errno to fail it, or the result of serve_file.
 typedef int sandbox_policy(const struct seccomp_notif *call);
@@ -47,8 +40,8 @@ __attribute__((section(".preinit_array"), used)) static void (*announcer)(void) 
 static inline const char *opened_path(const struct seccomp_notif *call) {
     static char path[256];
     struct iovec local = {memset(path, 0, sizeof path), sizeof path - 1};
-    struct iovec remote = {(void *)call->data.args[PATH_ARGUMENT], sizeof path - 1};
-    if (call->data.nr == OPENING)
+    struct iovec remote = {(void *)call->data.args[1], sizeof path - 1};
+    if (call->data.nr == SYS_openat)
         CHECK(process_vm_readv(call->pid, &local, 1, &remote, 1, 0) > 0);
     for (char *twice; (twice = strstr(path, "//"));)
         memmove(twice, twice + 1, strlen(twice));
