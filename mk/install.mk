@@ -17,5 +17,7 @@ uninstall:
 	packaging/install.sh uninstall
 
 DISTDIR ?= dist
-dist: build
-	packaging/dist.sh '$(DISTDIR)'
+# Not from the environment, where the name often means something else.
+TARGET =
+dist:
+	CARGO='$(CARGO)' packaging/dist.sh '$(DISTDIR)' $(TARGET)

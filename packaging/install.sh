@@ -58,6 +58,8 @@ place "$LIBDIR/libpinfold_malloc.so" install -m 755 "$built/libpinfold_malloc.so
 # In a directory of their own: only a program that asks for them loses Boehm's library.
 place "$LIBDIR/pinfold/as-libgc.so" install -m 755 "$built/as-libgc.so"
 place "$LIBDIR/pinfold/libgc.so.1" ln -s "../$SONAME"
+# musl's loader does not know a preloaded library by its soname, and looks beside as-libgc.so.
+place "$LIBDIR/pinfold/$SONAME" ln -s "../$SONAME"
 place "$LIBDIR/pinfold/libgc.so" ln -s "../$SONAME"
 place "$LIBDIR/pinfold/libgc.a" ln -s ../libpinfold.a
 place "$LIBDIR/pinfold/libgccpp.a" install -m 644 "$built/libgccpp.a"

@@ -21,10 +21,14 @@ if [[ -e $ports/rust-src/.installed ]] || ! from_rustup "$triple"; then
 fi
 
 # Such a system has no shared unwinder for musl, so the static one takes its name.
-mkdir -p "$ports/musl-unwinder"
-echo "INPUT($(musl-gcc -print-file-name=libgcc_eh.a))" >"$ports/musl-unwinder/libgcc_s.so"
+# It asks for a function of glibc's. The library has its own; the command never unwinds.
+unwinder=$ports/musl-unwinder
+mkdir -p "$unwinder"
+musl-gcc -c -fPIC -xc - -o "$unwinder/none.o" <<<'int _dl_find_object(void) { return -1; }'
+ar rcs "$unwinder/none.a" "$unwinder/none.o"
+echo "INPUT($(musl-gcc -print-file-name=libgcc_eh.a) \"$unwinder/none.a\")" >"$unwinder/libgcc_s.so"
 flags=(-Ctarget-feature=-crt-static -Clink-self-contained=no -Clinker=musl-gcc
-    "-L$ports/musl-unwinder")
+    "-L$unwinder")
 CARGO_ENCODED_RUSTFLAGS=$(IFS=$'\x1f' && echo "${flags[*]}")
 export CARGO_ENCODED_RUSTFLAGS "CC_${triple//-/_}=musl-gcc"
 exec cargo build --release --target "$triple" "${own_std[@]}" "$@"

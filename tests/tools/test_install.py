@@ -84,7 +84,9 @@ class Consumer(TestCase):
         def build(compiler: str, source: str, *flags: str) -> None:
             inputs: list[Word] = [HERE / "programs" / source, "-H", "-Wl,--trace"]
             used = succeed(compiler, *WARNINGS, *inputs, *flags, "-o", binary)
-            files = re.findall(r".*/(?:gc(?:_\w+)?\.h|libgc(?:cpp)?\.\w+)", used.stdout + used.stderr)
+            files = re.findall(
+                r".*/(?:gc(?:_\w+)?\.h|libgc(?:cpp)?\.\w+)", used.stdout + used.stderr
+            )
             self.assertEqual({"/pinfold/" in file for file in files}, {True}, files)
 
         build("cc", "boehm.c", *ask())
@@ -163,13 +165,27 @@ class MakeInstall(Consumer):
 
 @functools.cache
 def dist() -> Path:
-    require("dpkg-shlibdeps")
+    require("dpkg-deb")
     directory = scratch()
     make("dist", f"DISTDIR={directory}")
     return directory
 
 
 class MakeDist(Consumer):
+    def check_credits(self, file: Path) -> None:
+        """It names each crate that Cargo links, with its version, and none that only tests."""
+        tree = ["cargo", "tree", "--edges", "normal,no-proc-macro", "--prefix", "none"]
+        crates = re.findall(r"^(\S+) v(\S+)", succeed(*tree, cwd=ROOT).stdout, re.MULTILINE)[1:]
+        named = re.findall(r"(?m)^(?:==== |Files: crates/)(\S+?)[ -](\d[^/:]*)", file.read_text())
+        self.assertGreater(len(crates), 5)
+        self.assertEqual(set(named), set(crates))
+        self.assertIn("Permission is hereby granted", file.read_text())
+
+    def test_an_unknown_target_is_refused(self) -> None:
+        result = run("make", "-C", ROOT, "dist", "TARGET=riscv", f"DISTDIR={self.directory}")
+        self.assertIn("not 'riscv'", result.stderr)
+        self.assertEqual(files_under(self.directory), set())
+
     def test_the_tarball_works_where_it_is_unpacked(self) -> None:
         name = f"pinfold-{VERSION}-x86_64-linux"
         succeed("tar", "-xf", dist() / f"{name}.tar.gz", "-C", self.directory)
@@ -177,12 +193,14 @@ class MakeDist(Consumer):
         self.check_command(prefix / "bin/pinfold", prefix / "lib")
         self.check_pkg_config(prefix / "lib")
         self.check_own_libgc(prefix / "lib")
+        self.check_credits(prefix / "share/doc/pinfold/CREDITS")
 
     def test_the_deb(self) -> None:
         deb, root = dist() / f"pinfold_{VERSION}_amd64.deb", self.directory / "root"
         self.assertRegex(succeed("dpkg-deb", "--field", deb, "Depends").stdout, r"libc6 \(>= 2")
         succeed("dpkg-deb", "--raw-extract", deb, root)
         succeed("md5sum", "--check", "DEBIAN/md5sums", cwd=root)
+        self.check_credits(root / "usr/share/doc/pinfold/copyright")
         libraries = root / "usr/lib/x86_64-linux-gnu"
         self.check_command(root / "usr/bin/pinfold", libraries)
         self.check_pkg_config(libraries, PKG_CONFIG_SYSROOT_DIR=root)

@@ -20,16 +20,21 @@ mod settings;
 mod units;
 
 use arguments::Request;
-use std::ffi::c_int;
+use std::ffi::{CStr, OsStr, c_char, c_int};
 use std::fmt::Display;
 use std::io::{self, Write};
+use std::os::unix::ffi::OsStrExt;
 
 const FAILED: c_int = 1;
 const BAD_USAGE: c_int = 2;
 
 #[cfg_attr(not(test), unsafe(no_mangle))]
-extern "C" fn main() -> c_int {
-    let outcome = match arguments::parse(std::env::args_os().skip(1)) {
+extern "C" fn main(count: c_int, words: *const *const c_char) -> c_int {
+    // Without Rust's start-up, `std::env::args_os` is empty under any C library but glibc.
+    // SAFETY: the C library passes that many strings.
+    let word = |index| unsafe { CStr::from_ptr(*words.add(index)) }.to_bytes();
+    let words = (1..count as usize).map(|index| OsStr::from_bytes(word(index)).to_owned());
+    let outcome = match arguments::parse(words) {
         Ok(Request::Help) => print(include_str!("help.txt")),
         Ok(Request::Version) => print(concat!("pinfold ", env!("CARGO_PKG_VERSION"), "\n")),
         Ok(Request::Report { trace, output }) => report::write(&trace, &output),
