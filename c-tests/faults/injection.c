@@ -61,7 +61,11 @@ static void workload(void) {
         join_thread(thread);
 }
 
+#if defined TARGET_MUSL && defined TARGET_STATIC // The first calls of its malloc are counted too.
+enum { CALLS_TO_START = 12 };
+#else
 enum { CALLS_TO_START = 8 };
+#endif
 static int first_call, second_call, error, seen, victim, lasting;
 
 static int fail_one(const struct seccomp_notif *call) {

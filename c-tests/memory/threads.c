@@ -1,5 +1,6 @@
 // A thread that allocates little holds little.
 // run: plain | api=boehm
+// each: except="old-glibc: the room for a thread's keys counts as used, though it is not touched"
 #include "pages.h"
 
 enum { THREADS = 500, SIZES = 20 };
