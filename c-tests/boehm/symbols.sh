@@ -39,6 +39,13 @@ while read -r name _; do
     grep -qF -e "\`$name\`" -e "\`$pair\`" docs/boehm.md || echo "not in docs/boehm.md: $name"
 done <"$work/pinfold" >>"$work/faults"
 
+# A profiler shows one name for an address, which must be the one that the program called.
+nm -D --defined-only target/release/libpinfold.so | awk '
+    { names[$1] = names[$1] " " $3 }
+    $3 ~ /^GC_(malloc|malloc_atomic|generic_malloc|realloc|free|strdup)$/ { hot[$1] = $3 }
+    END { for (at in hot) if (names[at] != " " hot[at]) print "one address:" names[at] }
+' >>"$work/faults"
+
 cat "$work/faults"
 test ! -s "$work/faults"
 echo "all $count symbols of ${libgc##*/} are defined"

@@ -10,7 +10,9 @@ use crate::heap::copier::{Copier, Destination};
 use crate::heap::object::{Header, Object};
 use crate::heap::types::FieldKind;
 use crate::os::sync::Relaxed;
-use crate::os::{Addr, Slot, WORD};
+use crate::os::{Addr, Slot, WORD, cpu};
+
+const COPIES_AHEAD: usize = 512;
 
 /// Another worker has claimed the object.
 struct Lost;
@@ -62,6 +64,10 @@ impl Tracer {
         };
         // SAFETY: the size is that in its header.
         let copy = unsafe { object.copy_to(copier.bump(size)?, size) };
+        if M::SHARED {
+            // The claim below waits for every store before it, so none of those may miss the cache.
+            cpu::prefetch_to_write(copy.addr() + COPIES_AHEAD);
+        }
         if !object.replace_header(header, Header(copy.addr().0 as u64), M::SHARED) {
             copier.undo(copy.start());
             return None;

@@ -42,6 +42,7 @@ pub mod scan;
 pub mod settle;
 mod special;
 mod stacks;
+mod stretches;
 pub mod tracer;
 pub mod type_graph;
 pub mod weak;

@@ -7,6 +7,7 @@
 use super::item::{Item, PIECE};
 use super::order::Traversal;
 use super::special::WeakField;
+use super::stretches::Batches;
 use super::weak::{AwaitedKeys, Dependent};
 use crate::heap::Heap;
 use crate::heap::block::{BlockId, State, Tables};
@@ -16,9 +17,10 @@ use crate::heap::types::FieldKind;
 use crate::heap::values::Format;
 use crate::mutator::World;
 use crate::mutator::log::{Log, Remembered};
-use crate::os::meta::{List, Lossy};
+use crate::os::meta::{List, Lossy, Meta};
 use crate::os::sync::{Counter, Relaxed};
 use crate::os::{Addr, Slot, WORD, Words, cpu};
+use allocator_api2::boxed::Box;
 
 pub(super) const TALLIES: usize = 128;
 /// So many objects of a table wait on the stack, which would otherwise grow with the table.
@@ -125,6 +127,7 @@ pub struct Tracer {
     /// The states whose objects may be private, or have a partition to go to.
     pub(super) careful: State,
     pub stack: Lossy<Item>,
+    pub(super) batches: Option<Box<Batches, Meta>>,
     /// Into the young generation, and into the old.
     pub copiers: [Copier; 2],
     /// By partition, where they are in use.
@@ -161,6 +164,7 @@ impl Tracer {
             interest: rules.moves | rules.marks | rules.remembers,
             careful: if rules.partitioned { State::BUMP } else { State::PRIVATE },
             stack: Lossy::default(),
+            batches: None,
             copiers: [Destination::Young, Destination::Old(0)].map(Copier::new),
             partitions: List::default(),
             tally: [(BlockId::NONE, 0); TALLIES],
@@ -219,7 +223,7 @@ impl Tracer {
     pub fn field<M: Mode>(&mut self, slot: Slot, field: FieldKind, old: bool) {
         let Some(target) = self.target(slot.load(), field) else { return };
         if target.state().any(self.rules.moves) {
-            cpu::prefetch(target.addr() - WORD);
+            cpu::prefetch_to_write(target.addr() - WORD);
             self.stack.push(Item::edge(slot, field, old));
         } else {
             self.reach_in_place::<M>(slot, field, target, old);

@@ -4,12 +4,13 @@
 //! in a ring while they are prefetched, most never touch the stack, and workers that share the
 //! bitmap clear many bits with one atomic operation.
 
-use super::item::{Item, PIECE};
+use super::item::Item;
+use super::stretches::LARGE;
 use super::tracer::{Mode, Tracer};
 use crate::heap::bitmap::Bitmap;
 use crate::heap::block::{Scan, State};
 use crate::os::sync::{Ordering, Relaxed};
-use crate::os::{Addr, WORD, cpu};
+use crate::os::{Addr, WORD, Words, cpu};
 
 const RING: usize = 32;
 const PENDING: usize = 64;
@@ -78,10 +79,14 @@ impl Tracer {
                 work += self.scan_any::<M>(item);
                 continue;
             };
+            if words.bytes() >= LARGE {
+                work += self.scan_large::<M>(words);
+                continue;
+            }
             work += words.bytes() / WORD + 1;
             for slot in words.slots() {
                 let addr = Addr(slot.load() & mask);
-                let state = tables.state_at(addr);
+                let (state, link) = (tables.state_at(addr), cpu::opaque(addr));
                 if !state.any(marks) {
                     continue;
                 }
@@ -112,10 +117,16 @@ impl Tracer {
                     }
                     _ => tables.white.word(index).set(white ^ bit),
                 }
-                let small = cell.shape.scan() == Scan::Words && cell.words.bytes() <= PIECE;
+                let small = cell.shape.scan() == Scan::Words && cell.words.bytes() < LARGE;
                 if small && tail - head < RING {
-                    cpu::prefetch(start);
-                    ring[tail % RING] = Item::words(cell.words);
+                    // Along a list, the next load must not wait for the arithmetic that finds a start.
+                    let mut next = cell.words;
+                    if addr == start {
+                        // SAFETY: that is where the cell starts.
+                        next = unsafe { Words::new(cpu::materialize(link), next.bytes()) };
+                    }
+                    cpu::prefetch(next.start());
+                    ring[tail % RING] = Item::words(next);
                     tail += 1;
                 } else if small {
                     self.push(Item::words(cell.words));
@@ -138,7 +149,7 @@ impl Tracer {
 
     #[cold]
     #[inline(never)]
-    fn any_word<M: Mode>(&mut self, addr: Addr) {
+    pub(super) fn any_word<M: Mode>(&mut self, addr: Addr) {
         self.word::<M>(addr.0, false);
     }
 

@@ -122,16 +122,19 @@ impl<const STRIDE: usize> Bitmap<STRIDE> {
     /// word (BIT, RESCAN).
     #[inline(always)]
     pub fn take(self, bit: usize, shared: bool) -> bool {
-        let (word, mask) = (self.word(bit / 64), 1 << (bit % 64));
-        let seen = word.get();
-        if seen & mask == 0 {
-            return false;
-        }
+        self.get(bit) && self.take_all(bit / 64, 1 << (bit % 64), shared) != 0
+    }
+
+    /// The same for some `bits` of the word at `index`. Returns those that this call cleared.
+    #[inline(always)]
+    pub fn take_all(self, index: usize, bits: u64, shared: bool) -> u64 {
+        let word = self.word(index);
         if shared {
-            return word.fetch_and(!mask, Ordering::Acquire) & mask != 0;
+            return word.fetch_and(!bits, Ordering::Acquire) & bits;
         }
-        word.set(seen ^ mask);
-        true
+        let seen = word.get();
+        word.set(seen & !bits);
+        seen & bits
     }
 
     #[inline(always)]

@@ -138,7 +138,8 @@ pub struct Block {
     pub class: AtomicU8,
     /// The partition of the types in an old bump block.
     pub partition: AtomicU8,
-    /// Collections in a row that have left objects in place in a young block.
+    /// Collections in a row that have left objects in place in a young block. In a span, the word of
+    /// the bitmap that its owner claims from next.
     pub rounds: AtomicU8,
     /// A private block holds published objects.
     pub published: AtomicBool,

@@ -17,6 +17,10 @@ use std::sync::atomic::{Ordering, fence};
 /// The words before a tagged object: its length and its header.
 const LEAST_INSET: usize = 2 * WORD;
 
+/// The free slots of shared spans add up to megabytes, which no compaction can win back. So within this
+/// much of a limit, any that fits is used, and a span is begun only where whole blocks waste much.
+const ROOM_FOR_SPANS: usize = 24 << 20;
+
 impl Heap {
     /// The tagged object in a slot of that sort.
     #[inline]
@@ -58,9 +62,7 @@ impl Heap {
     }
 
     /// A free slot of a span that the caller owns until it opens the object.
-    fn shared_cell(&self, row: Row, class: Class, zeroed: bool) -> Option<Cell> {
-        let listed = self.take_listed_span(row, class);
-        let head = listed.or_else(|| self.new_span(row, class, || self.pool.take()))?;
+    fn shared_cell(&self, head: BlockId, class: Class, zeroed: bool) -> Cell {
         let bits = head.first_bit()..head.first_bit() + self.slot_count(head);
         let index = self.tables.starts.first_clear(bits.clone()) - bits.start;
         assert!(index < bits.len(), "a listed span has a free slot");
@@ -70,12 +72,26 @@ impl Heap {
             cell.words.fill(0);
         }
         self.usage.fresh.add(class.size() as isize);
-        Some(cell)
+        cell
+    }
+
+    /// Makes the caller the owner of a span with a slot for `size` bytes, unless blocks of its own
+    /// would serve the object better.
+    fn span_to_share(&self, row: Row, class: Class, size: usize) -> Option<(BlockId, Class)> {
+        let is_tight = self.pool.used() + ROOM_FOR_SPANS > self.pool.allowance();
+        let alone = size.next_multiple_of(BLOCK);
+        let larger = (class.0 + 1..).map(Class).take_while(|it| is_tight && it.size() < alone);
+        let listed = |class| Some((self.take_listed_span(row, class)?, class));
+        [class].into_iter().chain(larger).find_map(listed).or_else(|| {
+            let is_worthwhile = !is_tight || alone - size > size / 3;
+            is_worthwhile.then(|| Some((self.new_span(row, class, || self.pool.take())?, class)))?
+        })
     }
 
     fn new_cell(&self, row: Row, size: usize, alignment: usize, zeroed: bool) -> Option<Cell> {
-        match Class::shared(size).filter(|_| alignment <= GRANULE) {
-            Some(class) => self.shared_cell(row, class, zeroed),
+        let class = Class::shared(size).filter(|_| alignment <= GRANULE);
+        match class.and_then(|class| self.span_to_share(row, class, size)) {
+            Some((head, class)) => Some(self.shared_cell(head, class, zeroed)),
             None => Some(self.lone_cell(self.take_aligned(size, alignment, zeroed)?, size, row)),
         }
     }

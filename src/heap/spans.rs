@@ -125,6 +125,7 @@ impl Heap {
         block.used.set(0);
         block.marked.set(0);
         block.quarantine.set(0);
+        block.rounds.set(0);
         block.status.set(if shape.is_large() { status::FULL } else { status::OWNED });
         block.epoch.set(self.epoch.get());
         // The sweeper may be looking at a block from limbo, and must find its new span swept (SWEPT).
@@ -151,6 +152,7 @@ impl Heap {
         let head = self.first_listed(row, class)?;
         self.unlink(&list, head);
         self.tables.block(head).status.set(status::OWNED);
+        self.tables.block(head).rounds.set(0);
         if !self.tables.state(head).any(State::FRESH) {
             if !self.marking.get() {
                 // WHITE: from now on it marks what is new.
@@ -189,6 +191,14 @@ impl Heap {
             untouched.set(index as u16 + 1);
         }
         is_zero
+    }
+
+    /// [`Heap::claim`], from where the owner's last claim ended.
+    #[inline]
+    pub fn claim_next(&self, head: BlockId, most: usize) -> Option<Claim> {
+        let next = &self.tables.block(head).rounds;
+        let mut word = next.get().into();
+        self.claim(head, &mut word, most).inspect(|_| next.set(word as u8))
     }
 
     /// Allocates free slots of an owned span, from the bitmap word `*word` of the span onwards:
@@ -347,6 +357,14 @@ impl super::block::Tables {
             bit: head.first_bit() + index,
             shape,
         }
+    }
+
+    /// The words of some adjacent slots.
+    #[inline(always)]
+    pub fn cells(&self, shape: Shape, slots: Range<usize>) -> Words {
+        let start = self.cell(shape, slots.start).words.start();
+        // SAFETY: as for one of them.
+        unsafe { Words::new(start, slots.len() * shape.size()) }
     }
 
     /// The slot that `addr`, which is in a span, points into.

@@ -105,7 +105,7 @@ impl Me {
         self.begin_busy();
         work();
         self.end_busy();
-        if self.stop_pending.swap(false, Ordering::Relaxed) {
+        if self.stop_pending.get() && self.stop_pending.swap(false, Ordering::Relaxed) {
             self.unasked.set(true);
         }
     }

@@ -4,6 +4,7 @@ use super::thread::{Critical, Me, Own};
 use super::{Need, Spend};
 use crate::heap::block::{BlockId, State};
 use crate::heap::object::{Header, Object};
+use crate::heap::pages::PAGE;
 use crate::heap::pool::Batch;
 use crate::heap::types::{Type, small_size};
 use crate::heap::{BLOCK, Heap, SMALL};
@@ -14,8 +15,9 @@ use std::sync::atomic::{Ordering, fence};
 
 /// Smaller holes between pinned objects are passed over.
 pub const LEAST_HOLE: usize = 32;
-/// A larger object is unlikely to fit any, and takes an empty block.
-const LARGEST_IN_HOLES: usize = 256;
+/// A larger object may fit none, so it tries only a few blocks before it takes an empty one.
+const SURE_TO_FIT: usize = 256;
+const TRIES: usize = 3;
 
 #[derive(Default)]
 pub struct Buffer {
@@ -40,6 +42,14 @@ impl Buffer {
             self.spare = heap.pool.take_batch(self.appetite)?;
         }
         self.spare.next()
+    }
+
+    /// The inline path prefetches a block ahead, which is slow where no page is mapped.
+    fn map_next_spare(&self, heap: &Heap) {
+        let next = { self.spare }.next().map(|block| heap.block_words(block));
+        if let Some(words) = next.filter(|words| !heap.pool.is_recycled(words.start())) {
+            words.pieces(PAGE).for_each(|page| heap.tables.slot(page.start()).store(0));
+        }
     }
 
     pub fn return_spare_blocks(&mut self, heap: &Heap) {
@@ -160,6 +170,7 @@ impl Critical {
     /// Moves the buffer to a zeroed hole of at least `needed` bytes.
     fn refill(&mut self, needed: usize, spend: Spend) -> Result<(), Need> {
         let (heap, least) = (self.heap(), needed.max(LEAST_HOLE));
+        let mut tries = if needed <= SURE_TO_FIT { usize::MAX } else { TRIES };
         loop {
             let Buffer { block, limit, .. } = self.own.buffer;
             if block != BlockId::NONE
@@ -170,8 +181,9 @@ impl Critical {
             }
             let block = match self.own.nursery.active {
                 true => self.next_private_block(spend),
-                false => self.next_shared_block(needed, spend),
+                false => self.next_shared_block(tries > 0, spend),
             }?;
+            tries = tries.saturating_sub(1);
             (self.own.buffer.block, self.own.buffer.limit) = (block, heap.tables.start(block));
             self.local.cursor.set(self.own.buffer.limit.0);
             self.local.limit.set(0);
@@ -182,18 +194,19 @@ impl Critical {
         }
     }
 
-    fn next_shared_block(&mut self, needed: usize, spend: Spend) -> Result<BlockId, Need> {
+    fn next_shared_block(&mut self, with_holes: bool, spend: Spend) -> Result<BlockId, Need> {
         let heap = self.heap();
         self.own.nursery.count_shared_block(spend)?;
         self.world.afford(0, spend)?;
         // The holes between pins are filled first, or pins would make the nursery grow.
-        let holey = if needed <= LARGEST_IN_HOLES { heap.take_young_block() } else { None };
+        let holey = if with_holes { heap.take_young_block() } else { None };
         let (block, bytes) = match holey {
             Some(block) => (block, BLOCK - heap.tables.block(block).used.get() as usize),
             None => {
                 let block = self.own.buffer.take_block(heap, self.world.budget.batch.get());
                 let block = block.ok_or(Need::Memory)?;
                 heap.start_bump_block(block, State::YOUNG, 0);
+                self.own.buffer.map_next_spare(heap);
                 (block, BLOCK)
             }
         };

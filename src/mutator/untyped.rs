@@ -29,15 +29,19 @@ const BORROWED_CLAIMS: u8 = 10;
 /// A list of new objects is made longer until it has this many bytes.
 const LIST_BYTES: usize = 2 << 10;
 
+const AHEAD: usize = 32;
+
 #[repr(align(32))]
 pub struct Cache {
     mask: AtomicU64,
     base: AtomicUsize,
     freed: AtomicUsize,
-    /// The span that the thread owns, and the next word of its bitmap.
+    /// The span that the thread owns.
     span: AtomicU32,
     size: AtomicU16,
-    word: AtomicU8,
+    /// How far beyond each slot the next claim is likely to lie, in units of `AHEAD`. It is zero if
+    /// that page may be unmapped, where each prefetch would cost more than the allocation.
+    ahead: AtomicU8,
     freed_count: AtomicU8,
 }
 
@@ -63,8 +67,7 @@ impl Cache {
         // From the moment that the mask lets go of the slot, a register must point at it.
         let addr = cpu::materialize(Addr(self.base.get()) + index * usize::from(self.size.get()));
         self.mask.set(mask & (mask - 1));
-        // A later claim is likely to zero it.
-        cpu::prefetch_far(addr + CLAIM);
+        cpu::prefetch_far(addr + usize::from(self.ahead.get()) * AHEAD);
         Some(addr)
     }
 
@@ -326,11 +329,13 @@ impl Critical {
         let apart = heap.pool.keeps_apart();
         let most = if apart { 0 } else { CLAIM.min(FIRST_CLAIM << borrowed) };
         loop {
-            let (span, mut word) = (BlockId(cache.span.get()), cache.word.get().into());
+            let span = BlockId(cache.span.get());
             if span != BlockId::NONE
-                && let Some(Claim { base, mask }) = heap.claim(span, &mut word, most)
+                && let Some(Claim { base, mask }) = heap.claim_next(span, most)
             {
-                cache.word.set(word as u8);
+                let coming = base + (mask.ilog2() as usize + 1) * class.size() + CLAIM;
+                let is_mapped = heap.pool.is_recycled(coming);
+                cache.ahead.set(if is_mapped { (CLAIM / AHEAD) as u8 } else { 0 });
                 cache.base.set(base.0);
                 cache.size.set(class.size() as u16);
                 cache.mask.set(mask);
@@ -351,7 +356,6 @@ impl Critical {
             let listed = if apart { None } else { heap.take_listed_span(row, class) };
             let span = listed.or_else(|| heap.new_span(row, class, single));
             cache.span.set(span.ok_or(Need::Memory)?.0);
-            cache.word.set(0);
         }
     }
 }

@@ -66,11 +66,26 @@ pub fn cgroup_memory() -> Option<usize> {
 
 /// Processors that the process can keep busy, by its affinity and its quota.
 pub fn processors() -> usize {
+    allowed_processors().min(processor_quota().unwrap_or(usize::MAX))
+}
+
+fn allowed_processors() -> usize {
     let mut mask = [0u64; 128];
     // SAFETY: the kernel writes no more than the mask holds.
     unsafe { libc::sched_getaffinity(0, size_of_val(&mask), mask.as_mut_ptr().cast()) };
-    let allowed = mask.iter().map(|word| word.count_ones() as usize).sum::<usize>().max(1);
-    let quota = least("cpu", |folder, unified| {
+    mask.iter().map(|word| word.count_ones() as usize).sum::<usize>().max(1)
+}
+
+/// Whether no thread of the machine's need be waiting for the processor that the caller has.
+pub fn has_processor_to_spare() -> bool {
+    let mut buffer = [0; 128];
+    let runnable = read(format_args!("/proc/loadavg"), &mut buffer).split([' ', '/']).nth(3);
+    runnable.and_then(parse_number).is_some_and(|threads| threads <= allowed_processors())
+}
+
+/// The processors' worth of time that the control group allows, if it is rationed.
+pub fn processor_quota() -> Option<usize> {
+    least("cpu", |folder, unified| {
         let (mut first, mut second) = ([0; 64], [0; 64]);
         if unified {
             return parse_quota(read(format_args!("{folder}/cpu.max"), &mut first));
@@ -78,8 +93,7 @@ pub fn processors() -> usize {
         let quota = read(format_args!("{folder}/cpu.cfs_quota_us"), &mut first);
         let period = read(format_args!("{folder}/cpu.cfs_period_us"), &mut second);
         parse_quota(Text::<160>::new(format_args!("{quota} {period}")).as_str())
-    });
-    allowed.min(quota.unwrap_or(usize::MAX))
+    })
 }
 
 /// Memory and swap together.

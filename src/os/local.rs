@@ -41,15 +41,17 @@ pub enum Launches {
 }
 
 // Stable Rust cannot define a thread-local that C can name. Rust code reaches it through `offset`.
+// The symbol covers only the words, so that its size stays as it was released.
 std::arch::global_asm!(
     ".pushsection .tbss.pinfold_thread, \"awT\", %nobits",
     ".p2align 3",
     ".globl pinfold_thread",
     ".type pinfold_thread, %object",
-    ".size pinfold_thread, {size}",
+    ".size pinfold_thread, {shown}",
     "pinfold_thread: .zero {size}",
     ".popsection",
     size = const size_of::<Storage>(),
+    shown = const std::mem::offset_of!(Local, dormant),
 );
 
 /// A shared library exports only the names that Rust defines, and the linker reads each as a

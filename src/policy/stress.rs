@@ -34,6 +34,8 @@ const LEAST_SPACING: Bytes = Bytes(2 * BLOCK.0);
 const SPACING: Share = Share(0.5);
 /// One collection in so many is of the old generation, while that is small or has grown by half.
 const MAJOR_EVERY: usize = 4;
+/// Once allocations are no longer counted, one collection in so many moves nothing.
+const IN_PLACE_EVERY: usize = 7;
 const SMALL_HEAP: Bytes = mib(1);
 /// A cycle moves every old block, in about this many steps.
 const STEPS: usize = 4;
@@ -51,6 +53,8 @@ pub struct Stress {
     checks: bool,
     /// The collections that the count has brought about, each weighted by its cost.
     spent: usize,
+    /// The collection that has just been planned is to work in place, whatever the model says.
+    tries_in_place: bool,
 }
 
 impl Stress {
@@ -111,6 +115,7 @@ impl Stress {
         survey: &impl Survey,
     ) -> Plan {
         self.pauses += 1;
+        self.tries_in_place = self.pauses.is_multiple_of(IN_PLACE_EVERY) && !survey.must_copy();
         let is_routine = matches!(request, Request::Major(Effort::Routine) | Request::Cycle);
         self.old_collections += usize::from(is_routine);
         // Every other one is of the partitions that a counter picks, if there are any.
@@ -147,7 +152,8 @@ impl Stress {
             () if facts.old_words > Bytes::ZERO => PageWatch::ForMinors,
             () => usual.pages,
         };
-        Manner { pages, in_place: usual.in_place && self.interval().is_none(), ..usual }
+        let in_place = (usual.in_place || self.tries_in_place) && self.interval().is_none();
+        Manner { pages, in_place, ..usual }
     }
 
     pub fn limits(&self, model: &Model, facts: &Facts) -> Limits {

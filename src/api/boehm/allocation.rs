@@ -18,7 +18,7 @@ use crate::heap::classes::{Class, LARGEST};
 use crate::heap::find::Found;
 use crate::heap::kinds::KindId;
 use crate::mutator::thread::Me;
-use crate::mutator::untyped::{FreeError, take_cached};
+use crate::mutator::untyped::{FreeError, take_cached, take_freed};
 use crate::os::Addr;
 use crate::os::stale::tidily;
 use crate::os::sync::Announced;
@@ -96,7 +96,13 @@ fn try_exactly(kind: c_int, size: usize, initialise: impl FnOnce(usize)) -> Opti
 
 #[inline(never)]
 extern "C" fn allocate_by_class(size: usize, kind: c_int) -> usize {
-    take_padded(kind, size).unwrap_or_else(|| tidily(move || allocate_padded(kind, size, |_| {})))
+    let freed = || {
+        let class = Class::of(size.saturating_add(PADDING.announced()))?;
+        take_freed(kinds::usable(kind)?, class).map(|object| object.0)
+    };
+    take_padded(kind, size)
+        .or_else(freed)
+        .unwrap_or_else(|| tidily(move || allocate_padded(kind, size, |_| {})))
 }
 
 #[inline(always)]
@@ -298,7 +304,12 @@ unsafe fn grow_or_move(object: usize, size: usize) -> usize {
 
 #[unsafe(no_mangle)]
 pub extern "C" fn GC_base(address: usize) -> usize {
-    bridge::find(address).map_or(0, |found| found.addr().0)
+    let (heap, addr) = (bridge::heap(), Addr(address));
+    match heap.untyped_at(addr) {
+        Some(_) => address,
+        None if heap.tables.state_at(addr) == State::FREE => 0,
+        None => heap.find(addr).map_or(0, |found| found.addr().0),
+    }
 }
 
 #[unsafe(no_mangle)]

@@ -8,7 +8,8 @@ use std::ffi::{c_char, c_int};
 use super::finalizers::Finalizer;
 use super::{allocation as a, finalizers as f, gcj, roots};
 
-/// Defines each function on the left as a call of the one on the right.
+/// Defines each function on the left as a call of the one on the right. The call is hidden from the
+/// optimiser, which would give both one address, and a profiler the wrong name for it.
 macro_rules! twins {
     ($($($name:ident),+ = $twin:path: $parameters:tt -> $result:ty;)*) => {
         $($(twins!(@one $name, $twin, $parameters, $result);)+)*
@@ -16,9 +17,9 @@ macro_rules! twins {
     (@one $name:ident, $twin:path, ($($parameter:ident: $type:ty),*), $result:ty) => {
         #[unsafe(no_mangle)]
         unsafe extern "C" fn $name($($parameter: $type),*) -> $result {
-            #[allow(unused_unsafe)]
+            let twin: unsafe extern "C" fn($($type),*) -> $result = $twin;
             // SAFETY: the two functions have one contract.
-            unsafe { $twin($($parameter),*) }
+            unsafe { std::hint::black_box(twin)($($parameter),*) }
         }
     };
 }

@@ -24,7 +24,7 @@ use super::BLOCK;
 use super::bitmap::{masks, ones};
 use super::block::{BLOCK_FOOTPRINT, BlockId, State, Tables};
 use crate::os::memory::{HUGE_PAGE, Region};
-use crate::os::sync::{Counter, Mutex, Relaxed};
+use crate::os::sync::{Bell, Counter, Mutex, Relaxed};
 use runs::Runs;
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
@@ -106,6 +106,9 @@ pub struct Pool {
     footprint_limit: AtomicUsize,
     /// The kernel refused the last request for a little more.
     refused: AtomicBool,
+    /// It rings when the first block of a clean chunk is taken, if the pool `is_watched`.
+    pub grown: Bell,
+    pub is_watched: AtomicBool,
 }
 
 impl Pool {
@@ -133,6 +136,8 @@ impl Pool {
             footprint_limit: AtomicUsize::new(usize::MAX),
             most,
             refused: AtomicBool::new(false),
+            grown: Bell::new(),
+            is_watched: AtomicBool::new(false),
         }
     }
 

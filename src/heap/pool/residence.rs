@@ -11,6 +11,7 @@ use crate::heap::BLOCK;
 use crate::heap::bitmap::masks;
 use crate::heap::block::{BLOCK_BITS, BlockId};
 use crate::heap::tables::BlockBits;
+use crate::os::Addr;
 use crate::os::memory::{HUGE_PAGE, Region};
 use crate::os::sync::{Counter, Relaxed};
 use std::ops::Range;
@@ -35,6 +36,8 @@ pub struct Regret {
     /// The highest block handed out since `since` bytes had been allocated.
     reach: AtomicUsize,
     since: AtomicUsize,
+    /// The same as of the last collection.
+    recycled: AtomicUsize,
 }
 
 /// Sets bits, and counts those that were clear.
@@ -64,8 +67,18 @@ impl Pool {
             self.doubtful.add(unknown);
             self.choose_pages(bounds.clone(), unknown);
             self.note_resident(taken);
+            if self.is_watched.get() && bounds.start.next_multiple_of(CHUNK) < bounds.end {
+                self.grown.ring();
+            }
         }
         clean == bounds.len()
+    }
+
+    /// Whether `addr` is in a block that has been used before, and so is likely to have its pages.
+    #[inline]
+    pub fn is_recycled(&self, addr: Addr) -> bool {
+        let block = (addr - self.tables.memory.start()) / BLOCK;
+        block < self.regret.recycled.get() && self.tables.dirty().get(block)
     }
 
     /// Whether a chunk could become one huge page. The first cannot, so that a small program stays
@@ -154,7 +167,8 @@ impl Pool {
     /// faulted in again, for as long as the program goes on needing it. The program has `allocated`
     /// so many bytes in all.
     pub fn release_surplus(&self, bytes: usize, allocated: usize) {
-        let Regret { released, refaulted, kept, reach, since } = &self.regret;
+        let Regret { released, refaulted, kept, reach, since, recycled } = &self.regret;
+        recycled.set(recycled.get().max(reach.get()));
         let regretted = refaulted.swap(0, Ordering::Relaxed).min(released.get());
         released.sub(regretted);
         if regretted > 0 {

@@ -19,7 +19,9 @@ pub(super) use arch::{
     vector::Bytes,
     wipe::{SLOW_PATH_FRAMES, wipe_and_call, wipe_below, wipe_vector_registers},
 };
-pub use arch::{is_below, prefetch, prefetch_far, thread_pointer, wipe::choose_instructions};
+pub use arch::{
+    is_below, prefetch, prefetch_far, prefetch_to_write, thread_pointer, wipe::choose_instructions,
+};
 pub(crate) use arch::{jump_to, load_address_of, load_offset_of};
 
 use super::{Addr, Slot, WORD, Words};
@@ -37,6 +39,15 @@ pub fn materialize(addr: Addr) -> Addr {
     let mut word = addr.0;
     // SAFETY: no instruction is emitted.
     unsafe { asm!("/* {} */", inout(reg) word, options(nostack, preserves_flags)) };
+    Addr(word)
+}
+
+/// The same address, of which the compiler does not know that it is.
+#[inline(always)]
+pub fn opaque(addr: Addr) -> Addr {
+    let mut word = addr.0;
+    // SAFETY: no instruction is emitted.
+    unsafe { asm!("/* {} */", inout(reg) word, options(pure, nomem, nostack, preserves_flags)) };
     Addr(word)
 }
 
@@ -158,6 +169,25 @@ pub fn each_in_range(
     }
 }
 
+/// The room that [`sift`] needs beyond the words that it is given.
+pub const SIFT_SLACK: usize = 4;
+
+/// Puts into `out` the offset from `start` of each word of `pieces` for which that, under `mask`,
+/// is less than `size`, and returns how many there are. No branch depends on a word.
+#[inline]
+pub fn sift(pieces: &[Words], mask: usize, start: Addr, size: usize, out: &mut [usize]) -> usize {
+    let words = pieces.iter().map(|piece| piece.bytes() / WORD).sum::<usize>();
+    assert!(words + SIFT_SLACK <= out.len());
+    // SAFETY: there is room for every word and the slack.
+    let quickly = unsafe { arch::vector::sift(pieces, mask, start, size, out.as_mut_ptr()) };
+    quickly.unwrap_or_else(|| {
+        pieces.iter().flat_map(|piece| piece.slots()).fold(0, |count, slot| {
+            out[count] = Addr(slot.load() & mask) - start;
+            count + usize::from(out[count] < size)
+        })
+    })
+}
+
 /// While it lives, arithmetic on floats rounds as usual and never traps, whatever the program has
 /// asked for. The program's own settings and flags are back afterwards (GUEST).
 pub struct OwnFloats(arch::Floats);
@@ -174,5 +204,28 @@ impl Drop for OwnFloats {
     fn drop(&mut self) {
         // SAFETY: it is the state that the caller came with, and no float is used until it is back.
         unsafe { self.0.restore() };
+    }
+}
+
+#[cfg(test)]
+mod sifting {
+    use super::*;
+    use crate::os::meta::mix;
+
+    #[test]
+    fn finds_what_a_plain_loop_does() {
+        let (start, size, mask) = (Addr(1 << 40), 1 << 20, usize::MAX >> 16);
+        let near = [start.0 - 1, start.0, start.0 + size - 1, start.0 + size, 0, start.0 | !mask];
+        for seed in 0..500 {
+            let random = |index: usize| mix((seed << 8 | index) as u64) as usize;
+            let words: Vec<_> = (0..random(0) % 70).map(|at| near[random(at + 1) % 6]).collect();
+            // SAFETY: the words outlive the pieces.
+            let all = unsafe { Words::new(Addr::of(words.as_ptr()), size_of_val(&words[..])) };
+            let pieces: Vec<_> = all.pieces((1 + random(99) % 9) * WORD).collect();
+            let mut out = vec![0; words.len() + SIFT_SLACK];
+            let count = sift(&pieces, mask, start, size, &mut out);
+            let offsets = words.iter().map(|word| Addr(word & mask) - start);
+            assert!(offsets.filter(|&offset| offset < size).eq(out[..count].iter().copied()));
+        }
     }
 }

@@ -7,6 +7,7 @@ mod background;
 mod backlog;
 mod counting;
 mod helpers;
+mod pager;
 mod private;
 pub mod stats;
 mod survey;
@@ -77,6 +78,7 @@ pub struct Collector {
     pub tuning: Tuning,
     pub counters: stats::Counters,
     background: background::Background,
+    pager: pager::Pager,
     backlog: backlog::Backlog,
     control: Mutex<Control>,
 }
@@ -106,6 +108,7 @@ impl Collector {
             tuning: Tuning::default(),
             counters: Default::default(),
             background: Default::default(),
+            pager: Default::default(),
             backlog: Default::default(),
             control: Mutex::default(),
         });
@@ -339,6 +342,7 @@ impl Collector {
     pub fn forget_threads(&self) {
         self.runtime.gang.forget_helpers();
         self.background.forget();
+        self.pager.forget();
     }
 
     fn workers(&self) -> usize {

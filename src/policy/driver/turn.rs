@@ -134,6 +134,7 @@ impl Turn {
             say!("{record}");
         }
         self.release_helpers();
+        self.recruit_pager();
         runtime.hooks.announce(Event::End);
         runtime.hooks.iter().for_each(|hooks| hooks.collected(&record));
     }

@@ -56,6 +56,15 @@ pub fn prefetch(addr: Addr) {
     }
 }
 
+/// For a line that another core may hold, and that this one is about to write.
+#[inline(always)]
+pub fn prefetch_to_write(addr: Addr) {
+    // SAFETY: a prefetch never faults.
+    unsafe {
+        asm!("prfm pstl1keep, [{}]", in(reg) addr.0, options(nostack, readonly, preserves_flags))
+    }
+}
+
 /// For a line that is not needed yet, and so should not displace any in the nearest cache.
 #[inline(always)]
 pub fn prefetch_far(addr: Addr) {

@@ -1,7 +1,7 @@
 //! Ruling out many words or bytes at once. Every aarch64 that runs Linux has these instructions.
 
-use crate::os::Addr;
 use crate::os::cpu::GROUP;
+use crate::os::{Addr, Words};
 use std::arch::aarch64::*;
 
 #[inline(always)]
@@ -32,6 +32,15 @@ pub unsafe fn skip(mut from: Addr, end: Addr, mask: usize, start: Addr, size: us
         }
     }
     from
+}
+
+/// Always `None`: two words at a time would gain nothing over [`crate::os::cpu::sift`]'s own loop.
+///
+/// # Safety
+/// Nothing is read or written.
+#[inline(always)]
+pub unsafe fn sift(_: &[Words], _: usize, _: Addr, _: usize, _: *mut usize) -> Option<usize> {
+    None
 }
 
 /// Sixteen bytes.

@@ -50,6 +50,13 @@ pub fn prefetch(addr: Addr) {
     unsafe { _mm_prefetch::<_MM_HINT_T0>(addr.ptr()) }
 }
 
+/// For a line that another core may hold, and that this one is about to write.
+#[inline(always)]
+pub fn prefetch_to_write(addr: Addr) {
+    // SAFETY: a prefetch never faults, and a processor that lacks this one ignores it.
+    unsafe { asm!("prefetchw [{}]", in(reg) addr.0, options(nostack, readonly, preserves_flags)) }
+}
+
 /// For a line that is not needed yet, and so should not displace any in the nearest cache.
 #[inline(always)]
 pub fn prefetch_far(addr: Addr) {

@@ -1,0 +1,75 @@
+// A growing heap's first touches are taken on another processor, if one is idle.
+// run: parallel | api=boehm parallel
+#include "pages.h"
+#include "sandbox.h"
+#include <dirent.h>
+
+static const char *load, *quota;
+
+static int describe_machine(const struct seccomp_notif *call) {
+    const char *const files[][2] = {
+        {"/proc/loadavg", load},
+        {"/proc/self/cgroup", "0::/job\n"},
+        {"/proc/self/mountinfo", "30 23 0:26 / /sys/fs/cgroup rw - cgroup2 cgroup2 rw\n"},
+        {"/sys/fs/cgroup/job/cpu.max", quota}};
+    const char *path = opened_path(call);
+    for (size_t i = 0; i < COUNT_OF(files); i++)
+        if (strcmp(path, files[i][0]) == 0)
+            return serve_file(call, files[i][1]);
+    return strncmp(path, "/sys/fs/cgroup", 14) == 0 ? ENOENT : 0;
+}
+
+// The page faults of the thread that touches ahead, or -1 if there is none.
+static long faults_of_pager(void) {
+    DIR *tasks = opendir("/proc/self/task");
+    long faults = -1;
+    for (struct dirent *task; (task = readdir(tasks));) {
+        char path[300];
+        snprintf(path, sizeof path, "/proc/self/task/%s/stat", task->d_name);
+        FILE *file = fopen(path, "r");
+        if (!file)
+            continue;
+        long count;
+        if (fscanf(file, "%*d (pinfold pager) %*c %*d %*d %*d %*d %*d %*u %ld", &count) == 1)
+            faults = count;
+        fclose(file);
+    }
+    closedir(tasks);
+    return faults;
+}
+
+// Gives a slow machine's other thread time to act after each megabyte.
+static long grow_slowly(void) {
+    static struct node *volatile lists[96];
+    size_t before = resident();
+    for (size_t i = 0; i < COUNT_OF(lists); i++) {
+        lists[i] = make_untyped_list(MIB / 48);
+        usleep(2000);
+        CHECK_LE(resident() - before, stats().used_bytes * 9 / 8 + 10 * MIB);
+    }
+    return faults_of_pager();
+}
+
+static int is_run_with(const char *runnable, const char *time) {
+    load = runnable, quota = time;
+    if (!in_sandbox())
+        CHECK_EQ(run_sandboxed(describe_machine), 0);
+    return in_sandbox();
+}
+
+enum { FAULTS_TO_START = 20 };
+
+TEST(an_idle_processor_touches_ahead) {
+    if (is_run_with("0.00 0.00 0.00 1/90 1\n", "max 100000\n"))
+        CHECK(grow_slowly() > FAULTS_TO_START);
+}
+
+TEST(a_busy_machine_is_left_alone) {
+    if (is_run_with("9.00 9.00 9.00 9999/9999 1\n", "max 100000\n"))
+        CHECK(grow_slowly() <= FAULTS_TO_START);
+}
+
+TEST(rationed_processors_are_too) {
+    if (is_run_with("0.00 0.00 0.00 1/90 1\n", "800000 100000\n"))
+        CHECK(grow_slowly() < 0);
+}
