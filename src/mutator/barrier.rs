@@ -64,6 +64,15 @@ impl Heap {
             .then_some(FieldKind::Value)
     }
 
+    /// The same for any word, if `holder` is the very address of a small object of a plain type.
+    #[inline(always)]
+    fn outlined(&self, holder: Addr, slot: Slot) -> Option<FieldKind> {
+        let object = self.tables.target(holder).object_in(State::BUMP);
+        let header = object.filter(|_| self.follows_header(holder))?.header();
+        let (outline, index) = (self.types.outline(header)?, (slot.addr() - holder) / WORD);
+        (index < 64 && outline.fields >> index & 1 != 0).then(|| outline.field(index))
+    }
+
     #[inline(always)]
     pub fn state_of_value(&self, word: usize) -> State {
         self.tables.state_at(Addr(word & self.values.ambiguous_mask()))
@@ -113,25 +122,27 @@ pub fn write(holder: Addr, slot: Slot, word: usize, slowly: impl FnOnce(Addr, Sl
         return slot.store(word);
     }
     match heap.types.are_rich() {
-        false => write_critically(holder, slot, word, heap, |_| Some(FieldKind::Pointer), slowly),
-        true => write_critically(holder, slot, word, heap, |word| heap.field_holding(word), slowly),
+        false => write_critically::<false>(holder, slot, word, heap, slowly),
+        true => write_critically::<true>(holder, slot, word, heap, slowly),
     }
 }
 
 #[inline(never)]
-fn write_critically(
+fn write_critically<const RICH: bool>(
     holder: Addr,
     slot: Slot,
     word: usize,
     heap: &Heap,
-    field_holding: impl FnOnce(usize) -> Option<FieldKind>,
     slowly: impl FnOnce(Addr, Slot, usize),
 ) {
+    let field = || match RICH {
+        true => heap.field_holding(word).or_else(|| heap.outlined(holder, slot)),
+        false => Some(FieldKind::Pointer),
+    };
     if let Some(mut critical) = Me::get().and_then(Me::try_enter)
         && !heap.marking.get()
         && (!heap.state_of_value(word).any(REMEMBERED)
-            || field_holding(word)
-                .is_some_and(|field| critical.remember_quickly(heap, holder, slot, field)))
+            || field().is_some_and(|field| critical.remember_quickly(heap, holder, slot, field)))
     {
         return slot.store(word);
     }
