@@ -157,7 +157,8 @@ static void aim_at_next_slot(struct call *call) {
     call->arguments[2] = call->arguments[3] ? (uintptr_t)&young_node : (uintptr_t)young_node;
 }
 
-// run: PINFOLD_STRESS=1
+// Under stress the collection would come from an allocation, and not from a store.
+// run: plain
 TEST(stores_that_collect) {
     old_vector = new_vector(SLOTS);
     check_call("gc_write", CALL(gc_write, (uintptr_t)old_vector), aim_at_next_slot);
