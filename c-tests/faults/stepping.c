@@ -51,6 +51,9 @@ static int on_step(char *at) {
     sem_post(&requests);
     // Inside the library the thread may hold a lock that the collection needs, or put off the stop.
     int inlined = at >= &__executable_start && at < &etext;
+#ifdef TARGET_STATIC // The library lies there too.
+    inlined = 0;
+#endif
     for (int polls = 0; inlined || polls < 10; polls++) {
         if (stage_of(&served) == requested || (!nested && stop_is_pending()))
             break;
