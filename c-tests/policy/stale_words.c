@@ -157,8 +157,8 @@ static void aim_at_next_slot(struct call *call) {
     call->arguments[2] = call->arguments[3] ? (uintptr_t)&young_node : (uintptr_t)young_node;
 }
 
-// Under stress the collection would come from an allocation, and not from a store.
-// run: plain
+// A pause goal keeps the remembered set short.
+// run: pause serial
 TEST(stores_that_collect) {
     old_vector = new_vector(SLOTS);
     check_call("gc_write", CALL(gc_write, (uintptr_t)old_vector), aim_at_next_slot);

@@ -15,8 +15,9 @@ const REGISTERS: usize = offset_of!(libc::ucontext_t, uc_mcontext);
 const REGISTERS_END: usize = REGISTERS + offset_of!(libc::mcontext_t, pstate) + WORD;
 const RECORDS: usize = REGISTERS_END.next_multiple_of(16);
 const RECORDS_END: usize = size_of::<libc::ucontext_t>();
-/// The tags of the first record, and of the one that says that the list runs on.
+/// The tags of the first record, of SVE's, and of the one that says that the list runs on.
 const VECTORS: u32 = 0x4650_8001;
+const SVE: u32 = 0x5356_4501;
 const EXTRA: u32 = 0x4558_5401;
 
 const _: () = assert!(RECORDS_END - RECORDS == 4096);
@@ -69,6 +70,13 @@ impl Context {
             match record(at) {
                 [0, 0] => return wipe(at + WORD, RECORDS_END),
                 [tag, size] if tag == EXTRA || size == 0 || size % 16 != 0 => return,
+                [SVE, size] => {
+                    // After its head come 32 vectors and 17 predicates, if they are in use.
+                    let (length, end) = (record(at + WORD)[0] as u16 as usize, at + size as usize);
+                    let written = at + (16 + 32 * length + 17 * length / 8).next_multiple_of(WORD);
+                    wipe(written.min(end), end);
+                    at = end;
+                }
                 [_, size] => at += size as usize,
             }
         }
