@@ -7,7 +7,8 @@
 void *GC_malloc_uncollectable(size_t);
 void GC_free(void *);
 /* std::__throw_bad_alloc(), which libstdc++ and libc++ both have. */
-_Noreturn void throw_bad_alloc(void) __asm__("_ZSt17__throw_bad_allocv");
+#define throw_bad_alloc _ZSt17__throw_bad_allocv
+_Noreturn void throw_bad_alloc(void);
 
 #define OPERATOR(mangled, function) \
     extern __typeof__(function) mangled __attribute__((alias(#function)))

@@ -2,8 +2,8 @@
 //!
 //! The kernel zeroes each new huge page, which is up to a tenth of a short program's time. So when
 //! the program begins one, this thread touches the next, as long as the policy expects the heap to
-//! reach it. That is all that an idle core does without a pause goal: marking or sweeping there was
-//! measured to cost the program more, in write faults and in cache lines, than it saved.
+//! reach it. That is all that an idle core does without a pause goal: marking there costs the program
+//! more in write faults than it saves, and a sweep is too short to be worth handing over.
 
 use super::{Collector, Turn};
 use crate::os::crew::{self, Task};
