@@ -1,6 +1,7 @@
 // Pages of 16 and 64 KiB. Most kernels have none, so this program stands between the library and the
 // kernel: it reports the larger size, and acts on whole pages of that size as such a kernel would.
 // each: except="musl: its getauxval has no second name"
+// each: except="old-glibc: its headers lack the newer requests"
 // run: TEST_PAGE=16384 | TEST_PAGE=65536 | pause TEST_PAGE=65536
 // run: api=boehm TEST_PAGE=16384 | api=boehm TEST_PAGE=65536
 // each: flags=-rdynamic
