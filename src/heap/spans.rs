@@ -315,11 +315,7 @@ impl Heap {
         self.free_slots(cell, 1, self.types.in_use())
     }
 
-    /// Frees the slots of a claim that no thread will hand out; `first` is the one at its base.
-    pub fn unclaim(&self, first: Cell, mask: u64) {
-        self.free_slots(first, mask, false);
-    }
-
+    /// The same for the slots of `mask`, whose bit 0 stands for `first`.
     pub fn free_slots(&self, first: Cell, mask: u64, may_dangle: bool) -> bool {
         let (head, word) = (first.shape.head(), first.bit / 64);
         let list = self.lock_list_of(head);

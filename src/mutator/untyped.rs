@@ -154,6 +154,8 @@ pub struct Claims {
     freed_large: usize,
     /// It has freed something, so a span that it leaves may have room again.
     frees: bool,
+    /// A mask may have a slot that was freed, and that a tagged field still points at (DANGLING).
+    holds_freed: bool,
 }
 
 impl Default for Claims {
@@ -164,6 +166,7 @@ impl Default for Claims {
             debt: 0,
             freed_large: 0,
             frees: false,
+            holds_freed: false,
             must_ask: false,
         }
     }
@@ -205,9 +208,10 @@ impl Claims {
     /// Gives up everything. The thread is not in the fast path.
     pub fn give_back(&mut self, heap: &Heap, caches: &Caches) {
         self.flush_freed(heap, caches);
+        let may_dangle = std::mem::take(&mut self.holds_freed) && heap.types.in_use();
         for cache in self.each(caches) {
             if let Some(first) = cache.first_cell(heap) {
-                heap.unclaim(first, cache.mask.get());
+                heap.free_slots(first, cache.mask.get(), may_dangle);
                 cache.mask.set(0);
             }
             cache.disown_span(heap, true);

@@ -46,8 +46,7 @@ impl Critical {
     #[inline(always)]
     pub fn free_into_cache(&mut self, addr: Addr) -> Option<(usize, KindId)> {
         let (heap, tables) = (self.heap(), &self.heap().tables);
-        // DANGLING: a slot that leaves a cache is not put in quarantine.
-        if !tables.state_at(addr).any(State::SPAN) || heap.poison || heap.types.in_use() {
+        if !tables.state_at(addr).any(State::SPAN) || heap.poison {
             return None;
         }
         let cell = tables.cell_at(addr);
@@ -73,6 +72,7 @@ impl Critical {
             cache.size.set(size as u16);
         }
         cache.mask.set(mask | 1 << index);
+        self.own.claims.holds_freed = true;
         Some((size, kind))
     }
 
