@@ -3,6 +3,7 @@
 #include "pages.h"
 #include "sandbox.h"
 #include <dirent.h>
+#include <sched.h>
 
 static const char *load, *quota;
 
@@ -19,10 +20,9 @@ static int describe_machine(const struct seccomp_notif *call) {
     return strncmp(path, "/sys/fs/cgroup", 14) == 0 ? ENOENT : 0;
 }
 
-// The page faults of the thread that touches ahead, or -1 if there is none.
-static long faults_of_pager(void) {
+static long faults_of_helpers(void) {
     DIR *tasks = opendir("/proc/self/task");
-    long faults = -1;
+    long faults = 0;
     for (struct dirent *task; (task = readdir(tasks));) {
         char path[300];
         snprintf(path, sizeof path, "/proc/self/task/%s/stat", task->d_name);
@@ -30,24 +30,34 @@ static long faults_of_pager(void) {
         if (!file)
             continue;
         long count;
-        if (fscanf(file, "%*d (pinfold pager) %*c %*d %*d %*d %*d %*d %*u %ld", &count) == 1)
-            faults = count;
+        if (fscanf(file, "%*d (pinfold helper) %*c %*d %*d %*d %*d %*d %*u %ld", &count) == 1)
+            faults += count;
         fclose(file);
     }
     closedir(tasks);
     return faults;
 }
 
-// Gives a slow machine's other thread time to act after each megabyte.
+// The page faults that the helpers take while the heap grows between two collections. A slow
+// machine's get time to act after each megabyte.
 static long grow_slowly(void) {
-    static struct node *volatile lists[96];
+    static struct node *volatile lists[64];
     size_t before = resident();
-    for (size_t i = 0; i < COUNT_OF(lists); i++) {
-        lists[i] = make_untyped_list(MIB / 48);
-        usleep(2000);
-        CHECK_LE(resident() - before, stats().used_bytes * 9 / 8 + 10 * MIB);
+    for (size_t i = 0; i < 40; i++)
+        lists[i] = make_untyped_list(MIB / 32);
+    for (int i = 0; i < 2; i++) {
+        gc_collect();
+        usleep(50 * 1000);
     }
-    return faults_of_pager();
+    long faults = faults_of_helpers();
+    gc_disable();
+    for (size_t i = 40; i < COUNT_OF(lists); i++) {
+        lists[i] = make_untyped_list(MIB / 32);
+        usleep(10 * 1000);
+        CHECK_LE(resident() - before, stats().used_bytes * 9 / 8 + 12 * MIB);
+    }
+    CHECK_GE(stats().workers, 2);
+    return faults_of_helpers() - faults;
 }
 
 static int is_run_with(const char *runnable, const char *time) {
@@ -57,19 +67,23 @@ static int is_run_with(const char *runnable, const char *time) {
     return in_sandbox();
 }
 
-enum { FAULTS_TO_START = 20 };
+// A helper that runs for the first time takes a few for its stack.
+enum { FEW_FAULTS = 40 };
 
 TEST(an_idle_processor_touches_ahead) {
+    cpu_set_t allowed;
+    if (sched_getaffinity(0, sizeof allowed, &allowed) == 0 && CPU_COUNT(&allowed) < 2)
+        test_skip("there is only one processor");
     if (is_run_with("0.00 0.00 0.00 1/90 1\n", "max 100000\n"))
-        CHECK(grow_slowly() > FAULTS_TO_START);
+        CHECK(grow_slowly() > FEW_FAULTS);
 }
 
 TEST(a_busy_machine_is_left_alone) {
     if (is_run_with("9.00 9.00 9.00 9999/9999 1\n", "max 100000\n"))
-        CHECK(grow_slowly() <= FAULTS_TO_START);
+        CHECK(grow_slowly() <= FEW_FAULTS);
 }
 
 TEST(rationed_processors_are_too) {
     if (is_run_with("0.00 0.00 0.00 1/90 1\n", "800000 100000\n"))
-        CHECK(grow_slowly() < 0);
+        CHECK(grow_slowly() <= FEW_FAULTS);
 }

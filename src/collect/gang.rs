@@ -7,12 +7,18 @@ use crate::os::crew::{self, Task};
 use crate::os::meta::List;
 use crate::os::sync::{Bell, Counter, Mutex, Relaxed};
 use crate::os::tsan::Unwatched;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 
 /// The most workers that a collection uses.
 pub const MOST_WORKERS: usize = 256;
 
 type Job<'j> = &'j (dyn Fn(usize) + Sync);
+
+/// What a helper sees to whenever it has been woken, beside any collection.
+pub trait Chore: Sync {
+    fn attend(&self);
+}
 
 #[derive(Default)]
 pub struct Gang {
@@ -23,6 +29,7 @@ pub struct Gang {
     short_handed: AtomicBool,
     shelves: Mutex<&'static [Shelf<Item>]>,
     job: Mutex<Option<Job<'static>>>,
+    chore: OnceLock<&'static dyn Chore>,
     gate: Gate,
     bell: Bell,
 }
@@ -52,6 +59,7 @@ impl Task for Gang {
                 let job = *self.job.lock();
                 job.inspect(|job| job(worker));
             }
+            self.chore.get().inspect(|chore| chore.attend());
         });
         let (word, bit) = number(worker);
         word.fetch_and(!bit, Ordering::Relaxed);
@@ -63,6 +71,12 @@ impl Gang {
     /// The threads that a collection can use, its own included.
     pub fn workers(&self) -> usize {
         self.started.get() + 1
+    }
+
+    /// Gives the helpers their one chore, and returns the bell that wakes them.
+    pub fn assign(&self, chore: &'static dyn Chore) -> &Bell {
+        self.chore.get_or_init(|| chore);
+        &self.bell
     }
 
     pub fn is_short_handed(&self) -> bool {

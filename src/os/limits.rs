@@ -76,11 +76,11 @@ fn allowed_processors() -> usize {
     mask.iter().map(|word| word.count_ones() as usize).sum::<usize>().max(1)
 }
 
-/// Whether no thread of the machine's need be waiting for the processor that the caller has.
-pub fn has_processor_to_spare() -> bool {
+/// Whether the whole machine has fewer threads to run than the process has processors.
+pub fn has_idle_processor() -> bool {
     let mut buffer = [0; 128];
     let runnable = read(format_args!("/proc/loadavg"), &mut buffer).split([' ', '/']).nth(3);
-    runnable.and_then(parse_number).is_some_and(|threads| threads <= allowed_processors())
+    runnable.and_then(parse_number).is_some_and(|threads| threads < allowed_processors())
 }
 
 /// The processors' worth of time that the control group allows, if it is rationed.

@@ -71,8 +71,13 @@ impl Bell {
     }
 
     pub fn ring(&self) {
+        self.ring_for(usize::MAX);
+    }
+
+    /// Wakes at most so many `sleepers`.
+    pub fn ring_for(&self, sleepers: usize) {
         self.0.fetch_add(1, Ordering::Release);
-        wake(&self.0, usize::MAX);
+        wake(&self.0, sleepers);
     }
 
     /// How often it has rung. Read it before looking for work.

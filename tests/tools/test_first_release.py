@@ -36,6 +36,15 @@ SHARED: list[Word] = [f"-L{BUILT}", "-lpinfold", f"-Wl,-rpath,{BUILT}"]
 MODES = ["", "CHECK=1", "STRESS=1 CHECK=1", "STRESS=1 PAUSE_MS=1 THREADS=4", "MAX_HEAP=64M"]
 
 
+def has_only_grown(line: str, today: str) -> bool:
+    """Whether the line is the size of a struct that starts with its size, and is larger now."""
+    before = re.fullmatch(r"sizeof (\w+) = (\d+)", line)
+    if not before or not re.search(rf"\b{before[1]}\W+struct_size\b", today):
+        return False
+    now = re.search(rf"^sizeof {before[1]} = (\d+)$", today, re.MULTILINE)
+    return now is not None and int(now[1]) > int(before[2])
+
+
 def figures(markup: str) -> list[list[str]]:
     """The texts of each line of a report that has a number, but for the charts."""
     lines = re.sub(r"<(svg|style)\b.*?</\1>", "", markup, flags=re.DOTALL).splitlines()
@@ -80,7 +89,8 @@ class FirstRelease(TestCase):
     def test_every_line_of_its_abi_records_holds(self) -> None:
         for name, today in [("symbols.txt", abi.symbols()), ("layout.txt", abi.layout())]:
             released = Counter((RELEASE / "abi" / name).read_text().splitlines())
-            self.assertEqual(list(released - Counter(today.splitlines())), [], name)
+            gone = released - Counter(today.splitlines())
+            self.assertEqual([line for line in gone if not has_only_grown(line, today)], [], name)
 
     def test_its_flags_are_taken(self) -> None:
         flags = "--threads 2 --max-heap 1G --pause-ms 5 --check --stress --log --stats --exec"

@@ -106,9 +106,9 @@ pub struct Pool {
     footprint_limit: AtomicUsize,
     /// The kernel refused the last request for a little more.
     refused: AtomicBool,
-    /// It rings when the first block of a clean chunk is taken, if the pool `is_watched`.
-    pub grown: Bell,
-    pub is_watched: AtomicBool,
+    /// The first block of a clean chunk has been taken, and the `watcher` has been told.
+    pub has_grown: AtomicBool,
+    pub watcher: Mutex<Option<&'static Bell>>,
 }
 
 impl Pool {
@@ -136,8 +136,8 @@ impl Pool {
             footprint_limit: AtomicUsize::new(usize::MAX),
             most,
             refused: AtomicBool::new(false),
-            grown: Bell::new(),
-            is_watched: AtomicBool::new(false),
+            has_grown: AtomicBool::new(false),
+            watcher: Mutex::default(),
         }
     }
 

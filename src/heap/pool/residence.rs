@@ -67,8 +67,11 @@ impl Pool {
             self.doubtful.add(unknown);
             self.choose_pages(bounds.clone(), unknown);
             self.note_resident(taken);
-            if self.is_watched.get() && bounds.start.next_multiple_of(CHUNK) < bounds.end {
-                self.grown.ring();
+            if bounds.start.next_multiple_of(CHUNK) < bounds.end
+                && let Some(bell) = self.watcher.try_lock().and_then(|bell| *bell)
+            {
+                self.has_grown.set(true);
+                bell.ring_for(1);
             }
         }
         clean == bounds.len()

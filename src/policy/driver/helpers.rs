@@ -14,7 +14,7 @@ const AFTER_REFUSAL: usize = 64;
 impl Turn {
     /// Whether helpers may stay between collections. A program with one thread must be able to
     /// make calls that need it alone, and only the wrappers can send them away for those.
-    pub(super) fn helpers_may_stay(&self) -> bool {
+    fn helpers_may_stay(&self) -> bool {
         os::thread::wrappers_are_in_the_way()
             || self.collector.world().thread_count() > 1
             || self.collector.background.is_running()

@@ -65,6 +65,7 @@ pub struct Control {
     stress: Option<Stress>,
     graph: TypeGraph,
     until_recruiting: usize,
+    pager: pager::Pager,
     /// How long the last pause was, and how much of that went on letting the threads go.
     last_pause: Nanos,
     resuming: Nanos,
@@ -78,7 +79,6 @@ pub struct Collector {
     pub tuning: Tuning,
     pub counters: stats::Counters,
     background: background::Background,
-    pager: pager::Pager,
     backlog: backlog::Backlog,
     control: Mutex<Control>,
 }
@@ -108,7 +108,6 @@ impl Collector {
             tuning: Tuning::default(),
             counters: Default::default(),
             background: Default::default(),
-            pager: Default::default(),
             backlog: Default::default(),
             control: Mutex::default(),
         });
@@ -342,7 +341,6 @@ impl Collector {
     pub fn forget_threads(&self) {
         self.runtime.gang.forget_helpers();
         self.background.forget();
-        self.pager.forget();
     }
 
     fn workers(&self) -> usize {

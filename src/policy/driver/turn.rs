@@ -100,6 +100,7 @@ impl Turn {
     /// before other threads can take the room that was made for it.
     fn pause(&mut self, request: Request, errand: impl FnOnce()) {
         let (collector, runtime) = (self.collector, &self.collector.runtime);
+        self.look_for_idle_processor();
         self.recruit();
         runtime.hooks.announce(Event::Start);
         let (control, mut record) = (&mut *self.control, Record::begin());
@@ -134,7 +135,6 @@ impl Turn {
             say!("{record}");
         }
         self.release_helpers();
-        self.recruit_pager();
         runtime.hooks.announce(Event::End);
         runtime.hooks.iter().for_each(|hooks| hooks.collected(&record));
     }
