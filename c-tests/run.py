@@ -27,10 +27,11 @@ from directives import TESTS, Build, Run, TestError, read_runs
 
 ROOT = TESTS.parent
 SKIP_STATUS = 77
+EMULATED_STATUS = 78
 # Tests leave dead pointers in malloc's memory, which the check finds or not as collections fall.
 MESSAGE = re.compile("^pinfold:(?! check: warning: the word at .* malloc)", re.MULTILINE)
 
-Verdict = Literal["passed", "failed", "skipped"]
+Verdict = Literal["passed", "failed", "skipped", "does not apply"]
 
 
 def tool_output(command: list[str]) -> None:
@@ -59,7 +60,7 @@ class Builder:
         self.output_dir = output_dir
 
     def executable(self, build: Build) -> Path:
-        key = repr((build, self.library_dir, self.include_dir, self.target)).encode()
+        key = repr((build, self.library_dir, self.include_dir, self.target.built())).encode()
         folder = f"{build.source.stem}-{hashlib.sha256(key).hexdigest()[:8]}"
         return self.output_dir / folder / build.source.stem
 
@@ -171,6 +172,8 @@ def judge(run: Run, builder: Builder) -> tuple[Verdict, str]:
     settings = builder.settings(run)
     command = builder.target.start([str(builder.executable(run.build)), *run.arguments], settings)
     status, stdout, stderr = execute(command, settings, run.timeout)
+    if status == EMULATED_STATUS and builder.target.emulator:
+        return "does not apply", stderr.strip()
     if status == SKIP_STATUS and os.environ.get("CI") != "true":
         return "skipped", stderr.strip()
     reason = complaint(run, status, stdout, stderr)
@@ -186,6 +189,9 @@ def parse_options() -> argparse.Namespace:
     add("filters", nargs="*", help="run only tests whose name contains one of these")
     add("--exclude", action="append", default=[], help="leave out names that contain this")
     add("--list", action="store_true", help="print the names and run nothing")
+    add("--every", type=int, default=1, metavar="N", help="take only every Nth of those runs")
+    add("--first", type=int, default=0, help="the one to begin with, counted from 0")
+    add("--build-only", action="store_true", help="compile them and run nothing")
     add("-v", "--verbose", action="store_true", help="print passing runs too, with their times")
     add("-j", "--jobs", type=int, default=len(os.sched_getaffinity(0)))
     add("--timeout", type=float, help="seconds for each run, in place of the test's own limit")
@@ -221,12 +227,18 @@ def applicable(runs: list[Run], target: Target, verbose: bool) -> list[Run]:
     return kept
 
 
-def run_all(runs: list[Run], builder: Builder, jobs: int, verbose: bool) -> list[Verdict]:
+def build_all(runs: list[Run], builder: Builder, jobs: int) -> dict[Build, str | None]:
     builds = list(dict.fromkeys(run.build for run in runs))
     with ThreadPoolExecutor(jobs) as pool:
         errors = dict(zip(builds, pool.map(builder.compile, builds), strict=True))
         for error in filter(None, errors.values()):
             print(error, flush=True)
+        return errors
+
+
+def run_all(runs: list[Run], builder: Builder, jobs: int, verbose: bool) -> list[Verdict]:
+    errors = build_all(runs, builder, jobs)
+    with ThreadPoolExecutor(jobs) as pool:
 
         def report(run: Run) -> Verdict:
             started = time.monotonic()
@@ -234,7 +246,7 @@ def run_all(runs: list[Run], builder: Builder, jobs: int, verbose: bool) -> list
             detail = "it did not build"
             if errors[run.build] is None:
                 verdict, detail = judge(run, builder)
-            if verbose or verdict != "passed":
+            if verbose or verdict in ("failed", "skipped"):
                 lines = [f"{verdict} {time.monotonic() - started:5.2f}s {run.name}"]
                 lines += [f"    {line}" for line in detail.splitlines()]
                 print("\n".join(lines) + "\n", end="", flush=True)
@@ -246,7 +258,7 @@ def run_all(runs: list[Run], builder: Builder, jobs: int, verbose: bool) -> list
 def main() -> int:
     options = parse_options()
     try:
-        runs = select_runs(options)
+        runs = select_runs(options)[options.first :: options.every]
     except (TestError, ValueError) as error:
         print(error, file=sys.stderr)
         return 2
@@ -266,9 +278,12 @@ def main() -> int:
         target,
     )
     chosen = applicable(runs, target, options.verbose)
+    if options.build_only:
+        return int(any(build_all(chosen, builder, options.jobs).values()))
     verdicts = run_all(chosen, builder, options.jobs, options.verbose)
     summary = f"{verdicts.count('passed')} passed, {verdicts.count('failed')} failed"
-    others = {"skipped": verdicts.count("skipped"), "do not apply": len(runs) - len(chosen)}
+    inapplicable = len(runs) - len(chosen) + verdicts.count("does not apply")
+    others = {"skipped": verdicts.count("skipped"), "do not apply": inapplicable}
     print(summary + "".join(f", {count} {what}" for what, count in others.items() if count))
     return 1 if "failed" in verdicts else 0
 

@@ -81,7 +81,8 @@ typedef struct gc_layout {
     const size_t *element_value_offsets;
     size_t element_value_count;
     // In place of all offsets, for unions. A thread can be stopped at any instruction, so change
-    // a union in this order: zero the payload, set the tag, and store with `gc_write`.
+    // a union in this order: zero the payload; set the tag with a release store; store the payload
+    // with `gc_write`, or with a release store if it is no pointer. Plain stores keep no order.
     gc_trace_fn trace;
 } gc_layout;
 
@@ -153,8 +154,8 @@ typedef struct gc_stats {
     uint64_t workers;
 } gc_stats;
 
-// Where the words that the inline paths use lie, as offsets from `%fs`. They are the same in every
-// thread, for the life of the process.
+// Where the words that the inline paths use lie, as offsets from the thread pointer: `%fs` or
+// `tpidr_el0`. They are the same in every thread, for the life of the process.
 typedef struct gc_fast_paths {
     // `sizeof(gc_fast_paths)`
     size_t struct_size;

@@ -161,14 +161,15 @@ static void **typed_by_next_descriptor(void) {
 }
 
 // run: link=preload
+// each: except="musl,static,old-glibc: the library is linked there, not preloaded"
 TEST(a_long_descriptor_outlasts_a_malloc_that_collects_leaks) {
     if (!strstr(getenv("LD_PRELOAD"), "libpinfold_malloc")) {
         char list[8192];
         const char *folder = getenv("TEST_LIBRARY_DIR");
         snprintf(list, sizeof list, "%s/libpinfold_malloc.so:%s/libpinfold.so.1", folder, folder);
         setenv("LD_PRELOAD", list, 1);
-        execv("/proc/self/exe", test_argv);
-        FAIL("cannot start again");
+        needs_a_real_kernel("/proc describes the emulator, so nothing is reclaimed");
+        start_again(test_argv);
     }
     for (int i = 0; i < CROWD; i++) {
         describe(200, 130);

@@ -1,5 +1,5 @@
 #!/bin/sh
-# Usage: symbols.sh [LIBGC]
+# Usage: symbols.sh [LIBGC [LIBPINFOLD]]
 # libpinfold.so defines every GC_ symbol that this libgc does, by default the system's: functions
 # as functions, and variables with the same size, since executables take copies of them.
 # docs/boehm.md names each one.
@@ -19,7 +19,7 @@ exported() {
 }
 
 exported "$libgc" >"$work/boehm"
-exported target/release/libpinfold.so >"$work/pinfold"
+exported "${2:-target/release/libpinfold.so}" >"$work/pinfold"
 grep -q '^GC_malloc ' "$work/boehm"
 count=$(wc -l <"$work/boehm")
 # GC_arrays is private, and its size differs between builds of Boehm. The loader accepts a smaller
@@ -38,6 +38,13 @@ while read -r name _; do
     esac
     grep -qF -e "\`$name\`" -e "\`$pair\`" docs/boehm.md || echo "not in docs/boehm.md: $name"
 done <"$work/pinfold" >>"$work/faults"
+
+# A profiler shows one name for an address, which must be the one that the program called.
+nm -D --defined-only target/release/libpinfold.so | awk '
+    { names[$1] = names[$1] " " $3 }
+    $3 ~ /^GC_(malloc|malloc_atomic|generic_malloc|realloc|free|strdup)$/ { hot[$1] = $3 }
+    END { for (at in hot) if (names[at] != " " hot[at]) print "one address:" names[at] }
+' >>"$work/faults"
 
 cat "$work/faults"
 test ! -s "$work/faults"

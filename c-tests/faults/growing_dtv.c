@@ -2,6 +2,8 @@
 // has installed the new one.
 // run: plain | stress check | pause parallel
 // each: library=libs/holder.c except="static,musl: no table is ever freed"
+// On aarch64 the loader would give the modules fixed blocks, and grow the table inside dlopen.
+// each: GLIBC_TUNABLES=glibc.rtld.optional_static_tls=0
 #include "probe.h"
 #include <dlfcn.h>
 #include <fcntl.h>
@@ -11,7 +13,7 @@
 #include <sys/sendfile.h>
 
 // More modules than a table has entries to spare.
-enum { CROWD = 20, PAGE = 4096 };
+enum { CROWD = 20 };
 
 static __thread void (*spoil)(void *table, size_t size);
 static __thread int pauses;
@@ -50,7 +52,7 @@ static void clear_the_late_entries(void *table, size_t size) {
 
 static void protect(void *table, size_t size) {
     (void)size;
-    CHECK_EQ(mprotect(table, PAGE, PROT_NONE), 0);
+    CHECK_EQ(mprotect(table, getpagesize(), PROT_NONE), 0);
 }
 
 static void **slot_of(void *library) {

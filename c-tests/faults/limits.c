@@ -2,6 +2,7 @@
 // run: plain | api=boehm
 #include "coroutine.h"
 #include "heap.h"
+#include <limits.h>
 #include <sys/resource.h>
 #include <time.h>
 
@@ -17,8 +18,9 @@ static void *collect_twice(void *unused) {
 static pthread_t start_small_thread(void *(*body)(void *), void *argument) {
     pthread_attr_t attributes;
     pthread_t thread;
+    size_t least = PTHREAD_STACK_MIN;
     pthread_attr_init(&attributes);
-    CHECK_EQ(pthread_attr_setstacksize(&attributes, 64 * KIB), 0);
+    CHECK_EQ(pthread_attr_setstacksize(&attributes, least > 64 * KIB ? least : 64 * KIB), 0);
     CHECK_EQ(pthread_create(&thread, &attributes, body, argument), 0);
     return thread;
 }
@@ -151,12 +153,12 @@ static NOINLINE size_t fill_heap(void) {
 // The limit must be there before the library starts, so the test runs itself again.
 static void check_under_limit(int resource) {
     struct rlimit limit;
+    needs_a_real_kernel("the emulator ignores limits on memory");
     CHECK_EQ(getrlimit(resource, &limit), 0);
     if (limit.rlim_cur != 128 * MIB) {
         limit.rlim_cur = 128 * MIB;
         CHECK_EQ(setrlimit(resource, &limit), 0);
-        execv("/proc/self/exe", test_argv);
-        FAIL("exec failed");
+        start_again(test_argv);
     }
     void *volatile room_for_malloc = malloc(8 * MIB);
     CHECK(room_for_malloc);
@@ -224,8 +226,7 @@ static void restart_on_one_processor(void) {
         CPU_ZERO(&allowed);
         CPU_SET(sched_getcpu(), &allowed);
         CHECK_EQ(sched_setaffinity(0, sizeof allowed, &allowed), 0);
-        execv("/proc/self/exe", test_argv);
-        FAIL("exec failed");
+        start_again(test_argv);
     }
 }
 
@@ -246,7 +247,7 @@ TEST(a_stop_does_not_spin_on_one_processor) {
     pthread_t threads[THREADS];
     restart_on_one_processor();
     // Otherwise a thread that is woken would take the processor from the one that spins.
-    CHECK_EQ(sched_setscheduler(0, SCHED_BATCH, &(struct sched_param){0}), 0);
+    CHECK_EQ(syscall(SYS_sched_setscheduler, 0, SCHED_BATCH, &(struct sched_param){0}), 0);
     pthread_barrier_init(&barrier, NULL, THREADS + 1);
     for (size_t i = 0; i < THREADS; i++)
         threads[i] = start_thread(hold_a_list, NULL);

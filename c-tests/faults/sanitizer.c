@@ -1,10 +1,12 @@
 // The only pointer to an object is in a frame that AddressSanitizer has moved off the stack.
 // gcc's runtime refuses to follow a preloaded library, so there Boehm's interface is linked.
 // The holders never call the collector, so Boehm's interface scans them only when it is told to.
-// run: plain | cc=clang
+// each: except="musl,static,old-glibc: the sanitizer's library is for a shared, newer glibc"
+// run: plain | cc=clang except="aarch64: Debian has no cross build of its sanitizers"
 // run: api=boehm link=shared
-// run: api=boehm PINFOLD_STOP_ALL=1 cc=clang
+// run: api=boehm PINFOLD_STOP_ALL=1 cc=clang except="aarch64: the same"
 // each: flags=-fsanitize=address ASAN_OPTIONS=detect_stack_use_after_return=1:detect_leaks=0
+// each: except="qemu-user: it has no room for a sanitizer's shadow"
 #include "probe.h"
 
 void *__asan_get_current_fake_stack(void);

@@ -13,12 +13,12 @@ __attribute__((constructor)) static void preload(int argc, char **argv) {
     (void)argc;
     if (getenv("LD_PRELOAD"))
         return;
+    needs_a_real_kernel("/proc describes the emulator, so nothing is reclaimed");
     char path[4096];
     const char *folder = getenv("TEST_LIBRARY_DIR");
     snprintf(path, sizeof path, "%s/libpinfold_malloc.so:%s/libpinfold.so.1", folder, folder);
     CHECK(setenv("LD_PRELOAD", path, 1) == 0);
-    execv("/proc/self/exe", argv);
-    FAIL("cannot start again: %s", strerror(errno));
+    start_again(argv);
 }
 
 static NOINLINE void collect(void) {

@@ -31,7 +31,11 @@ static inline int in_sandbox(void) { return getenv("TEST_IN_SANDBOX") != NULL; }
 
 // An empty mapping tells the policy that the loader is done. No constructor has run yet.
 static void announce_start(void) { syscall(SYS_mmap, 0, 0, 0, 0, 0, 0); }
+#ifdef TARGET_MUSL // It runs no .preinit_array, so here the shared library's constructors have.
+__attribute__((section(".init_array.00000"), used)) static void (*announcer)(void) = announce_start;
+#else
 __attribute__((section(".preinit_array"), used)) static void (*announcer)(void) = announce_start;
+#endif
 
 static inline const char *opened_path(const struct seccomp_notif *call) {
     static char path[256];
@@ -84,6 +88,7 @@ static inline void *launch_sandboxed(void *argv) {
 // Returns the child's wait status.
 static inline int run_sandboxed(sandbox_policy *policy) {
     int started = sandbox.stage = 0;
+    needs_a_real_kernel("the emulator has no seccomp");
     setenv("TEST_IN_SANDBOX", "1", 1);
     pthread_t launcher = start_thread(launch_sandboxed, test_argv);
     await_stage(&sandbox.stage, 1);

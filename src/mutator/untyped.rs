@@ -10,7 +10,7 @@ mod sampling;
 
 pub use freeing::{FreeError, has_freed};
 
-use super::thread::Critical;
+use super::thread::{Critical, Me};
 use super::{Need, Spend};
 use crate::heap::bitmap::ones;
 use crate::heap::block::{BlockId, State};
@@ -30,15 +30,19 @@ const BORROWED_CLAIMS: u8 = 10;
 /// A list of new objects is made longer until it has this many bytes.
 const LIST_BYTES: usize = 2 << 10;
 
+const AHEAD: usize = 32;
+
 #[repr(align(32))]
 pub struct Cache {
     mask: AtomicU64,
     base: AtomicUsize,
     freed: AtomicUsize,
-    /// The span that the thread owns, and the next word of its bitmap.
+    /// The span that the thread owns.
     span: AtomicU32,
     size: AtomicU16,
-    word: AtomicU8,
+    /// How far beyond each slot the next claim is likely to lie, in units of `AHEAD`. It is zero if
+    /// that page may be unmapped, where each prefetch would cost more than the allocation.
+    ahead: AtomicU8,
     freed_count: AtomicU8,
 }
 
@@ -64,8 +68,7 @@ impl Cache {
         // From the moment that the mask lets go of the slot, a register must point at it.
         let addr = cpu::materialize(Addr(self.base.get()) + index * usize::from(self.size.get()));
         self.mask.set(mask & (mask - 1));
-        // A later claim is likely to zero it.
-        cpu::prefetch_far(addr + CLAIM);
+        cpu::prefetch_far(addr + usize::from(self.ahead.get()) * AHEAD);
         Some(addr)
     }
 
@@ -98,6 +101,17 @@ fn own_caches() -> Option<&'static Caches> {
 #[inline(always)]
 pub fn take_cached(kind: KindId, class: Class) -> Option<Addr> {
     own_caches()?.of(kind, class).take()
+}
+
+/// Takes a slot that the program has freed, if the fast path is open. A program that frees as much
+/// as it allocates gets all its objects here, so this must not be the long way. Its frame is gone
+/// before a collection can see it (TIDY).
+#[inline(never)]
+pub fn take_freed(kind: KindId, class: Class) -> Option<Addr> {
+    (own_caches()?.of(kind, class).freed_count.get() > 0).then_some(())?;
+    // A profile must count the allocation.
+    let me = Me::get().filter(|me| me.world.heap.sample_every == 0)?;
+    me.try_enter()?.reuse_freed(kind, class)
 }
 
 /// A still faster path for the smallest objects of one kind, whose class is their count of
@@ -145,6 +159,8 @@ pub struct Claims {
     frees: bool,
     /// For the profile, by kind and class: see [`sampling`].
     next_is_chosen: meta::List<Option<bool>>,
+    /// A mask may have a slot that was freed, and that a tagged field still points at (DANGLING).
+    holds_freed: bool,
 }
 
 impl Default for Claims {
@@ -155,6 +171,7 @@ impl Default for Claims {
             debt: 0,
             freed_large: 0,
             frees: false,
+            holds_freed: false,
             must_ask: false,
             next_is_chosen: meta::List::new(),
         }
@@ -197,9 +214,10 @@ impl Claims {
     /// Gives up everything. The thread is not in the fast path.
     pub fn give_back(&mut self, heap: &Heap, caches: &Caches) {
         self.flush_freed(heap, caches);
+        let may_dangle = std::mem::take(&mut self.holds_freed) && heap.types.in_use();
         for cache in self.each(caches) {
             if let Some(first) = cache.first_cell(heap) {
-                heap.unclaim(first, cache.mask.get());
+                heap.free_slots(first, cache.mask.get(), may_dangle);
                 cache.mask.set(0);
             }
             cache.disown_span(heap, true);
@@ -282,10 +300,10 @@ impl Critical {
         class: Class,
         spend: Spend,
     ) -> Result<Addr, Need> {
-        let cache = self.thread.caches.of(kind, class);
         if let Some(addr) = self.reuse_freed(kind, class) {
             return Ok(addr);
         }
+        let cache = self.thread.caches.of(kind, class);
         loop {
             match cache.take() {
                 Some(addr) => return Ok(addr),
@@ -352,11 +370,13 @@ impl Critical {
         let apart = heap.pool.keeps_apart();
         let most = if apart { 0 } else { CLAIM.min(FIRST_CLAIM << borrowed).min(further) };
         loop {
-            let (span, mut word) = (BlockId(cache.span.get()), cache.word.get().into());
+            let span = BlockId(cache.span.get());
             if span != BlockId::NONE
-                && let Some(Claim { base, mask }) = heap.claim(span, &mut word, most)
+                && let Some(Claim { base, mask }) = heap.claim_next(span, most)
             {
-                cache.word.set(word as u8);
+                let coming = base + (mask.ilog2() as usize + 1) * class.size() + CLAIM;
+                let is_mapped = heap.pool.is_recycled(coming);
+                cache.ahead.set(if is_mapped { (CLAIM / AHEAD) as u8 } else { 0 });
                 cache.base.set(base.0);
                 cache.size.set(class.size() as u16);
                 cache.mask.set(mask);
@@ -377,7 +397,6 @@ impl Critical {
             let listed = if apart { None } else { heap.take_listed_span(row, class) };
             let span = listed.or_else(|| heap.new_span(row, class, single));
             cache.span.set(span.ok_or(Need::Memory)?.0);
-            cache.word.set(0);
         }
     }
 }

@@ -24,7 +24,7 @@ use super::BLOCK;
 use super::bitmap::{masks, ones};
 use super::block::{BLOCK_FOOTPRINT, BlockId, State, Tables};
 use crate::os::memory::{HUGE_PAGE, Region};
-use crate::os::sync::{Counter, Mutex, Relaxed};
+use crate::os::sync::{Bell, Counter, Mutex, Relaxed};
 use runs::Runs;
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
@@ -106,6 +106,9 @@ pub struct Pool {
     footprint_limit: AtomicUsize,
     /// The kernel refused the last request for a little more.
     refused: AtomicBool,
+    /// The first block of a clean chunk has been taken, and the `watcher` has been told.
+    pub has_grown: AtomicBool,
+    pub watcher: Mutex<Option<&'static Bell>>,
 }
 
 impl Pool {
@@ -133,6 +136,8 @@ impl Pool {
             footprint_limit: AtomicUsize::new(usize::MAX),
             most,
             refused: AtomicBool::new(false),
+            has_grown: AtomicBool::new(false),
+            watcher: Mutex::default(),
         }
     }
 

@@ -57,8 +57,7 @@ impl Critical {
         admit: impl FnOnce(&mut Critical, KindId, Class) -> bool,
     ) -> Option<(usize, KindId)> {
         let (heap, tables) = (self.heap(), &self.heap().tables);
-        // DANGLING: a slot that leaves a cache is not put in quarantine.
-        if !tables.state_at(addr).any(State::SPAN) || heap.types.in_use() {
+        if !tables.state_at(addr).any(State::SPAN) {
             return None;
         }
         let cell = tables.cell_at(addr);
@@ -84,6 +83,7 @@ impl Critical {
             cache.size.set(size as u16);
         }
         cache.mask.set(mask | 1 << index);
+        self.own.claims.holds_freed = true;
         Some((size, kind))
     }
 

@@ -7,6 +7,7 @@ mod background;
 mod backlog;
 mod counting;
 mod helpers;
+mod pager;
 mod private;
 pub mod stats;
 mod survey;
@@ -64,6 +65,7 @@ pub struct Control {
     stress: Option<Stress>,
     graph: TypeGraph,
     until_recruiting: usize,
+    pager: pager::Pager,
     /// How long the last pause was, and how much of that went on letting the threads go.
     last_pause: Nanos,
     resuming: Nanos,
