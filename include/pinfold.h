@@ -862,8 +862,8 @@ PINFOLD_INLINE int pinfold_needs_barrier(uint64_t value) {
 }
 
 PINFOLD_INLINE void pinfold_write_value(void *object, void *slot, uint64_t value) {
-    int outside = pinfold_misses_window(object);
-    if (__builtin_expect(outside, 0) && pinfold_needs_barrier(value)) {
+    int outside = pinfold_misses_window(object) && pinfold_needs_barrier(value);
+    if (__builtin_expect(outside, 0)) {
         gc_write_value(object, slot, value);
     } else {
         pinfold_store(slot, value);
