@@ -245,6 +245,19 @@ impl Critical {
         is_due
     }
 
+    /// The small object at `holder` and the `size` bytes of it from `start` on, if those are whole
+    /// words and a copy into them needs nothing but [`Critical::after_copy`].
+    #[inline(always)]
+    pub fn plain_range(&self, holder: Addr, start: Addr, size: usize) -> Option<(Object, Words)> {
+        let (heap, is_plain) = (self.heap(), self.local.states.get() != 0);
+        let object = heap.tables.target(holder).object_in(State::BUMP)?;
+        let header = (is_plain && heap.follows_header(holder)).then(|| object.header())?;
+        let length = header.is_header().then(|| object.length(header))?;
+        let room = heap.types.of(header).payload(length)?.checked_sub(start - holder)?;
+        let fits = size <= room && (start.0 | size).is_multiple_of(WORD);
+        fits.then(|| (object, object.whole().clip(start, start + size)))
+    }
+
     /// The barrier for the words of `holder` that are about to be copied from `source`.
     pub fn before_copy(&mut self, holder: Addr, source: impl Iterator<Item = usize>) {
         if self.own.nursery.active && !self.heap().is_private(holder) {

@@ -76,6 +76,14 @@ unsafe fn write_range(
 ) -> c_int {
     let (collector, me) = enter();
     let (mut critical, heap, start) = (me.enter(), collector.heap(), Addr::of(destination));
+    if let Some((small, words)) = critical.plain_range(Addr::of(object), start, size)
+        && !source.is_null()
+    {
+        // SAFETY: both have `size` bytes.
+        unsafe { destination.cast::<u8>().copy_from(source.cast(), size) };
+        critical.after_copy(small, words);
+        return if critical.remembers_too_much() { REMEMBERS_TOO_MUCH } else { 0 };
+    }
     let Some(found) = heap.find(Addr::of(object)) else {
         fail!("gc_write_range: {object:p} is not in a collected object");
     };
