@@ -7,19 +7,21 @@
 mod freed;
 mod freeing;
 mod sampling;
+mod shortcut;
 
 pub use freeing::{FreeError, has_freed};
+pub use shortcut::Shortcut;
 
 use super::thread::{Critical, Me};
 use super::{Need, Spend};
 use crate::heap::bitmap::ones;
 use crate::heap::block::{BlockId, State};
-use crate::heap::classes::{CLASSES, Class, EVENLY_SPACED, GRANULE};
+use crate::heap::classes::{CLASSES, Class, GRANULE};
 use crate::heap::kinds::{KINDS, KindId};
 use crate::heap::spans::{CLAIM, Cell, Claim, Row};
 use crate::heap::{BLOCK, Heap};
 use crate::os::local::Local;
-use crate::os::sync::{Announced, Counter, Relaxed};
+use crate::os::sync::{Counter, Relaxed};
 use crate::os::{Addr, cpu, meta};
 use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize};
 
@@ -112,35 +114,6 @@ pub fn take_freed(kind: KindId, class: Class) -> Option<Addr> {
     // A profile must count the allocation.
     let me = Me::get().filter(|me| me.world.heap.sample_every == 0)?;
     me.try_enter()?.reuse_freed(kind, class)
-}
-
-/// A still faster path for the smallest objects of one kind, whose class is their count of
-/// granules. It is closed until it is opened.
-pub struct Shortcut {
-    /// It serves the sizes below this.
-    below: AtomicUsize,
-    /// Added to a size, it gives the index of the cache, in granules.
-    bias: AtomicUsize,
-}
-
-impl Shortcut {
-    pub const fn closed() -> Shortcut {
-        Shortcut { below: AtomicUsize::new(0), bias: AtomicUsize::new(0) }
-    }
-
-    /// Every size is to grow by one byte if it is `padded`.
-    pub fn open(&self, kind: KindId, padded: bool) {
-        self.bias.set(kind.index() * CLASSES * GRANULE + GRANULE - 1 + usize::from(padded));
-        self.below.announce(EVENLY_SPACED);
-    }
-
-    #[inline(always)]
-    pub fn take(&self, size: usize) -> Option<Addr> {
-        (size < self.below.announced()).then_some(())?;
-        let index = (size + self.bias.get()) / GRANULE;
-        // SAFETY: `open` has chosen the two so that the index is in the kind's row.
-        unsafe { own_caches()?.0.as_flattened().get_unchecked(index) }.take()
-    }
 }
 
 /// What a thread knows of its caches as a whole.
