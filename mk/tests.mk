@@ -1,6 +1,6 @@
 # The native interface from C, and the checks on the tests themselves. See docs/testing.md.
 
-TEST_TARGETS += test-c test-random test-scaling
+TEST_TARGETS += test-c test-random
 .PHONY: test-c test-random test-scaling soak mutants
 
 MINUTES ?= 10

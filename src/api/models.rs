@@ -15,9 +15,9 @@ use std::collections::BTreeSet;
 use std::model::{Failure, Model, Weakening, range_of, require};
 use std::path::{Path, PathBuf};
 
-/// These meet the kernel at every step, which loom cannot follow. They may use `SeqCst`, and
-/// nothing between that and `Relaxed`.
-const UNMODELLED: [&str; 3] = ["crew.rs", "suspend.rs", "sharing.rs"];
+/// These meet the kernel or another process at every step, which loom cannot follow. They may use
+/// `SeqCst`, and nothing between that and `Relaxed`.
+const UNMODELLED: [&str; 4] = ["crew.rs", "suspend.rs", "sharing.rs", "mailbox.rs"];
 
 fn all_models() -> Models {
     let world = leak(World::new(Heap::new(64 << 20, false, false).unwrap(), false));

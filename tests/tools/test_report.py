@@ -1,5 +1,6 @@
 """`pinfold report`, and its page as a browser shows it."""
 
+import itertools
 import json
 import os
 import unittest
@@ -81,7 +82,8 @@ class Report(TestCase):
         ]:
             self.assertIn(title, page.texts)
         self.assertEqual(page.after("collections"), result.stdout.split()[:1])
-        self.assertEqual(page.after(HOSTILE), ["20,000"])
+        # The type is named among the allocation sites too.
+        self.assertIn((HOSTILE, "20,000"), list(itertools.pairwise(page.texts)))
         self.assertEqual(page.texts[0], "pinfold report: <b>&x")
         self.assertIn("svg", page.tags)
         self.assertEqual(page.tags & {"script", "img", "b", "link"}, set())
