@@ -58,20 +58,16 @@ class Crate:
 
 def crates(triple: str) -> list[Crate]:
     """pinfold itself, and then all that it links: not what only builds or tests it."""
-    command = [os.environ.get("CARGO", "cargo"), "metadata", "--format-version=1", "--locked"]
-    done = subprocess.run(
-        [*command, "--filter-platform", triple], cwd=ROOT, stdout=subprocess.PIPE, check=True
-    )
-    metadata = json.loads(done.stdout)
-    packages = {package["id"]: package for package in metadata["packages"]}
-    nodes = {node["id"]: node for node in metadata["resolve"]["nodes"]}
-    linked = [metadata["resolve"]["root"]]
-    for package in linked:
-        for edge in nodes[package]["deps"]:
-            is_macro = any("proc-macro" in it["kind"] for it in packages[edge["pkg"]]["targets"])
-            is_normal = any(use["kind"] is None for use in edge["dep_kinds"])
-            if is_normal and not is_macro and edge["pkg"] not in linked:
-                linked.append(edge["pkg"])
+
+    def cargo(*words: str) -> str:
+        command = [os.environ.get("CARGO", "cargo"), *words, "--locked"]
+        return subprocess.check_output(command, cwd=ROOT, text=True)
+
+    metadata = json.loads(cargo("metadata", "--format-version=1", "--filter-platform", triple))
+    packages = {(it["name"], "v" + it["version"]): it for it in metadata["packages"]}
+    # The metadata's own graph also has optional crates that no feature asks for.
+    tree = cargo("tree", "--edges=normal,no-proc-macro", "--prefix=none", "--target", triple)
+    linked = dict.fromkeys((line.split()[0], line.split()[1]) for line in tree.splitlines())
     own, *others = (Crate.of(packages[package]) for package in linked)
     # Cargo does not list the standard library, which is offered on the same terms as pinfold.
     rust = Crate("rust-std", "", "MIT OR Apache-2.0", ["The Rust Project Developers"], {})
