@@ -159,7 +159,14 @@ impl Snapshot {
             }
         }
         self.words.truncate(count);
-        self.words
+        if count >= self.words.capacity() / 4 {
+            return self.words;
+        }
+        // The long list would count towards the heap's limit until the next collection.
+        let mut few = Lossy::default();
+        few.extend_from_slice(&self.words);
+        few.lost |= self.words.lost;
+        few
     }
 
     fn begin(&mut self, source: Source) {

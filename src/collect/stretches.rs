@@ -26,6 +26,8 @@ const QUANTUM: usize = 8 << 10;
 const BATCH_WORDS: usize = 256;
 const BATCH_ITEMS: usize = BATCH_WORDS * WORD / LARGE;
 const MOST_WORDS: usize = BATCH_WORDS + PIECE / WORD;
+/// A batch that is full of scattered pointers gains nothing, so then this many items go without.
+const RESPITE: usize = 32;
 const QUEUE: usize = 1024;
 const PLACES: usize = 2048;
 
@@ -81,7 +83,11 @@ impl Tracer {
             let (mut count, mut words) = (0, 0);
             while let Some(piece) = next.filter(|_| words < BATCH_WORDS) {
                 (pieces[count], count, words) = (piece, count + 1, words + piece.bytes() / WORD);
-                next = if work + words < QUANTUM { self.pop_large() } else { None };
+                next = if work + words < QUANTUM && self.large_by_word == 0 {
+                    self.pop_large()
+                } else {
+                    None
+                };
             }
             work += words;
             let (reach, mask) = (self.tables.reach(), self.format.ambiguous_mask());
@@ -90,7 +96,8 @@ impl Tracer {
             while batches.tail - batches.head + found > QUEUE {
                 self.mark_oldest::<M>(&mut batches);
             }
-            self.gather_white::<M>(&mut batches, found);
+            let looks = self.gather_white::<M>(&mut batches, found);
+            self.large_by_word = if looks > words / 4 { RESPITE } else { 0 };
         }
         while batches.head != batches.tail {
             self.mark_oldest::<M>(&mut batches);
@@ -107,16 +114,16 @@ impl Tracer {
         Some(words)
     }
 
-    /// Steps 2 and 3, for the first `count` offsets that were found.
+    /// Steps 2 and 3, for the first `count` offsets that were found. Returns the looks that it took.
     #[inline(always)]
-    fn gather_white<M: Mode>(&mut self, batches: &mut Batches, count: usize) {
+    fn gather_white<M: Mode>(&mut self, batches: &mut Batches, count: usize) -> usize {
         let (tables, marks, kinds) = (self.tables, self.rules.marks, &self.heap.kinds);
-        let (count, mut index) = (count.min(MOST_WORDS), 0);
+        let (count, mut index, mut looks) = (count.min(MOST_WORDS), 0, 0);
         while index < count {
             let (offset, block) =
                 (batches.found[index], BlockId((batches.found[index] / BLOCK) as u32));
             let state = tables.state(block);
-            index += 1;
+            (index, looks) = (index + 1, looks + 1);
             if !state.any(marks) {
                 continue;
             } else if !state.any(State::SPAN) {
@@ -145,6 +152,7 @@ impl Tracer {
                 batches.gather(word, bits);
             }
         }
+        looks
     }
 
     /// Step 4.

@@ -128,6 +128,8 @@ pub struct Tracer {
     pub(super) careful: State,
     pub stack: Lossy<Item>,
     pub(super) batches: Option<Box<Batches, Meta>>,
+    /// Large items that are still to be scanned as small ones are.
+    pub(super) large_by_word: usize,
     /// Into the young generation, and into the old.
     pub copiers: [Copier; 2],
     /// By partition, where they are in use.
@@ -165,6 +167,7 @@ impl Tracer {
             careful: if rules.partitioned { State::BUMP } else { State::PRIVATE },
             stack: Lossy::default(),
             batches: None,
+            large_by_word: 0,
             copiers: [Destination::Young, Destination::Old(0)].map(Copier::new),
             partitions: List::default(),
             tally: [(BlockId::NONE, 0); TALLIES],

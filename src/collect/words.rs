@@ -80,8 +80,11 @@ impl Tracer {
                 continue;
             };
             if words.bytes() >= LARGE {
-                work += self.scan_large::<M>(words);
-                continue;
+                let Some(left) = self.large_by_word.checked_sub(1) else {
+                    work += self.scan_large::<M>(words);
+                    continue;
+                };
+                self.large_by_word = left;
             }
             work += words.bytes() / WORD + 1;
             for slot in words.slots() {

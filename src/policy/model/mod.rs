@@ -181,7 +181,7 @@ impl Model {
 
     /// The plan for a pause. The world is stopped.
     pub fn plan(&mut self, facts: &Facts, request: Request, survey: &impl Survey) -> Plan {
-        self.moving.survey(survey);
+        self.moving.survey(facts, survey);
         let sizes =
             matches!(request, Request::Major(_) | Request::Cycle).then(|| survey.partitions());
         let choice = sizes.flatten().and_then(|it| self.partitions.choose(facts, &it, &self.room));

@@ -12,7 +12,7 @@
 use super::cost;
 use crate::collect::plan::Plan;
 use crate::policy::facts::{BLOCK, Facts, Occupancy, Outcome, PauseKind, Survey};
-use crate::policy::units::{Bytes, Share, kib};
+use crate::policy::units::{Bytes, Share, kib, mib};
 
 /// Fewer pins than this, and a shorter search for them, cost too little to matter.
 const MANY_PINS: usize = 512;
@@ -22,6 +22,8 @@ const DENSE: Share = Share(0.875);
 const LEAST_SAMPLE: Bytes = kib(256);
 /// With more holes than this in the heap, survivors had better fill those.
 const FEW_HOLES: Share = Share(0.125);
+/// Staying in place leaves holes, which a limit must allow for: as much as is in use, and this.
+const ROOM_FOR_HOLES: Bytes = mib(16);
 /// Objects churn if a major collection finds this share dead of those that had survived before.
 const CHURN: Share = Share(0.25);
 
@@ -79,8 +81,9 @@ impl Moving {
     }
 
     /// Comes before each plan.
-    pub fn survey(&mut self, survey: &impl Survey) {
-        if (self.is_futile() || self.dense) && survey.must_copy() {
+    pub fn survey(&mut self, facts: &Facts, survey: &impl Survey) {
+        let is_tight = facts.limit < facts.in_use * 2 + ROOM_FOR_HOLES;
+        if (self.is_futile() || self.dense) && (is_tight || survey.must_copy()) {
             *self = Moving::default();
         }
     }
