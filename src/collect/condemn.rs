@@ -57,10 +57,12 @@ impl Pause<'_, '_> {
         let own = Source::Stack(
             self.stopped.threads().find(|it| it.is_stopper).map_or(0, |it| it.thread.tid()),
         );
+        // A suspended fiber is in the middle of no store.
+        let is_running = |source| matches!(source, Source::Stack(_) | Source::HookStack);
         let flag_in_hand = |state: State| {
             let stacks = snapshot
                 .runs()
-                .filter(|&(source, ..)| is_demoting && source.is_stack() && source != own);
+                .filter(|&(source, ..)| is_demoting && is_running(source) && source != own);
             let words = stacks.flat_map(|(_, words, _)| words.iter().copied());
             for word in words.chain(snapshot.stand_ins().into_iter().flatten()) {
                 let before = heap.tables.state_at(word);

@@ -29,9 +29,8 @@ pub struct Fiber {
     index: u32,
     /// Odd while it is in use.
     generation: u32,
+    /// It stays when the fiber is freed, since the checker expects stale words there.
     pub stack: Words,
-    /// That of the last fiber that was freed here, which the checker expects stale words in.
-    pub former_stack: Words,
     /// Null unless it is suspended.
     pub sp: Addr,
     pub argument: Addr,
@@ -92,17 +91,17 @@ impl Fibers {
     }
 
     pub fn release(&self, fiber: &mut Fiber) {
-        let Fiber { index, generation, recent, stack: former_stack, .. } = *fiber;
+        let Fiber { index, generation, recent, stack, .. } = *fiber;
         let generation = generation.wrapping_add(1);
-        *fiber = Fiber { index, generation, recent, former_stack, ..Fiber::default() };
+        *fiber = Fiber { index, generation, recent, stack, ..Fiber::default() };
         self.free.lock().push(index);
         self.live.sub(1);
     }
 
     /// The top of the fiber whose stack holds `sp`, by looking at them all.
     pub fn search(&self, sp: Addr) -> Option<Addr> {
-        let stacks = self.table.iter().map(|fiber| fiber.lock().stack);
-        stacks.into_iter().find(|stack| stack.contains(sp)).map(Words::end)
+        let live = self.table.iter().map(Mutex::lock).filter(|fiber| fiber.is_live());
+        live.map(|fiber| fiber.stack).find(|stack| stack.contains(sp)).map(Words::end)
     }
 }
 
@@ -235,3 +234,6 @@ impl Critical {
         Ok(())
     }
 }
+
+// The records count towards the heap's limit, and their chunks are rounded up to a power of two.
+const _: () = assert!(size_of::<Mutex<Fiber>>() <= 64);

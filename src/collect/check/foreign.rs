@@ -137,7 +137,7 @@ impl Foreign {
         let mut is_in_fiber = |place: Addr| {
             if stacks.is_empty() {
                 let all = (0..fibers.len()).map(|index| fibers.at(index).lock());
-                stacks.extend(all.flat_map(|fiber| [fiber.stack, fiber.former_stack]));
+                stacks.extend(all.map(|fiber| fiber.stack));
                 stacks.sort_unstable_by_key(|stack| stack.start());
             }
             let below = &stacks[..stacks.partition_point(|stack| stack.start() <= place)];
