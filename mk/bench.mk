@@ -57,6 +57,6 @@ bench: build bench-programs
 	@python3 -B -m bench.runner $(BENCH)
 
 test-bench: build bench-programs
-	python3 -B -m unittest $(addprefix bench.runner.test_,peers programs runner)
+	tests/run.py bench_peers bench_programs bench_runner
 
 TEST_TARGETS += test-bench

@@ -19,6 +19,6 @@ demo: $(EXAMPLES)
 	@echo "To see each collection, run either again with PINFOLD_LOG=1."
 
 test-examples: $(EXAMPLES)
-	python3 -B -m unittest examples.tests.test_lisp examples.tests.test_json
+	tests/run.py lisp json
 
 TEST_TARGETS += test-examples

@@ -22,6 +22,6 @@ interpreters: $(INTERPRETERS)
 bench-programs: $(INTERPRETERS)
 
 test-interpreter: $(INTERPRETERS)
-	python3 -B -m unittest bench.runner.test_interpreter bench.runner.test_mistakes
+	tests/run.py interpreter mistakes
 
 TEST_TARGETS += test-interpreter

@@ -4,19 +4,16 @@ TEST_TARGETS += test-languages test-malloc test-inspect
 
 test-languages: build
 	c-tests/run.py cpp/
-	python3 -B c-tests/cpp/header_test.py
-	python3 -B examples/guide/guide_test.py
-	python3 -B examples/ffi/ffi_test.py
+	tests/run.py cpp_header guide ffi
 
 test-malloc: build
 	c-tests/run.py malloc/
-	python3 -B c-tests/malloc/interpreters_test.py
-	python3 -B c-tests/malloc/cpython.py
+	tests/run.py malloc cpython.Modules.test_a_sample
 
 test-inspect: build
 	c-tests/run.py inspect/
-	python3 -B c-tests/inspect/debuggers_test.py
+	tests/run.py debuggers
 
 # Takes minutes, so `make test` runs only a sample.
 test-cpython: build
-	python3 -B c-tests/malloc/cpython.py --broad
+	tests/run.py cpython.Modules.test_broadly

@@ -17,7 +17,7 @@ test-scaling: build
 # The rest take minutes or fetch packages, so only CI runs them unasked.
 .PHONY: test-programs test-systems test-ports
 test-programs: build
-	python3 -B c-tests/programs/programs_test.py
+	tests/run.py other_languages
 
 test-systems: build
 	c-tests/systems/run.sh debian

@@ -3,11 +3,10 @@
 TEST_TARGETS += test-command test-snapshots test-install
 
 test-command: build
-	cd tests/tools && python3 -m unittest test_run test_one_collector test_trace test_report \
-	    test_abi test_names test_first_release test_gc_headers test_profile
+	tests/run.py run one_collector trace report abi names first_release gc_headers profile
 
 test-snapshots: build target/examples/lisp
-	cd tests/tools && python3 -m unittest test_snapshot
+	tests/run.py snapshot
 
 # The parser of Chrome's DevTools, which those tests read snapshots with.
 devtools:
@@ -15,10 +14,10 @@ devtools:
 	    heap-snapshot-toolkit@1.1.3
 
 test-install: build
-	cd tests/tools && python3 -m unittest test_install
+	tests/run.py install
 
 update-abi: build
-	python3 tests/tools/abi.py
+	python3 tests/python/abi.py
 
 # docs/report.png, from a real run. It needs Chromium and Debian's iso-codes.
 report-picture: target/examples/json

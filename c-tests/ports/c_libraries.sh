@@ -28,8 +28,7 @@ run_examples() {
         "$2" -std=gnu11 -O2 -Wall -Wextra -Werror -Iinclude "examples/$name"/*.c \
             examples/common/*.c "${@:3}" -o "$ports/$1-examples/$name"
     done
-    TEST_EXAMPLES_DIR=$ports/$1-examples \
-        python3 -B -m unittest examples.tests.test_lisp examples.tests.test_json
+    TEST_EXAMPLES_DIR=$ports/$1-examples tests/run.py lisp json
 }
 
 # Usage: on_musl musl|musl-static quick|whole

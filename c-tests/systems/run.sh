@@ -34,7 +34,7 @@ boehm() {
         micromamba create -y -q -p "$prefix" --no-deps -c conda-forge "bdw-gc=$version"
     c-tests/boehm/symbols.sh "$prefix/lib/libgc.so.1"
     c++ -O2 -Wall -Wextra -Werror -DWITH_ROPES -isystem "$prefix/include" -L"$prefix/lib" \
-        -Wl,-rpath,"$prefix/lib" tests/tools/programs/companions.cpp -lcord -lgccpp -lgc \
+        -Wl,-rpath,"$prefix/lib" tests/python/programs/companions.cpp -lcord -lgccpp -lgc \
         -o "$prefix/companions"
     target/release/pinfold run --stress --stats "$prefix/companions" 2>"$prefix/stats"
     grep 'collections  [1-9]' "$prefix/stats"

@@ -15,7 +15,7 @@ check() {
     "${@:3}" "$here/bin/pinfold" --version
     read -ra flags < <(PKG_CONFIG_LIBDIR=$here/lib/pinfold/pkgconfig \
         pkg-config --static --cflags --libs bdw-gc)
-    "$2" -static tests/tools/programs/boehm.c "${flags[@]}" -o "$here/program"
+    "$2" -static tests/python/programs/boehm.c "${flags[@]}" -o "$here/program"
     PINFOLD_LOG=1 "${@:3}" "$here/program" </dev/null >/dev/null 2>"$here/log"
     grep -q major "$here/log"
 }
@@ -28,7 +28,7 @@ check aarch64-unknown-linux-gnu aarch64-linux-gnu-gcc qemu-aarch64 -L /usr/aarch
     source c-tests/ports/c_libraries.sh
     check x86_64-unknown-linux-musl musl-gcc
     here=$out/x86_64-unknown-linux-musl
-    musl-gcc "-I$here/include/pinfold" tests/tools/programs/boehm.c "-L$here/lib/pinfold" -lgc \
+    musl-gcc "-I$here/include/pinfold" tests/python/programs/boehm.c "-L$here/lib/pinfold" -lgc \
         "-Wl,-rpath,$here/lib" -o "$here/shared"
     "$here/bin/pinfold" run --log "$here/shared" </dev/null >/dev/null 2>"$here/log"
     grep -q major "$here/log"

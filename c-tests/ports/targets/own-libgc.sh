@@ -44,7 +44,7 @@ check "$out/crystal-static" static "$out/documents.txt"
 # Usage: with_nim NAME OPTION...
 with_nim() {
     nim c --hints:off --mm:boehm --threads:on -d:release --nimcache:"$out/nim-cache" "${@:2}" \
-        -o:"$out/$1" c-tests/programs/ledger.nim
+        -o:"$out/$1" tests/python/languages/ledger.nim
 }
 with_nim on-boehm
 "$out/on-boehm" >"$out/ledger.txt"

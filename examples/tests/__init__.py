@@ -1,1 +1,0 @@
-"""Tests of the Lisp interpreter and the JSON reader."""
