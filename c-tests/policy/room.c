@@ -10,14 +10,20 @@ static void make_garbage(size_t bytes) {
         sink = gc_new_array(bytes_type(), 240);
 }
 
+// Only anonymous memory counts. How much of the library's code a collection maps depends on the file
+// system and on its cache.
 TEST(a_tiny_program_has_a_tiny_heap) {
     make_garbage(1);
-    size_t before = process_status("VmRSS");
-    make_garbage(100 * MIB);
+    size_t before = process_status("RssAnon"), most = before;
+    for (int i = 0; i < 400; i++) {
+        make_garbage(256 * KIB);
+        size_t now = process_status("RssAnon");
+        most = now > most ? now : most;
+    }
     CHECK_GE(stats().collections, 10);
     // A nursery, or a concurrent cycle, takes the heap into its first huge page.
     int is_plain = THROUGH_BOEHM && !getenv("PINFOLD_PAUSE_MS");
-    CHECK_LE((process_status("VmHWM") - before) * KIB, is_plain ? 3 * MIB : 6 * MIB);
+    CHECK_LE((most - before) * KIB, is_plain ? 3 * MIB : 6 * MIB);
 }
 
 static void build_lists(void) {
