@@ -4,6 +4,7 @@
 from __future__ import annotations
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -18,13 +19,21 @@ QUICK_BUILD = os.environ | {"CARGO_INCREMENTAL": "1", "CARGO_PROFILE_RELEASE_COD
 
 @dataclass(frozen=True)
 class Mutant:
-    """Replaces the only occurrence of `old`. Some run that matches `caught_by` must then fail."""
+    """Replaces the only occurrence of `old`. Some run that matches `caught_by` must then fail:
+    a C test, or a unit test if the filter has `::` in it."""
 
     file: str
     old: str
     new: str
     caught_by: str
 
+    def applied_to(self, text: str) -> str:
+        if text.count(self.old) != 1:
+            raise ValueError(f"{self.file} does not have exactly one `{self.old}`")
+        return text.replace(self.old, self.new)
+
+
+MODELS = "models::every_ordering"
 
 MUTANTS = {
     "barrier": Mutant(
@@ -88,7 +97,7 @@ MUTANTS = {
         "faults/hiding_places:a_thread_local ",
     ),
     "registers": Mutant(
-        "src/os/cpu.rs",
+        "src/os/cpu/x86_64/mod.rs",
         '"push \\\\register",',
         '"push 0",',
         "faults/registers:a_callee_saved_register",
@@ -117,6 +126,14 @@ MUTANTS = {
         "",
         "faults/hiding_places:one_past_the_end",
     ),
+    "late-black": Mutant("src/collect/words.rs", " && !self.rules.concurrent;", ";", MODELS),
+    "new-span": Mutant(
+        "src/heap/pages.rs",
+        "if self.asked.contains(&id) {",
+        "if true {",
+        "pages::tests::a_write_to_a_span",
+    ),
+    "dead-struct": Mutant("src/mutator/private.rs", ".find_live(addr)", ".find(addr)", MODELS),
 }
 
 
@@ -128,12 +145,29 @@ def copy_sources() -> None:
         shutil.copy(ROOT / name, SCRATCH / "tree" / name)
 
 
-def failures(filters: list[str]) -> list[str]:
-    """Builds the scratch copy as it is, and returns the runs that fail on it."""
-    build = ["cargo", "build", "--release", "--lib", "--quiet", f"--target-dir={SCRATCH}"]
-    built = subprocess.run(
-        build, cwd=SCRATCH / "tree", env=QUICK_BUILD, capture_output=True, text=True, check=False
+def cargo(verb: str, *words: str) -> subprocess.CompletedProcess[str]:
+    command = ["cargo", verb, "--lib", f"--target-dir={SCRATCH}", *words]
+    return subprocess.run(
+        command, cwd=SCRATCH / "tree", env=QUICK_BUILD, capture_output=True, text=True, check=False
     )
+
+
+def failures(filters: list[str]) -> list[str]:
+    """Builds the scratch copy as it is, and returns the tests that fail on it."""
+    units, others = ([text for text in filters if ("::" in text) == it] for it in (True, False))
+    return (unit_failures(units) if units else []) + (c_failures(others) if others else [])
+
+
+def unit_failures(filters: list[str]) -> list[str]:
+    done = cargo("test", "--", *filters)
+    outcomes = re.findall(r"^test (\S+) \.\.\. (ok|FAILED)$", done.stdout, re.MULTILINE)
+    if not outcomes:
+        sys.exit(f"no unit test ran for {', '.join(filters)}\n{done.stderr}")
+    return [name for name, outcome in outcomes if outcome == "FAILED"]
+
+
+def c_failures(filters: list[str]) -> list[str]:
+    built = cargo("build", "--release")
     if built.returncode != 0:
         sys.exit(built.stderr)
     folders = [f"--library-dir={SCRATCH / 'release'}", f"--output-dir={SCRATCH / 'c-tests'}"]
@@ -148,9 +182,7 @@ def failures(filters: list[str]) -> list[str]:
 def is_caught(name: str, mutant: Mutant) -> bool:
     path = SCRATCH / "tree" / mutant.file
     original = path.read_text(encoding="utf-8")
-    if original.count(mutant.old) != 1:
-        sys.exit(f"{name}: {mutant.file} does not have exactly one `{mutant.old}`")
-    path.write_text(original.replace(mutant.old, mutant.new), encoding="utf-8")
+    path.write_text(mutant.applied_to(original), encoding="utf-8")
     failed = failures([mutant.caught_by])
     path.write_text(original, encoding="utf-8")
     print(f"{name}: caught by {failed[0]}" if failed else f"{name}: SURVIVED", flush=True)

@@ -10,6 +10,7 @@ test-c: build
 
 test-random: build
 	c-tests/run.py random/
+	tests/run.py mutants
 
 test-scaling: build
 	c-tests/scaling.py

@@ -1,11 +1,13 @@
 //! Models of the hand-overs between workers; docs/memory-order.md has the argument.
 
 use super::gate::Gate;
+use super::item::Item;
 use super::tracer::{Rules, Together, Tracer};
 use super::work::{Shelf, Work};
 use crate::heap::block::{BlockId, State};
 use crate::heap::models::Stage;
 use crate::heap::object::Object;
+use crate::heap::spans::Cell;
 use crate::mutator::World;
 use crate::os::WORD;
 use crate::os::models::{Models, leak, named, sharing};
@@ -21,6 +23,7 @@ pub fn all(stage: &'static Stage, world: &'static World) -> Models {
         store_of_a_forwarding_address(stage, world),
         bit_of_a_copy_brings_its_header(stage, world),
         rescan_or_the_marker_sees_a_store(stage, world),
+        rescan_or_the_loop_for_words_sees_a_store(stage, world),
     ]
 }
 
@@ -148,8 +151,31 @@ fn bit_of_a_copy_brings_its_header(stage: &'static Stage, world: &'static World)
 }
 
 fn rescan_or_the_marker_sees_a_store(stage: &'static Stage, world: &'static World) -> Model {
-    let (heap, span) = (stage.clear(), stage.span(16, 32));
-    let [holder, child] = [0, 1].map(|index| stage.cell(span, index));
+    rescans(stage, world, |tracer, holder| tracer.word::<Together>(holder.words.start().0, true))
+}
+
+/// In a pause that loop blackens in batches, which would hide a scanned object from the rescan.
+fn rescan_or_the_loop_for_words_sees_a_store(
+    stage: &'static Stage,
+    world: &'static World,
+) -> Model {
+    rescans(stage, world, move |tracer, holder| {
+        let root = stage.heap.tables.words(holder.words.end(), WORD);
+        stage.word_at(root.start()).store(holder.words.start().0);
+        tracer.push(Item::words(root));
+        tracer.run_words::<Together>(usize::MAX);
+    })
+}
+
+/// A marker gets to an object by `mark`, while the program stores into it and its page is scanned
+/// again. The slot after the object is spare.
+fn rescans(
+    stage: &'static Stage,
+    world: &'static World,
+    mark: impl Fn(&mut Tracer, Cell) + 'static,
+) -> Model {
+    let (heap, span) = (stage.clear(), stage.span(16, 48));
+    let [holder, child] = [0, 2].map(|index| stage.cell(span, index));
     heap.marking.set(true);
     let trace = move |begin: &dyn Fn(&mut Tracer)| {
         let rules = Rules { marks: State::SPAN, concurrent: true, ..Rules::default() };
@@ -157,7 +183,7 @@ fn rescan_or_the_marker_sees_a_store(stage: &'static Stage, world: &'static Worl
         begin(&mut tracer);
         tracer.drain::<Together>();
     };
-    let marker = move || trace(&|tracer| tracer.word::<Together>(holder.words.start().0, true));
+    let marker = move || trace(&|tracer| mark(tracer, holder));
     // The kernel, which reports and protects the page, puts the store before the rescan.
     let precleaner = move || {
         stage.word_at(holder.words.start()).store(child.words.start().0);

@@ -220,3 +220,37 @@ impl Look<'_> {
         [false, true].into_iter().for_each(|protect| change(protect, Addr(1), Addr(1)));
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::heap::kinds::KindId;
+    use crate::os::WORD;
+
+    /// The program runs between a concurrent marker's look and its protecting the pages.
+    #[test]
+    fn a_write_to_a_span_made_after_a_look_is_reported() {
+        let heap = Heap::new(64 << 20, false, false).unwrap();
+        let allocate = || heap.allocate_large(KindId::WORDS, 8 * BLOCK, WORD).unwrap();
+        let [_, highest] = [(); 2].map(|()| allocate() + 7 * BLOCK);
+        let block = heap.tables.block_of(highest);
+        let is_reported = |look: Look| look.take_dirty(Reader::Marker, block, false).count() > 0;
+        let is_watched = heap.pages.enable(&heap);
+
+        // A pause hears of a write and does not protect the page. Then the object is freed.
+        heap.tables.slot(highest).store(1);
+        assert!(is_reported(heap.look_at_pages()));
+        assert!(heap.free_slot(heap.tables.cell_at(highest)));
+
+        let look = heap.look_at_pages();
+        assert_eq!(allocate() + 7 * BLOCK, highest);
+        heap.tables.slot(highest).store(2);
+        look.protect(|| false);
+        drop(look);
+
+        let look = heap.look_at_pages();
+        look.protect(|| false);
+        assert!(is_reported(look), "the page was protected with a write that no one heard of");
+        assert_eq!(is_reported(heap.look_at_pages()), !is_watched);
+    }
+}

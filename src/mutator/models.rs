@@ -8,6 +8,7 @@ use super::{Spend, World, tagged};
 use crate::heap::block::{BlockId, State};
 use crate::heap::classes::Class;
 use crate::heap::kinds::KindId;
+use crate::heap::layout::{Layout, Part};
 use crate::heap::models::Stage;
 use crate::heap::object::{Header, Object};
 use crate::os::local::Local;
@@ -57,6 +58,7 @@ pub fn all(stage: &'static Stage, world: &'static World) -> Models {
         knock_never_comes_late(),
         walk_from_a_start_bit(program()),
         walk_from_a_pinned_object(program()),
+        swept_struct_is_never_taken_for_open(program()),
     ]
 }
 
@@ -177,4 +179,30 @@ fn walk_from_a_pinned_object(program: Program) -> Model {
     heap.set_young_blocks([block].into_iter().collect());
     while program.new_leaf().whole().end() != pinned.start() {}
     walks(program, pinned.whole().end(), move || tagged::take_buffered(leaf, 0).unwrap())
+}
+
+/// A thread with a private nursery has a stale word on its stack, for a dead struct in a block that
+/// is being swept. If that were open, its dead fields would publish private objects.
+fn swept_struct_is_never_taken_for_open(program: Program) -> Model {
+    let (me, heap) = (program.me, program.stage.heap);
+    let fixed = Part { size: WORD, pointers: &[0], ..Part::default() };
+    let link = heap.types.define(&Layout { fixed, ..Layout::default() }, false).unwrap();
+    let block = heap.pool.take().unwrap();
+    heap.start_bump_block(block, State::BUMP, 0);
+    let [live, dead] = [0, 1].map(|index| {
+        let object = heap.tables.object(heap.tables.start(block) + index * Header::SMALLEST + WORD);
+        object.set_header(link.word);
+        heap.tables.starts.set(heap.tables.bit_of(object.start()));
+        object
+    });
+    heap.tables.white.set(heap.tables.bit_of(dead.start()));
+    heap.finish_marking(true);
+    let stack = heap.tables.words(heap.tables.start(block.plus(1)), WORD);
+    program.stage.word_at(stack.start()).store(dead.addr().0);
+    program.model(&[]).thread(|| heap.sweep(0..8)).thread(move || {
+        require(heap.find_live(live.addr()).is_some(), "a live struct is not found");
+        let mut critical = me.enter();
+        critical.activate_nursery(stack);
+        require(critical.own.nursery.open.is_empty(), "a dead struct is open");
+    })
 }
