@@ -5,7 +5,9 @@ from __future__ import annotations
 
 import argparse
 import itertools
+import os
 import random
+import shlex
 import subprocess
 import sys
 import time
@@ -48,7 +50,8 @@ class Soak:
         for name in itertools.cycle(names):
             if not self.goes_on():
                 return
-            self.passes([*compare, name])
+            if not self.passes([*compare, name]):
+                print(f"{name} failed. Replay it with: {shlex.join([*compare, name])}")
 
 
 def main() -> int:
@@ -59,6 +62,8 @@ def main() -> int:
     if not options.minutes > 0 or options.seed < 0:
         parser.error("the minutes must be above zero, and the seed not negative")
     program = str(Builder().require(TESTS / "random/programs.c"))
+    # More threads than processors, so that any of them may be stopped at any point.
+    os.environ.setdefault("TEST_THREADS", str(len(os.sched_getaffinity(0)) + 1))
     soak = Soak(options.minutes)
     with ThreadPoolExecutor() as pool:
         real = pool.submit(soak.real_programs)

@@ -11,9 +11,13 @@ enum shape {
     STRUCT, ALIGNED, ARRAY, VALUES, TRACED, IMMUTABLE, BYTES, UNTYPED, ATOMIC,
     INTERIOR, INTERIORS, // a struct and an array whose fields point into their targets
     WEAK_ARRAY,          // of values, which are cleared to CLEARED
+    WEAK_POINTERS,       // an array too
+    MIXED,               // a struct with fields of every kind in turn
     INNER, // declared to hold only INNER
     OUTER, // declared to hold INNER and OUTER, so nothing reaches it but itself
-    WEAK, LONG_WEAK, EPHEMERON, SHAPES
+    WEAK, LONG_WEAK, EPHEMERON,
+    LASTING, // an ephemeron whose key is an immediate
+    SHAPES
 };
 
 // An object's first word is its stamp. Each edge then takes two words: a number and a pointer.
@@ -21,6 +25,7 @@ struct twin {
     enum shape shape;
     gc_type type;
     unsigned version;     // part of the stamp, so that a stale copy of the object shows
+    unsigned shifts;
     int has_identity;     // false for an immutable object that may be duplicated
     int seen_dead;        // a weak reference to it was cleared, or its finalizer ran
     int revived, finalizable;
@@ -57,7 +62,7 @@ static uint64_t filler(const struct twin *twin, size_t edge) { return ~((uintptr
 
 static void trace_two_edges(void *object, gc_visitor *visitor) {
     gc_visit(visitor, edge_slot(object, 0));
-    gc_visit(visitor, edge_slot(object, 1));
+    gc_visit_value(visitor, edge_slot(object, 1));
 }
 
 static size_t struct_degree(enum shape shape, size_t variant) {
@@ -67,40 +72,65 @@ static size_t struct_degree(enum shape shape, size_t variant) {
 
 static int is_array(enum shape shape) {
     return shape == ARRAY || shape == VALUES || shape == BYTES || shape == INTERIORS ||
-           shape == WEAK_ARRAY;
+           shape == WEAK_ARRAY || shape == WEAK_POINTERS;
 }
 
-static int holds_values(enum shape shape) { return shape == VALUES || shape == WEAK_ARRAY; }
-
-// How far into `child` a field of `parent` points.
-static size_t displacement(const struct twin *parent, const struct twin *child) {
-    int inside = parent->shape == INTERIOR || parent->shape == INTERIORS;
-    return inside && child && !is_opaque(child) ? (uintptr_t)child / 16 % object_size(child->degree)
-                                                : 0;
+static uint64_t field_kind(enum shape shape, size_t degree, size_t edge) {
+    switch (shape) {
+    case VALUES: return PINFOLD_FIELD_VALUE;
+    case INTERIOR:
+    case INTERIORS: return PINFOLD_FIELD_INTERIOR;
+    case WEAK_ARRAY: return PINFOLD_FIELD_WEAK_VALUE;
+    case WEAK_POINTERS: return PINFOLD_FIELD_WEAK;
+    case MIXED: return PINFOLD_FIELD_POINTER + (degree + edge) % 5;
+    case TRACED: return edge ? PINFOLD_FIELD_VALUE : PINFOLD_FIELD_POINTER;
+    default: return PINFOLD_FIELD_POINTER;
+    }
 }
 
-static gc_type define_by_fields(enum shape shape, size_t variant) {
-    size_t degree = is_array(shape) ? 0 : struct_degree(shape, variant);
-    gc_field field = {PINFOLD_FIELD_INTERIOR, edge_offset(0), degree ? degree : 1, 16, 0};
-    if (shape == WEAK_ARRAY)
-        field.kind = PINFOLD_FIELD_WEAK_VALUE, field.cleared = CLEARED;
-    return gc_define_fields(shape == WEAK_ARRAY ? "weak array" : "interior", object_size(degree),
-                            degree ? 0 : 16, 0, 0, &field, 1);
+static uint64_t kind_of(const struct twin *twin, size_t edge) {
+    return field_kind(twin->shape, twin->degree, edge);
+}
+
+static int is_weak(uint64_t kind) {
+    return kind == PINFOLD_FIELD_WEAK || kind == PINFOLD_FIELD_WEAK_VALUE;
+}
+
+static int is_value(uint64_t kind) {
+    return kind == PINFOLD_FIELD_VALUE || kind == PINFOLD_FIELD_WEAK_VALUE;
+}
+
+static uint64_t cleared(uint64_t kind) { return kind == PINFOLD_FIELD_WEAK_VALUE ? CLEARED : 0; }
+
+// How far into `child` a field points.
+static size_t displacement(uint64_t kind, const struct twin *child) {
+    int inside = kind == PINFOLD_FIELD_INTERIOR && child && !is_opaque(child);
+    return inside ? (uintptr_t)child / 16 % object_size(child->degree) : 0;
+}
+
+static gc_type define_by_fields(const char *name, enum shape shape, size_t variant) {
+    size_t degree = is_array(shape) ? 0 : struct_degree(shape, variant), count = 0;
+    gc_field fields[5];
+    // The kinds repeat after five edges.
+    for (; count < (degree ? degree : 1) && count < COUNT_OF(fields); count++) {
+        uint64_t kind = field_kind(shape, degree, count);
+        size_t repeats = degree ? (degree - count + 4) / 5 : 1;
+        fields[count] = (gc_field){kind, edge_offset(count), repeats, 5 * 16, cleared(kind)};
+    }
+    return gc_define_fields(name, object_size(degree), degree ? 0 : 16, 0, 0, fields, count);
 }
 
 static gc_type define_type(enum shape shape, size_t variant) {
-    static const char *const names[] = {
-        [STRUCT] = "struct", [ALIGNED] = "aligned", [ARRAY] = "array",
-        [VALUES] = "values", [TRACED] = "traced",   [IMMUTABLE] = "immutable",
-        [BYTES] = "bytes",   [INNER] = "inner",     [OUTER] = "outer"};
     static const size_t second_word[] = {8};
-    if (shape == INTERIOR || shape == INTERIORS || shape == WEAK_ARRAY)
-        return define_by_fields(shape, variant);
+    char name[32];
+    snprintf(name, sizeof name, "shape %d variant %zu", shape, variant);
+    if (shape >= INTERIOR && shape <= MIXED)
+        return define_by_fields(name, shape, variant);
     size_t offsets[40], degree = is_array(shape) ? 0 : struct_degree(shape, variant);
     for (size_t edge = 0; edge < degree; edge++)
         offsets[edge] = edge_offset(edge);
     gc_layout layout = {.struct_size = sizeof layout,
-                        .name = names[shape],
+                        .name = name,
                         .size = object_size(degree),
                         .alignment = shape == ALIGNED ? 64 : 0,
                         .flags = shape == IMMUTABLE ? PINFOLD_IMMUTABLE : 0,
@@ -133,8 +163,8 @@ static gc_type type_for(enum shape shape, size_t variant) {
     return type;
 }
 
-static int may_hold(const struct twin *parent, const struct twin *child) {
-    if (child && parent->shape == WEAK_ARRAY)
+static int may_hold(const struct twin *parent, size_t edge, const struct twin *child) {
+    if (child && is_weak(kind_of(parent, edge)))
         return child->has_identity;
     if (!child || (parent->shape != INNER && parent->shape != OUTER))
         return 1;

@@ -51,14 +51,16 @@ static int is_writable(const struct twin *twin) {
     return has_pointers(twin) && twin->shape != IMMUTABLE;
 }
 
-static uint64_t encode(const struct twin *parent, struct reference child) {
-    if (!holds_values(parent->shape))
-        return (uintptr_t)child.object + displacement(parent, child.twin);
+static uint64_t encode(uint64_t kind, struct reference child) {
+    if (!is_value(kind))
+        return (uintptr_t)child.object + displacement(kind, child.twin);
     return child.object ? (uintptr_t)child.object | POINTER_TAG : IMMEDIATE_TAG;
 }
 
-// Half of the objects go to weak references and ephemerons as values.
+// Half of the objects go to handles, weak references and ephemerons as values.
 static void *as_word(struct reference it) {
+    if (!it.twin)
+        return (void *)IMMEDIATE_TAG;
     return (char *)it.object + ((uintptr_t)it.twin / 16 % 2 ? POINTER_TAG : 0);
 }
 
@@ -70,6 +72,10 @@ static struct reference from_word(void *word, struct twin *twin) {
 
 static struct reference load_weakly(struct reference weak) {
     struct twin *twin = weak.twin;
+    if (twin->shape == LASTING) {
+        CHECK(gc_ephemeron_key(weak.object) == as_word(NOTHING));
+        return verified(from_word(gc_ephemeron_value(weak.object), twin->edges[1]));
+    }
     void *to_target = twin->shape == EPHEMERON ? gc_handle_get(twin->witness) : weak.object;
     struct reference target = from_word(gc_weak_get(to_target), twin->edges[0]);
     if (!target.object) {
@@ -93,15 +99,16 @@ static struct reference load_unverified(struct reference parent, size_t edge) {
     uint64_t word = *(volatile uint64_t *)edge_slot(parent.object, edge);
     struct twin *twin = parent.twin->edges[edge];
     unlock(parent.twin);
-    if (parent.twin->shape == WEAK_ARRAY && twin && word == CLEARED) {
+    uint64_t kind = kind_of(parent.twin, edge);
+    if (is_weak(kind) && twin && word == cleared(kind)) {
         advance(&twin->seen_dead);
         return NOTHING;
     }
-    if (holds_values(parent.twin->shape)) {
+    if (is_value(kind)) {
         CHECK_EQ(word & 7, twin ? POINTER_TAG : IMMEDIATE_TAG);
         word &= ~(uint64_t)7;
     }
-    return (struct reference){(void *)(word - displacement(parent.twin, twin)), twin};
+    return (struct reference){(void *)(word - displacement(kind, twin)), twin};
 }
 
 // Any number picks an edge.
@@ -115,17 +122,17 @@ static struct reference load(struct reference parent, uint64_t choice) {
 
 static void store(struct reference parent, uint64_t choice, struct reference child) {
     struct twin *twin = parent.twin;
-    if (!is_writable(twin) || !may_hold(twin, child.twin))
+    if (!is_writable(twin) || !may_hold(twin, choice % twin->degree, child.twin))
         return;
     size_t edge = choice % twin->degree;
-    uint64_t *slot = edge_slot(parent.object, edge);
+    uint64_t *slot = edge_slot(parent.object, edge), kind = kind_of(twin, edge);
     lock(twin);
-    if (holds_values(twin->shape))
-        gc_write_value(parent.object, slot, encode(twin, child));
+    if (is_value(kind))
+        gc_write_value(parent.object, slot, encode(kind, child));
     else if (twin->shape == UNTYPED && choice >> 63)
         *slot = (uintptr_t)gc_share(child.object);
     else
-        gc_write(parent.object, slot, (void *)encode(twin, child));
+        gc_write(parent.object, slot, (void *)encode(kind, child));
     twin->edges[edge] = child.twin;
     twin->version++;
     *(uintptr_t *)parent.object = stamp(twin);
@@ -147,6 +154,7 @@ static void shift(struct reference array, uint64_t from, uint64_t to) {
     memmove(&twin->edges[to], &twin->edges[from], count * sizeof *twin->edges);
     for (size_t edge = to; edge < to + count; edge++)
         edge_slot(array.object, edge)[-1] = filler(twin, edge);
+    twin->shifts++;
     unlock(twin);
 }
 
@@ -158,6 +166,14 @@ static struct twin *new_twin(enum shape shape, gc_type type, size_t degree) {
     return twin;
 }
 
+static void *new_untyped(enum shape shape, size_t variant, size_t size) {
+    if (variant != VARIANTS - 1)
+        return shape == ATOMIC ? gc_alloc_atomic(size) : gc_alloc(size);
+    void *object = (shape == ATOMIC ? gc_alloc_atomic_aligned : gc_alloc_aligned)(256, size);
+    CHECK((uintptr_t)object % 256 == 0 && (!object || gc_size(object) >= size));
+    return object;
+}
+
 // `length` is the degree of an array or an untyped object.
 static struct reference allocate(enum shape shape, size_t variant, size_t length) {
     int untyped = shape == UNTYPED || shape == ATOMIC;
@@ -165,8 +181,7 @@ static struct reference allocate(enum shape shape, size_t variant, size_t length
     gc_type type = untyped ? 0 : type_for(shape, variant);
     if (!untyped && !succeeded(type != 0))
         return NOTHING;
-    uint64_t *object = shape == UNTYPED  ? gc_alloc(object_size(degree))
-                       : shape == ATOMIC ? gc_alloc_atomic(object_size(degree))
+    uint64_t *object = untyped           ? new_untyped(shape, variant, object_size(degree))
                        : is_array(shape) ? gc_new_array(type, degree)
                                          : gc_new(type);
     if (!succeeded(object != NULL))
@@ -177,7 +192,7 @@ static struct reference allocate(enum shape shape, size_t variant, size_t length
     object[0] = stamp(twin);
     for (size_t edge = 0; edge < degree; edge++) {
         edge_slot(object, edge)[-1] = filler(twin, edge);
-        if (holds_values(shape))
+        if (is_value(kind_of(twin, edge)))
             gc_write_value(object, edge_slot(object, edge), IMMEDIATE_TAG);
     }
     return (struct reference){object, twin};
@@ -186,19 +201,51 @@ static struct reference allocate(enum shape shape, size_t variant, size_t length
 // For an object that has not been stored anywhere yet: a struct takes a plain store.
 static void initialise(struct reference parent, uint64_t choice, struct reference child) {
     struct twin *twin = parent.twin;
-    if (!has_pointers(twin) || !may_hold(twin, child.twin))
+    if (!has_pointers(twin) || !may_hold(twin, choice % twin->degree, child.twin))
         return;
     if (is_array(twin->shape) || twin->shape == UNTYPED) {
         store(parent, choice, child);
         return;
     }
-    *edge_slot(parent.object, choice % twin->degree) = encode(twin, child);
-    twin->edges[choice % twin->degree] = child.twin;
+    size_t edge = choice % twin->degree;
+    *edge_slot(parent.object, edge) = encode(kind_of(twin, edge), child);
+    twin->edges[edge] = child.twin;
+}
+
+static unsigned changes(struct twin *twin) { return twin->version + twin->shifts; }
+
+// The copy is dropped if another thread changes the array meanwhile.
+static struct reference resized(struct reference array, size_t length) {
+    struct twin *old = array.twin;
+    if (!old || !is_array(old->shape))
+        return NOTHING;
+    struct twin *twin = new_twin(old->shape, old->type, length);
+    size_t kept = length < old->degree ? length : old->degree;
+    lock(old);
+    unsigned before = changes(old);
+    memcpy(twin->edges, old->edges, kept * sizeof *twin->edges);
+    unlock(old);
+    uint64_t *object = gc_resize_array(array.object, length);
+    lock(old);
+    int is_unchanged = changes(old) == before;
+    unlock(old);
+    if (!succeeded(object != NULL) || !is_unchanged)
+        return NOTHING;
+    object[0] = stamp(twin);
+    for (size_t edge = 0; edge < length; edge++) {
+        CHECK_EQ(edge_slot(object, edge)[-1], edge < kept ? filler(old, edge) : 0);
+        edge_slot(object, edge)[-1] = filler(twin, edge);
+        if (edge >= kept && is_value(kind_of(twin, edge)))
+            gc_write_value(object, edge_slot(object, edge), IMMEDIATE_TAG);
+    }
+    return (struct reference){object, twin};
 }
 
 static struct reference refer_weakly(enum shape shape, struct reference target,
                                      struct reference value) {
-    if (!target.twin || !target.twin->has_identity || (shape == EPHEMERON && !value.twin))
+    if (shape == LASTING)
+        target = NOTHING;
+    else if (!target.twin || !target.twin->has_identity)
         return NOTHING;
     void *weak = shape == WEAK        ? gc_weak_new(as_word(target))
                  : shape == LONG_WEAK ? gc_weak_new_long(as_word(target))

@@ -4,7 +4,8 @@
 //
 // A seed fixes the settings, the threads and each thread's steps. In a quarter of the programs it
 // fixes the order of the threads too; in the others they run freely, so a race may need several
-// tries: TEST_REPEAT=N runs each seed N times. A PINFOLD_ setting in the environment wins.
+// tries: TEST_REPEAT=N runs each seed N times. A PINFOLD_ setting in the environment wins, and
+// TEST_THREADS=N gives each program at least N threads.
 // run: args="1 8" | args="9 8" | args="17 8" | args="25 8"
 // each: timeout=600
 #define TEST_OWN_MAIN
@@ -13,7 +14,7 @@
 #include <signal.h>
 #include <time.h>
 
-enum { MOST_THREADS = 32, STEPS_A_TURN = 20, HANG_SECONDS = 120 };
+enum { MOST_THREADS = 256, STEPS_A_TURN = 20, HANG_SECONDS = 120 };
 
 static struct {
     size_t threads, steps;
@@ -23,6 +24,9 @@ static struct {
 
 static void set_one_of(const char *name, uint64_t *random, const char *const choices[4]) {
     setenv(name, choices[next_random(random) % 4], 0);
+    // An empty value is unset, and this program's own look at the settings has to agree.
+    if (!*getenv(name))
+        unsetenv(name);
 }
 
 static void choose_settings(uint64_t seed) {
@@ -32,11 +36,7 @@ static void choose_settings(uint64_t seed) {
     set_one_of("PINFOLD_PAUSE_MS", &random, (const char *[]){"1", "5", "", ""});
     set_one_of("PINFOLD_THREADS", &random, (const char *[]){"1", "2", "4", "9"});
     set_one_of("PINFOLD_MAX_HEAP", &random, (const char *[]){"12M", "", "", ""});
-    // An empty value is unset, and this program's own look at these two has to agree.
-    if (!*getenv("PINFOLD_STRESS"))
-        unsetenv("PINFOLD_STRESS");
-    if (!*getenv("PINFOLD_MAX_HEAP"))
-        unsetenv("PINFOLD_MAX_HEAP");
+    set_one_of("PINFOLD_PROFILE_EVERY", &random, (const char *[]){"8K", "", "", ""});
 }
 
 // Each bit is set three times in four.
@@ -46,9 +46,12 @@ static uint64_t most_bits(uint64_t *random) {
 }
 
 static void choose_program(uint64_t seed) {
-    static const size_t thread_counts[] = {2, 2, 3, 4, 4, 8, 16, MOST_THREADS};
+    static const size_t thread_counts[] = {2, 2, 3, 4, 4, 8, 16, 32};
     uint64_t random = seed;
     program.threads = thread_counts[next_random(&random) % COUNT_OF(thread_counts)];
+    size_t least = getenv("TEST_THREADS") ? atoi(getenv("TEST_THREADS")) : 0;
+    if (program.threads < least)
+        program.threads = least < MOST_THREADS ? least : MOST_THREADS;
     program.steps = (stressed() ? 6000 : 20000) / program.threads;
     // Every stop and every check costs more with more threads.
     program.steps /= 1 + program.threads / 16;
@@ -59,7 +62,9 @@ static void choose_program(uint64_t seed) {
     // Partitions are collected alone only where no undeclared field could reach them.
     if (next_random(&random) % 8 == 0)
         chosen.shapes = 1 << INNER | 1 << OUTER | 1 << BYTES | (chosen.shapes & 1 << UNTYPED);
-    heap_is_limited = getenv("PINFOLD_MAX_HEAP") != NULL;
+    // Some get their limit only while they run.
+    heap_is_limited = next_random(&random) % 8 == 0 || getenv("PINFOLD_MAX_HEAP");
+    chosen.dangles = next_random(&random) % 2 && chosen.shapes >> ARRAY & 1;
 }
 
 static void *work(void *number) {
@@ -88,6 +93,7 @@ static void *work(void *number) {
 static void drop_everything(void) {
     __atomic_store_n(&reviving, 0, __ATOMIC_SEQ_CST);
     gc_run_finalizers();
+    ballast = dangling = NULL;
     for (size_t i = 0; i < SLOTS; i++)
         set_global(i, NOTHING);
     for (size_t i = 0; i < FIBERS; i++)
@@ -118,12 +124,16 @@ static void run_program(uint64_t seed) {
     check_all_is_reclaimed();
 }
 
+static void print_settings(const char *prefix) {
+    for (char **setting = environ; *setting; setting++)
+        if (strncmp(*setting, prefix, strlen(prefix)) == 0)
+            fprintf(stderr, "%s ", *setting);
+}
+
 static void describe(uint64_t seed) {
     choose_settings(seed);
     choose_program(seed);
-    for (char **setting = environ; *setting; setting++)
-        if (strncmp(*setting, "PINFOLD_", 8) == 0)
-            fprintf(stderr, "%s ", *setting);
+    print_settings("PINFOLD_");
     fprintf(stderr, "TEST_SEED=%lu: %zu threads%s%s\n", seed, program.threads,
             program.take_turns ? " in turns" : "",
             chosen.private_nurseries ? ", private nurseries" : "");
@@ -147,8 +157,11 @@ static int passes(char **argv, uint64_t seed) {
     const char *how = !WIFSIGNALED(status)          ? "a check failed"
                       : WTERMSIG(status) == SIGALRM ? "it hung"
                                                     : strsignal(WTERMSIG(status));
+    fprintf(stderr, "seed %lu: %s. Replay it with: ", seed, how);
+    print_settings("TEST_THREADS");
+    print_settings("PINFOLD_");
+    fprintf(stderr, "%s %lu\n", argv[0], seed);
     describe(seed);
-    fprintf(stderr, "seed %lu: %s. Replay it with: %s %lu\n", seed, how, argv[0], seed);
     return 0;
 }
 

@@ -35,7 +35,7 @@ static struct reference read_slot(enum place place, struct slot *slot) {
     if (!slot->twin)
         return NOTHING;
     if (place == HANDLE)
-        word = (uintptr_t)gc_handle_get(word);
+        return from_word(gc_handle_get(word), slot->twin);
     if (place == PRECISE_VALUES)
         word ^= POINTER_TAG;
     return (struct reference){(void *)(word - slot->offset), slot->twin};
@@ -59,7 +59,7 @@ static void write_slot(enum place place, struct slot *slot, struct reference it,
     }
     if (place == PRECISE_VALUES)
         word |= POINTER_TAG;
-    if (place == HANDLE && !succeeded((word = gc_handle_new(it.object)) != 0))
+    if (place == HANDLE && !succeeded((word = gc_handle_new(as_word(it))) != 0))
         return;
     if (place == PIN && !succeeded(gc_pin(it.object) == 0))
         return;

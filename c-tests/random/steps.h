@@ -2,69 +2,10 @@
 #ifndef PINFOLD_TEST_STEPS_H
 #define PINFOLD_TEST_STEPS_H
 
+#include "buffers.h"
 #include "coroutine.h"
-#include "roots.h"
-
-struct worker {
-    uint64_t random;
-    size_t number;
-    struct roots roots;
-    int in_fiber;
-};
-
-// What the seed chose. Each program leaves some shapes and steps out, so that the rest meet often.
-static struct {
-    uint64_t shapes, steps;
-    int private_nurseries;
-} chosen;
-
-static uint64_t any(struct worker *self) { return next_random(&self->random); }
-static uint64_t below(struct worker *self, uint64_t limit) { return any(self) % limit; }
-static void take_step(struct worker *self);
-
-// Some root, or an object a few edges from it.
-static struct reference pick(struct worker *self) {
-    struct reference it = get_root(&self->roots, any(self));
-    uint64_t path = any(self);
-    for (uint64_t hops = below(self, 6); hops > 0; hops--) {
-        struct reference next = load(it, next_random(&path));
-        it = next.twin ? next : it;
-    }
-    return it;
-}
-
-static void put(struct worker *self, struct reference it) {
-    if (below(self, 3) == 0) {
-        set_root(&self->roots, any(self), it);
-        return;
-    }
-    struct reference parent = pick(self);
-    store(parent, any(self), it);
-}
-
-static enum shape any_shape(struct worker *self) {
-    enum shape shape;
-    do
-        shape = below(self, WEAK);
-    while (!(chosen.shapes >> shape & 1));
-    return shape;
-}
-
-static struct reference any_new(struct worker *self) {
-    enum shape shape = any_shape(self);
-    size_t length = below(self, below(self, 60) ? 12 : below(self, 10) ? 700 : 9000);
-    struct reference it = allocate(shape, below(self, VARIANTS), length);
-    if (it.twin && shape == IMMUTABLE && self->random % 4 == 0)
-        it.twin->has_identity = -1;
-    return it;
-}
-
-// An immutable object gets its identity before anything could have duplicated it.
-static struct reference finished(struct reference it) {
-    if (it.twin && it.twin->has_identity == -1)
-        verify_hash(it);
-    return it;
-}
+#include "observers.h"
+#include "threads.h"
 
 static void make_object(struct worker *self) {
     struct reference parent = any_new(self);
@@ -111,7 +52,7 @@ static void shift_elements(struct worker *self) {
 static void make_weak(struct worker *self) {
     struct reference target = below(self, 2) ? pick(self) : finished(any_new(self));
     struct reference value = below(self, 2) ? pick(self) : finished(any_new(self));
-    put(self, refer_weakly(WEAK + below(self, 3), target, value));
+    put(self, refer_weakly(WEAK + below(self, SHAPES - WEAK), target, value));
 }
 
 static int finalizers_due, reviving = 1;
@@ -150,13 +91,6 @@ static void add_finalizer(struct worker *self) {
 static void run_finalizers(struct worker *self) {
     (void)self;
     gc_run_finalizers();
-}
-
-static void make_garbage(struct worker *self) {
-    enum shape shape = any_shape(self);
-    gc_type type = type_for(shape == INNER || shape == OUTER ? shape : STRUCT, 3);
-    for (uint64_t i = below(self, scaled(4000)); type && i > 0; i--)
-        succeeded((shape == UNTYPED ? gc_alloc(8 + i % 100) : gc_new(type)) != NULL);
 }
 
 // Everything here is held by hidden words and the scope alone.
@@ -251,30 +185,6 @@ static void switch_nursery(struct worker *self) {
         succeeded(gc_private_nursery(wanted) == 0);
 }
 
-static struct twin *twin_of(void *object) {
-    return (struct twin *)(((uintptr_t *)object)[1] ^ UINTPTR_MAX);
-}
-
-static void *wrap_argument(void *argument) {
-    if (chosen.private_nurseries)
-        succeeded(gc_private_nursery(1) == 0);
-    struct reference wrapper = allocate(STRUCT, 0, 0);
-    initialise(wrapper, 0, verified((struct reference){argument, twin_of(argument)}));
-    return wrapper.object;
-}
-
-static void use_short_thread(struct worker *self) {
-    struct reference argument = allocate(STRUCT, 0, 0);
-    initialise(argument, 0, pick(self));
-    if (!argument.twin)
-        return;
-    pthread_t thread = start_thread(wrap_argument, argument.object);
-    make_garbage(self);
-    void *result = join_thread(thread);
-    if (result)
-        put(self, verified((struct reference){result, twin_of(result)}));
-}
-
 static void fork_and_audit(struct worker *self) {
     for (size_t i = 0; i < LOCKS; i++)
         pthread_mutex_lock(&locks[i]);
@@ -282,6 +192,8 @@ static void fork_and_audit(struct worker *self) {
     for (size_t i = 0; i < LOCKS; i++)
         pthread_mutex_unlock(&locks[i]);
     if (child == 0) {
+        // Another thread may have been between the two callbacks.
+        gc_on_collection(NULL, NULL, NULL);
         make_chain(self);
         gc_collect_minor();
         gc_collect();
@@ -295,7 +207,9 @@ static void fork_and_audit(struct worker *self) {
 static void hoard(struct worker *self) {
     void **hoard = NULL, **piece;
     size_t size = (size_t)2048 << below(self, 8);
-    while (heap_is_limited && !stressed() && (piece = gc_alloc(size))) {
+    // The limit may be lifted meanwhile.
+    size_t pieces = heap_is_limited && !stressed() ? 32 * MIB / size : 0;
+    for (; pieces > 0 && (piece = gc_alloc(size)); pieces--) {
         *piece = hoard;
         hoard = piece;
     }
@@ -324,33 +238,6 @@ static void collect(struct worker *self) {
     }
 }
 
-// No field ever points at these blocks, so they may be freed.
-static void grow_and_free(struct worker *self) {
-    struct reference held = pick(self);
-    void **block = NULL;
-    for (uint64_t i = below(self, 6) + 1; i > 0; i--) {
-        void **grown = gc_realloc_free(block, 8 << below(self, 14));
-        if (!succeeded(grown != NULL))
-            break;
-        if (!block)
-            *grown = held.object = gc_share(held.object);
-        block = grown;
-        CHECK(*block == held.object);
-    }
-    gc_free(block);
-}
-
-static int check_type(void *type, void *object) {
-    CHECK_EQ(gc_type_of(object), *(gc_type *)type);
-    return 0;
-}
-
-static void walk(struct worker *self) {
-    gc_type type = type_for(STRUCT, below(self, VARIANTS));
-    if (type && !self->in_fiber)
-        CHECK_EQ(gc_walk(type, check_type, &type), 0);
-}
-
 static void retune(struct worker *self) {
     gc_set_pause_goal(below(self, 3) * 1000);
     size_t limit = below(self, 2) * 16 * MIB;
@@ -371,7 +258,9 @@ static const struct {
     {hash_object, 400},    {make_weak, 600},       {add_finalizer, 300}, {run_finalizers, 30},
     {use_scope, 100},      {run_fiber, 400},       {switch_nursery, 10}, {use_short_thread, 15},
     {fork_and_audit, 1},   {hoard, 2},             {collect, 40},        {grow_and_free, 100},
-    {walk, 2},             {retune, 6},
+    {walk, 4},             {retune, 6},            {resize_array, 100},  {block, 20},
+    {inspect, 2},          {take_snapshot, 1},     {use_profile, 2},
+    {use_thread_left_alone, 8}, {listen_to_collections, 4}, {prepare_to_run_out, 4},
 };
 
 // Not inlined: a fiber may come back on another thread, and must find that thread's fast paths.
