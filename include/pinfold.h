@@ -13,7 +13,7 @@
 
 // The release that this header is from; `gc_version` gives the library's.
 #define PINFOLD_VERSION_MAJOR 1
-#define PINFOLD_VERSION_MINOR 0
+#define PINFOLD_VERSION_MINOR 1
 
 // For `gc_layout.flags`: an object is written only until it is first stored or shared. It may
 // then exist at two addresses, unless it is hashed, pinned, weakly held or finalizable.
@@ -190,19 +190,19 @@ typedef void (*gc_census_fn)(void *data,
                              size_t bytes);
 
 // One call in a runtime's own language. `file` may be null, and `line` zero.
-typedef struct gc_frame {
+typedef struct gc_profile_frame {
     // The name that the profile shows.
     const char *function;
     // The source that the function is in.
     const char *file;
     // The line that is running.
     uint32_t line;
-} gc_frame;
+} gc_profile_frame;
 
 // Fills in up to `most` frames of the calling thread, innermost first, and returns how many. It
 // runs inside an allocation that is sampled, and the strings must last until that returns. It
 // must not allocate collected objects, or take a lock that is held while the program allocates.
-typedef size_t (*gc_frames_fn)(void *data, struct gc_frame *frames, size_t most);
+typedef size_t (*gc_profile_frames_fn)(void *data, struct gc_profile_frame *frames, size_t most);
 
 #ifdef __cplusplus
 extern "C" {
@@ -424,7 +424,8 @@ int gc_leave_new_threads_alone(int enable);
 
 // Returns `work(argument)`, which no collection interrupts or waits for. What the callers hold,
 // and `argument`, stay alive and in place; `work` may use their bytes, but must neither load nor
-// store pointers to collected objects. A call of any function here ends the region early.
+// store pointers to collected objects. From its first call of a function here, the thread is
+// interrupted and scanned as usual.
 void *gc_blocking(void *(*work)(void *argument), void *argument);
 
 // Why the calling thread's last failed call failed; empty if none has. It begins with
@@ -469,11 +470,12 @@ int gc_get_stats(struct gc_stats *stats);
 int gc_get_fast_paths(struct gc_fast_paths *paths);
 
 // Has `before` and `after` called around each pause that collects, in place of any that were set.
-// Either may be null. Once this returns, no other thread runs the earlier ones. `data` is no root.
+// Either may be null. Once this returns, no other thread runs the earlier ones. `data` is not
+// itself a root.
 void gc_on_collection(gc_collection_fn before, gc_collection_fn after, void *data);
 
 // Has `handler` called before a function of this header fails for want of room in the heap, in
-// place of any that was set. It may be null. `data` is no root.
+// place of any that was set. It may be null. `data` is not itself a root.
 void gc_on_out_of_memory(gc_out_of_memory_fn handler, void *data);
 
 // Calls `visit` once for each object of `type` that is reachable now, or for each tagged object
@@ -502,7 +504,7 @@ int gc_snapshot(const char *path);
 // Has the allocation profile show a runtime's own frames, ahead of the native ones. Null removes
 // the callback. Returns 1 if a profile is being taken, and 0 if not: the callback is then never
 // called, and the runtime need keep no record of its calls.
-int gc_profile_frames(gc_frames_fn callback, void *data);
+int gc_profile_frames(gc_profile_frames_fn callback, void *data);
 
 // Writes the allocation profile so far to `path`, in pprof's format, and returns 0. What is in use
 // is as of the last collection. It fails unless `PINFOLD_PROFILE` or `PINFOLD_PROFILE_EVERY` was
@@ -691,7 +693,7 @@ inline uint64_t pinfold_word(decltype(nullptr)) { return 0; }
 
 /* Each processor has these.
  *
- *   pinfold_locals         the distance from the thread pointer to the four words
+ *   pinfold_locals         the distance from the thread pointer to the five words
  *   pinfold_bump           takes size bytes of the buffer: the header first, and the bump last. The
  *                          prefetch is of what the next refill is likely to zero.
  *   pinfold_misses_window  the compiler moves no access to memory across it
@@ -761,7 +763,7 @@ PINFOLD_INLINE uint64_t pinfold_header(const void *array) {
     return header;
 }
 #else
-/* The four words lie at a fixed distance from tpidr_el0. */
+/* The words lie at a fixed distance from tpidr_el0. */
 PINFOLD_INLINE uintptr_t pinfold_locals(void) {
     uintptr_t offset;
     __asm__("adrp %0, :gottprel:pinfold_thread\n\t"

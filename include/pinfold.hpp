@@ -66,6 +66,9 @@ namespace detail {
 #endif
 }
 
+// What the collector clears a weak_member to.
+inline constexpr std::uint64_t tombstone = 1;
+
 inline void *erase(const volatile void *pointer) noexcept { return const_cast<void *>(pointer); }
 
 template <class From, class To>
@@ -163,10 +166,10 @@ public:
     /// Whether it had a target, which has died.
     bool expired() const noexcept { return is_tombstone(target_); }
 
-    static constexpr std::uint64_t tombstone = 1;
-
 private:
-    static bool is_tombstone(T *at) { return reinterpret_cast<std::uintptr_t>(at) == tombstone; }
+    static bool is_tombstone(T *at) {
+        return reinterpret_cast<std::uintptr_t>(at) == detail::tombstone;
+    }
 
     member<T> target_;
 };
@@ -217,8 +220,7 @@ template <class T> struct fields<member<T>> : one_field<PINFOLD_FIELD_POINTER> {
 template <class T> struct fields<weak<T>> : fields<member<void>> {};
 template <> struct fields<value> : one_field<PINFOLD_FIELD_VALUE> {};
 template <class T> struct fields<interior<T>> : one_field<PINFOLD_FIELD_INTERIOR> {};
-template <class T>
-struct fields<weak_member<T>> : one_field<PINFOLD_FIELD_WEAK, weak_member<T>::tombstone> {};
+template <class T> struct fields<weak_member<T>> : one_field<PINFOLD_FIELD_WEAK, tombstone> {};
 template <std::uint64_t Cleared>
 struct fields<weak_value<Cleared>> : one_field<PINFOLD_FIELD_WEAK_VALUE, Cleared> {};
 template <class T, std::size_t N> struct fields<T[N]> {

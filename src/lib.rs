@@ -28,4 +28,5 @@ pub mod ffi {
         types::*, untyped::*, walk::*, weak::*,
     };
     pub use crate::api::profile::calls::*;
+    pub use crate::api::snapshot::call::gc_snapshot;
 }

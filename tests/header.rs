@@ -110,3 +110,21 @@ fn the_checked_in_header_is_current() {
     let checked_in = std::fs::read_to_string(path).unwrap();
     assert!(checked_in == generated, "include/pinfold.h is out of date: run `make header`");
 }
+
+/// Each source's public items reach Rust through `pinfold::ffi`, by name or with their module's.
+#[test]
+fn rust_has_all_that_the_header_has() {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let library = std::fs::read_to_string(root.join("src/lib.rs")).unwrap();
+    let exported = library.split_once("pub mod ffi").unwrap().1;
+    let words: Vec<&str> = exported.split([' ', ',', '{', '}', ';', '\n']).collect();
+    let has = |end: &str| words.iter().any(|word| format!("::{word}").ends_with(end));
+    for file in SOURCES {
+        let module = Path::new(file).file_stem().unwrap().to_str().unwrap();
+        let source = std::fs::read_to_string(root.join("src/api").join(file)).unwrap();
+        for rest in source.split("extern \"C\" fn gc_").skip(1) {
+            let name = format!("gc_{}", rest.split_once('(').unwrap().0);
+            assert!(has(&format!("::{module}::*")) || has(&format!("::{name}")), "{name}");
+        }
+    }
+}

@@ -12,7 +12,7 @@ mod observe;
 pub mod profile;
 mod resizing;
 pub mod rust;
-mod snapshot;
+pub mod snapshot;
 mod threads;
 mod wrappers;
 

@@ -58,7 +58,8 @@ impl Hooks for Callbacks {
 }
 
 /// Has `before` and `after` called around each pause that collects, in place of any that were set.
-/// Either may be null. Once this returns, no other thread runs the earlier ones. `data` is no root.
+/// Either may be null. Once this returns, no other thread runs the earlier ones. `data` is not
+/// itself a root.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn gc_on_collection(
     before: gc_collection_fn,
@@ -78,7 +79,7 @@ pub unsafe extern "C" fn gc_on_collection(
 }
 
 /// Has `handler` called before a function of this header fails for want of room in the heap, in
-/// place of any that was set. It may be null. `data` is no root.
+/// place of any that was set. It may be null. `data` is not itself a root.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn gc_on_out_of_memory(handler: gc_out_of_memory_fn, data: *mut c_void) {
     let _critical = enter().1.enter();

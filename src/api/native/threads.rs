@@ -16,7 +16,8 @@ pub extern "C" fn gc_leave_new_threads_alone(enable: c_int) -> c_int {
 
 /// Returns `work(argument)`, which no collection interrupts or waits for. What the callers hold,
 /// and `argument`, stay alive and in place; `work` may use their bytes, but must neither load nor
-/// store pointers to collected objects. A call of any function here ends the region early.
+/// store pointers to collected objects. From its first call of a function here, the thread is
+/// interrupted and scanned as usual.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn gc_blocking(
     work: Option<unsafe extern "C" fn(argument: *mut c_void) -> *mut c_void>,

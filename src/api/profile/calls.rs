@@ -17,7 +17,7 @@ const LONGEST_SCRIPT_NAME: usize = 256;
 /// One call in a runtime's own language. `file` may be null, and `line` zero.
 #[repr(C)]
 #[derive(Clone, Copy)]
-pub struct gc_frame {
+pub struct gc_profile_frame {
     /// The name that the profile shows.
     pub function: *const c_char,
     /// The source that the function is in.
@@ -29,15 +29,16 @@ pub struct gc_frame {
 /// Fills in up to `most` frames of the calling thread, innermost first, and returns how many. It
 /// runs inside an allocation that is sampled, and the strings must last until that returns. It
 /// must not allocate collected objects, or take a lock that is held while the program allocates.
-pub type gc_frames_fn =
-    Option<unsafe extern "C" fn(data: *mut c_void, frames: *mut gc_frame, most: usize) -> usize>;
+pub type gc_profile_frames_fn = Option<
+    unsafe extern "C" fn(data: *mut c_void, frames: *mut gc_profile_frame, most: usize) -> usize,
+>;
 
 /// The lock is taken only in critical sections.
-static CALLBACK: Mutex<(gc_frames_fn, usize)> = Mutex::new((None, 0));
+static CALLBACK: Mutex<(gc_profile_frames_fn, usize)> = Mutex::new((None, 0));
 
-impl gc_frame {
-    pub(super) const BLANK: gc_frame =
-        gc_frame { function: std::ptr::null(), file: std::ptr::null(), line: 0 };
+impl gc_profile_frame {
+    pub(super) const BLANK: gc_profile_frame =
+        gc_profile_frame { function: std::ptr::null(), file: std::ptr::null(), line: 0 };
 
     /// # Safety
     /// Its strings are null or end with a NUL, and last for `'a`.
@@ -54,13 +55,13 @@ impl gc_frame {
 }
 
 /// The runtime's callback, unless the thread is in it already, as it is if that calls `malloc`.
-pub(super) fn frames_callback(me: Me) -> Option<impl FnOnce(&mut [gc_frame]) -> usize> {
+pub(super) fn frames_callback(me: Me) -> Option<impl FnOnce(&mut [gc_profile_frame]) -> usize> {
     let (callback, data) = {
         let _critical = me.enter();
         *CALLBACK.lock()
     };
     let callback = callback.filter(|_| !me.naming_frames.get())?;
-    Some(move |frames: &mut [gc_frame]| {
+    Some(move |frames: &mut [gc_profile_frame]| {
         me.naming_frames.set(true);
         // SAFETY: the program has given the two for this.
         let count = unsafe { callback(data as *mut c_void, frames.as_mut_ptr(), frames.len()) };
@@ -73,7 +74,10 @@ pub(super) fn frames_callback(me: Me) -> Option<impl FnOnce(&mut [gc_frame]) -> 
 /// the callback. Returns 1 if a profile is being taken, and 0 if not: the callback is then never
 /// called, and the runtime need keep no record of its calls.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn gc_profile_frames(callback: gc_frames_fn, data: *mut c_void) -> c_int {
+pub unsafe extern "C" fn gc_profile_frames(
+    callback: gc_profile_frames_fn,
+    data: *mut c_void,
+) -> c_int {
     let critical = enter().1.enter();
     *CALLBACK.lock() = (callback, data as usize);
     (critical.heap().sample_every != 0).into()

@@ -21,7 +21,7 @@ use crate::os::sync::Relaxed;
 use crate::os::unwind::Unwinder;
 use crate::os::{self, Addr, loader, stale};
 use crate::policy::Collector;
-use calls::{MOST_SCRIPT_FRAMES, gc_frame};
+use calls::{MOST_SCRIPT_FRAMES, gc_profile_frame};
 use std::ops::Range;
 use std::sync::OnceLock;
 
@@ -105,7 +105,7 @@ fn take_sample(me: Me, object: Addr, size: usize, sort: Sort, label: &'static [u
 #[inline(never)]
 fn with_script_frames(me: Me, add: impl FnOnce(&[ScriptFrame])) {
     let Some(ask) = calls::frames_callback(me) else { return add(&[]) };
-    let mut given = [gc_frame::BLANK; MOST_SCRIPT_FRAMES];
+    let mut given = [gc_profile_frame::BLANK; MOST_SCRIPT_FRAMES];
     let count = ask(&mut given);
     // SAFETY: the callback's strings last until the allocation returns. If they lie in objects that
     // move, these arrays on the stack pin them.

@@ -1,6 +1,6 @@
 //! Heap snapshots: `gc_snapshot`, and those that `pinfold snapshot` asks for.
 
-mod call;
+pub mod call;
 mod mailbox;
 pub(super) mod requests;
 mod sites;

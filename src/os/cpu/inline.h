@@ -4,7 +4,7 @@
 
 /* Each processor has these.
  *
- *   pinfold_locals         the distance from the thread pointer to the four words
+ *   pinfold_locals         the distance from the thread pointer to the five words
  *   pinfold_bump           takes size bytes of the buffer: the header first, and the bump last. The
  *                          prefetch is of what the next refill is likely to zero.
  *   pinfold_misses_window  the compiler moves no access to memory across it

@@ -107,10 +107,10 @@ static void *lives(void *bytes) {
     return list;
 }
 
-static size_t odd_names(void *data, gc_frame *frames, size_t most) {
+static size_t odd_names(void *data, gc_profile_frame *frames, size_t most) {
     (void)data;
-    frames[0] = (gc_frame){"say \"hi\"\n\xff<b>", "odd\tfile", 7};
-    frames[1] = (gc_frame){NULL, NULL, 0};
+    frames[0] = (gc_profile_frame){"say \"hi\"\n\xff<b>", "odd\tfile", 7};
+    frames[1] = (gc_profile_frame){NULL, NULL, 0};
     free(last = malloc(1 << 20));
     return most < 2 ? most : 2;
 }

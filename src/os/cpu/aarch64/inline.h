@@ -1,4 +1,4 @@
-/* The four words lie at a fixed distance from tpidr_el0. */
+/* The words lie at a fixed distance from tpidr_el0. */
 PINFOLD_INLINE uintptr_t pinfold_locals(void) {
     uintptr_t offset;
     __asm__("adrp %0, :gottprel:pinfold_thread\n\t"
