@@ -79,10 +79,10 @@ static void take_snapshot(struct worker *self) {
     verified(held);
 }
 
-static size_t tell_frames(void *data, gc_frame *frames, size_t most) {
+static size_t tell_frames(void *data, gc_profile_frame *frames, size_t most) {
     size_t count = (size_t)data < most ? (size_t)data : most;
     for (size_t i = 0; i < count; i++)
-        frames[i] = (gc_frame){"step", i % 2 ? "steps" : NULL, i};
+        frames[i] = (gc_profile_frame){"step", i % 2 ? "steps" : NULL, i};
     return count;
 }
 
