@@ -110,6 +110,10 @@ typedef void (*gc_finalizer_fn)(void *object, void *data);
 // A registered stack. Zero stands for the calling thread's own.
 typedef uint64_t gc_fiber;
 
+// A part of the heap with a count and a limit of its own. Zero is the default region. One that has
+// been closed is never given out again.
+typedef uint64_t gc_region;
+
 // Totals since the process began, and sizes now.
 typedef struct gc_stats {
     // `sizeof(gc_stats)`
@@ -428,6 +432,26 @@ int gc_leave_new_threads_alone(int enable);
 // interrupted and scanned as usual.
 void *gc_blocking(void *(*work)(void *argument), void *argument);
 
+// Makes a region, or returns 0. The name is copied. Allocations in it give null rather than take it
+// past `limit` bytes, and a limit of 0 is none. Up to 65535 can be open at once.
+gc_region gc_region_new(const char *name, size_t limit);
+
+// Makes `region` the one that the calling thread allocates in, and returns the one before. If it
+// is not open, the thread goes to the default region, with a reason for `gc_last_error`.
+gc_region gc_region_enter(gc_region region);
+
+// The region of the object that `address` points into.
+gc_region gc_region_of(const void *address);
+
+// The bytes of a region's objects, with headers and rounding. Dead ones count until a collection
+// has reclaimed them. It collects nothing, and takes next to no time.
+size_t gc_region_bytes(gc_region region);
+
+// Reclaims what is dead in a region, and runs those objects' finalizers on the calling thread. What
+// is still reachable goes to the default region, and so does any thread that is in it. Returns the
+// bytes that were still reachable, or -1.
+ptrdiff_t gc_region_close(gc_region region);
+
 // Why the calling thread's last failed call failed; empty if none has. It begins with
 // "out of memory" if that is the cause, and otherwise the wording may change.
 const char *gc_last_error(void);
@@ -488,7 +512,11 @@ int gc_walk(gc_type type, gc_walk_fn visit, void *data);
 // first. The world is running again by then. Nothing is collected or moved. 0 on success.
 int gc_census(gc_census_fn row, void *data);
 
-// The census as a table for people to read, in a collected string. Null on failure.
+// `gc_census` for the objects of one region.
+int gc_region_census(gc_region region, gc_census_fn row, void *data);
+
+// The census as a table for people to read, in a collected string. Each region has rows of its own.
+// Null on failure.
 const char *gc_census_text(void);
 
 // Says, in a collected string for people to read, what keeps alive the object that `address`

@@ -27,6 +27,7 @@ const SOURCES: &[&str] = &[
     "native/weak.rs",
     "native/fibers.rs",
     "native/threads.rs",
+    "native/regions.rs",
     "native/control.rs",
     "native/events.rs",
     "native/walk.rs",

@@ -4,15 +4,20 @@
 //! by a thread that holds it.
 
 use super::enter;
-use crate::collect::finalizers::{Cycles, Queue};
+use crate::collect::finalizers::{Cycles, Finalizer, Queue};
 use crate::collect::hooks::Hooks;
+use crate::heap::regions::RegionId;
 use crate::mutator::thread::Me;
 use crate::os::crew::{self, Task};
 use crate::os::print::say;
 use crate::os::sync::{self, Announced, Bell, Relaxed};
-use crate::os::{cpu, stale};
+use crate::os::{self, Addr, cpu, stale};
 use crate::policy::Collector;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering};
+use std::time::Duration;
+
+/// How long a thread that closes a region sleeps between looks at the finalizers that others run.
+const NAP: Duration = Duration::from_micros(100);
 
 pub struct Finalizing {
     started: AtomicBool,
@@ -42,20 +47,66 @@ fn run_while(collector: &Collector, me: Me, queue: Queue, wanted: fn() -> bool) 
     if me.finalizing.swap(true, Ordering::Relaxed) {
         return 0;
     }
+    let (heap, finalizers) = (collector.heap(), &collector.runtime.finalizers);
     let next = || {
-        let _critical = me.enter();
-        collector.runtime.finalizers.lock().next_due(queue)
+        let (_critical, mut finalizers) = (me.enter(), finalizers.lock());
+        let (object, finalizer) = finalizers.next_due(queue)?;
+        let region = heap.regions.in_use().then(|| heap.region_at(object));
+        let region = region.filter(|region| !region.is_default());
+        region.inspect(|&region| finalizers.take_in_hand(me.id(), region));
+        Some((object, finalizer, region.is_some()))
     };
     let mut count = 0;
-    while let Some((object, finalizer)) = wanted().then(next).flatten() {
-        // SAFETY: the program gave the function for this object and data.
-        unsafe { (finalizer.run)(object.ptr(), finalizer.data.ptr()) };
-        // They stay alive and in place to the end, also for a callee whose frames are not scanned.
-        _ = [object, finalizer.data].map(cpu::materialize);
+    while let Some((object, finalizer, is_in_region)) = wanted().then(next).flatten() {
+        run(object, finalizer);
+        if is_in_region {
+            let _critical = me.enter();
+            finalizers.lock().put_down(|thread| thread == me.id());
+        }
         count += 1;
     }
     me.finalizing.set(false);
     count
+}
+
+#[inline(always)]
+fn run(object: Addr, finalizer: Finalizer) {
+    let pointer = object + finalizer.offset as usize;
+    // SAFETY: the program gave the function for this pointer and data.
+    unsafe { (finalizer.run)(pointer.ptr(), finalizer.data.ptr()) };
+    // They stay alive and in place to the end, also for a callee whose frames are not scanned.
+    _ = [object, finalizer.data].map(cpu::materialize);
+}
+
+/// Runs what is due in a region that the thread is closing, also from inside a finalizer, and waits
+/// for any that another thread had begun. False if there were none.
+#[inline(never)]
+pub(crate) fn run_due_in(collector: &Collector, me: Me, region: RegionId) -> bool {
+    let finalizers = || (me.enter(), collector.runtime.finalizers.lock());
+    let next = || {
+        let (_critical, mut finalizers) = finalizers();
+        finalizers.next_due_in(region)
+    };
+    let is_in_hand = || {
+        let (_critical, finalizers) = finalizers();
+        finalizers.is_in_hand(region, me.id())
+    };
+    let (was_finalizing, mut any) = (me.finalizing.swap(true, Ordering::Relaxed), false);
+    stale::in_own_frame(|| {
+        while let Some((object, finalizer)) = next() {
+            run(object, finalizer);
+            any = true;
+        }
+    });
+    me.finalizing.set(was_finalizing);
+    while is_in_hand() {
+        os::keeping_errno(|| sync::sleep(NAP));
+        any = true;
+    }
+    if any {
+        me.wipe_deep();
+    }
+    any
 }
 
 impl Finalizing {

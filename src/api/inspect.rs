@@ -2,6 +2,7 @@
 
 #![allow(non_camel_case_types, clippy::missing_safety_doc)]
 
+use super::native::regions::{gc_region, refuse};
 use super::native::types::gc_type;
 use super::{enter, fail, failure};
 use crate::collect::cycle::Pause;
@@ -9,7 +10,9 @@ use crate::collect::inspect::Label;
 use crate::collect::inspect::census::{self, Census};
 use crate::collect::inspect::path::{self, Path};
 use crate::heap::kinds::KindId;
+use crate::heap::regions::RegionId;
 use crate::mutator::Spend;
+use crate::os::meta::{List, Map};
 use crate::os::print::Escaped;
 use crate::os::symbols::{self, Place};
 use crate::os::sync::Relaxed;
@@ -57,10 +60,12 @@ pub(super) fn stopped<T>(function: &str, work: impl FnOnce(&mut Pause) -> T) -> 
 fn hand_over(function: &str, text: impl fmt::Display) -> *const c_char {
     let mut bytes = String::new();
     let _ = write!(bytes, "{text}\0");
-    let Ok(copy) = enter().1.enter().allocate(KindId::ATOMIC, bytes.len(), WORD, Spend::Regardless)
-    else {
-        fail!("out of memory: {function} has no room for its tables")
-    };
+    // A region that is full is the very one that someone will ask about.
+    let (collector, me) = enter();
+    let region = collector.enter_region(me, 0).0;
+    let copy = me.enter().allocate(KindId::ATOMIC, bytes.len(), WORD, Spend::Regardless);
+    collector.enter_region(me, region);
+    let Ok(copy) = copy else { fail!("out of memory: {function} has no room for its tables") };
     // SAFETY: the new object has room for the bytes.
     unsafe { copy.ptr::<u8>().copy_from_nonoverlapping(bytes.as_ptr(), bytes.len()) };
     copy.ptr::<c_char>()
@@ -70,8 +75,41 @@ fn hand_over(function: &str, text: impl fmt::Display) -> *const c_char {
 /// first. The world is running again by then. Nothing is collected or moved. 0 on success.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn gc_census(row: gc_census_fn, data: *mut c_void) -> c_int {
-    let Some(row) = row else { fail!("gc_census: the callback is null") };
-    let Some(census) = stopped("gc_census", census::reachable) else { return -1 };
+    // SAFETY: the caller's promise.
+    unsafe { report("gc_census", None, row, data) }
+}
+
+/// `gc_census` for the objects of one region.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn gc_region_census(
+    region: gc_region,
+    row: gc_census_fn,
+    data: *mut c_void,
+) -> c_int {
+    // SAFETY: the caller's promise.
+    unsafe { report("gc_region_census", Some(region), row, data) }
+}
+
+/// # Safety
+/// `row` may be called with `data`.
+unsafe fn report(
+    function: &str,
+    only: Option<gc_region>,
+    row: gc_census_fn,
+    data: *mut c_void,
+) -> c_int {
+    let Some(row) = row else { fail!("{function}: the callback is null") };
+    let count = |pause: &mut Pause| {
+        let find = |handle| pause.heap().regions.find(handle).ok_or(handle);
+        let only = only.map(find).transpose()?;
+        let file = |region| only.is_none_or(|only| only == region).then_some(RegionId::DEFAULT);
+        Ok(census::reachable(pause, file))
+    };
+    let census = match stopped(function, count) {
+        None => return -1,
+        Some(Err(handle)) => return refuse(function, handle),
+        Some(Ok(census)) => census,
+    };
     for entry in census.iter() {
         let word = if let Label::Tagged(of) = entry.label { of.word.0 } else { 0 };
         // SAFETY: the caller's promise.
@@ -83,15 +121,14 @@ pub unsafe extern "C" fn gc_census(row: gc_census_fn, data: *mut c_void) -> c_in
     0
 }
 
-/// The census as a table for people to read, in a collected string. Null on failure.
+/// The census as a table for people to read, in a collected string. Each region has rows of its own.
+/// Null on failure.
 #[unsafe(no_mangle)]
 pub extern "C" fn gc_census_text() -> *const c_char {
-    let Some(census) = stopped("gc_census_text", census::reachable) else {
-        return std::ptr::null();
-    };
-    let text = hand_over("gc_census_text", Table(&census));
+    let Some(table) = stopped("gc_census_text", Table::of) else { return std::ptr::null() };
+    let text = hand_over("gc_census_text", &table);
     let _critical = enter().1.enter();
-    drop(census);
+    drop(table);
     text
 }
 
@@ -115,19 +152,28 @@ pub extern "C" fn gc_why_alive(address: *const c_void) -> *const c_char {
     text
 }
 
-struct Table<'a>(&'a Census);
+/// A census, with the names that its regions had.
+struct Table(Census, Map<RegionId, List<u8>>);
 
-impl fmt::Display for Table<'_> {
+impl Table {
+    fn of(pause: &mut Pause) -> Table {
+        let (census, regions) = (census::reachable(pause, Some), &pause.heap().regions);
+        let ids = census.iter().map(|row| row.region).filter(|region| !region.is_default());
+        let names = ids.map(|region| (region, regions.account(region).name().clone())).collect();
+        Table(census, names)
+    }
+}
+
+impl fmt::Display for Table {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         writeln!(out, "{:>12} {:>10}  type", "bytes", "objects")?;
         for row in self.0.iter() {
-            writeln!(
-                out,
-                "{:>12} {:>10}  {}",
-                row.bytes,
-                row.objects,
-                Escaped(row.label.name().to_bytes())
-            )?;
+            let name = Escaped(row.label.name().to_bytes());
+            write!(out, "{:>12} {:>10}  {name}", row.bytes, row.objects)?;
+            match self.1.get(&row.region) {
+                Some(region) => writeln!(out, " in \"{}\"", Escaped(region))?,
+                None => writeln!(out)?,
+            }
         }
         let (bytes, objects) =
             self.0.iter().fold((0, 0), |sum, row| (sum.0 + row.bytes, sum.1 + row.objects));

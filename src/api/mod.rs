@@ -158,6 +158,10 @@ impl Failure for i32 {
     const VALUE: Self = -1;
 }
 
+impl Failure for isize {
+    const VALUE: Self = -1;
+}
+
 impl Failure for u64 {
     const VALUE: Self = 0;
 }

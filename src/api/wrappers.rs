@@ -7,6 +7,7 @@
 use super::finalizing::FINALIZING;
 use super::{existing, threads};
 use crate::mutator::fork::Forking;
+use crate::mutator::thread::Me;
 use crate::os::cpu::{export_c, offer_to_c};
 use crate::os::local::Local;
 use crate::os::print::{Escaped, fatal};
@@ -132,6 +133,8 @@ pub(super) extern "C" fn handle_forks() {
             crew::forget_other_users();
             collector.forget_threads();
             FINALIZING.forget_thread();
+            let survivor = Me::get().map(|me| me.id());
+            collector.runtime.finalizers.lock().put_down(|thread| Some(thread) != survivor);
             ManuallyDrop::into_inner(forking).end_in_child();
         }
     }

@@ -27,7 +27,7 @@ impl Pause<'_, '_> {
         let (heap, marking) = (self.heap(), &self.runtime.marking);
         self.record.young = heap.usage.young.get();
         heap.usage.young.set(0);
-        heap.set_young_blocks(List::default());
+        heap.forget_young_blocks();
         for &(block, step) in scope.candidates {
             heap.tables.block(block).step.set(step);
             heap.tables.set_state(block, State::BUMP | State::CANDIDATE);
@@ -94,9 +94,9 @@ impl Pause<'_, '_> {
             Old::Condemned => false,
             _ if heap.tables.state_at(addr).any(State::MOVING) => false,
             Old::Partitions(_) => heap.find(addr).is_some_and(|found| !heap.is_white(found)),
-            _ => true,
+            _ => scope.region.is_none() || !is_condemned_in_place(heap, addr),
         };
-        if scope.reads_all() {
+        if scope.reads_all() || scope.region.is_some() {
             log.slots.retain(|entry| spared(entry.addr()));
         }
         log.objects.retain(|object| spared(object.addr()) && !object.header().has(Header::LEAF));
@@ -106,6 +106,12 @@ impl Pause<'_, '_> {
         }
         condemned
     }
+}
+
+/// Whether the object at `addr` is one that a minor collection would have to mark.
+fn is_condemned_in_place(heap: &Heap, addr: Addr) -> bool {
+    heap.tables.state_at(addr).any(State::FRESH)
+        && heap.find(addr).is_none_or(|found| heap.is_white(found))
 }
 
 /// The objects are old, so no collection has a use for `KEPT` in their headers.

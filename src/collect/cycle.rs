@@ -8,6 +8,7 @@ use super::links::Length;
 use super::phase::Cycle;
 use super::plan::{Manner, Old, PageWatch, Plan, Scope};
 use super::record::{Phase, Record};
+use super::regions;
 use super::roots::{Breadth, Snapshot, Source};
 use super::settle::remember_anew;
 use super::tracer::{Alone, Harvest, ROOTS_AT_ONCE, Rules, Tracer};
@@ -51,7 +52,9 @@ impl Runtime {
             self.hooks.announce(Event::Stopped);
             record.end_phase(Phase::Stop);
             let result = work(&mut Pause { runtime: self, stopped: &mut stopped, loader, record });
-            stopped.threads().for_each(|parked| self.heap().allow_plain_stores(parked.local));
+            let heap = self.heap();
+            heap.watches_old_values.set(heap.marking.get() || heap.regions.is_watching());
+            stopped.threads().for_each(|parked| heap.allow_plain_stores(parked.local));
             self.hooks.announce(Event::Resuming);
             drop(stopped);
             self.hooks.announce(Event::Resumed);
@@ -90,6 +93,8 @@ impl Pause<'_, '_> {
         }
         self.set_watch(manner.pages);
         let mut log = self.gather_logs();
+        regions::stamp_changes(heap, &log);
+        scope.region.inspect(|&region| regions::condemn(heap, region, &mut log));
         (self.record.kind, self.record.before) = (plan.kind(), heap.usage.total());
         self.record.due_finalizers = runtime.finalizers.lock().count_waiting();
         self.record.end_phase(Phase::Roots);
@@ -261,8 +266,7 @@ impl Pause<'_, '_> {
         let mut visit = |slot, field| tracer.root_slot::<Alone>(slot, field);
         self.stopped.threads().for_each(|parked| parked.thread.precise.lock().visit(&mut visit));
         world.roots.orphans.lock().visit(&mut visit);
-        let (tables, format) = (tracer.tables, tracer.format);
-        let is_young = |object| tables.state_at(object).any(State::YOUNG);
+        let (format, is_young) = (tracer.format, |object| world.heap.is_recent(object));
         let (gang, shares) = (&self.runtime.gang, &mut self.record.work);
         let mut trace = |object| {
             if tracer.stack.len() >= ROOTS_AT_ONCE {
@@ -324,7 +328,7 @@ impl Pause<'_, '_> {
         match old {
             Old::Spared => {
                 self.prepare_for_sweep(State::FRESH);
-                heap.sweep_fresh_spans();
+                heap.sweep_fresh();
             }
             Old::Shaded { .. } => {}
             Old::Partitions(_) | Old::Condemned => {
@@ -338,8 +342,7 @@ impl Pause<'_, '_> {
     /// Leaves for the next collection what it must look at again.
     pub(super) fn carry_over(&mut self, harvest: Harvest) {
         let (world, heap, mut log) = (self.runtime.world, self.heap(), harvest.log);
-        let is_young = |object| heap.tables.state_at(object).any(State::YOUNG);
-        world.handles.lock().age(heap.values.format(), is_young);
+        world.handles.lock().age(heap.values.format(), |object| heap.is_recent(object));
         world.inbox.lock().append(&mut log);
         self.runtime.marking.record_places(&heap.pool, &harvest.recorded);
     }

@@ -6,7 +6,6 @@
 use super::item::Item;
 use super::tracer::{Mode, Tracer};
 use crate::heap::block::State;
-use crate::heap::copier::{Copier, Destination};
 use crate::heap::object::{Header, Object};
 use crate::heap::types::FieldKind;
 use crate::os::sync::Relaxed;
@@ -46,8 +45,9 @@ impl Tracer {
     }
 
     /// The usual case: a plain object that no one has copied yet, and that fits the current hole.
+    /// Copies are `SORTED` where there are regions or partitions.
     #[inline(always)]
-    fn copy_quickly<M: Mode, const PARTITIONED: bool>(
+    fn copy_quickly<M: Mode, const SORTED: bool>(
         &mut self,
         object: Object,
         old: bool,
@@ -55,12 +55,12 @@ impl Tracer {
         const RARE: u64 = Header::PINNED | Header::KEPT | Header::HASHED | Header::ALIGNED;
         let header = Some(object.header()).filter(|it| it.is_header() && !it.has(RARE))?;
         let size = header.size();
-        let copier = match PARTITIONED && old {
-            true => match usize::from(self.heap.types.of(header).partition.get()) {
-                0 => &mut self.copiers[1],
-                partition => self.partitions.get_mut(partition - 1)?,
-            },
-            false => &mut self.copiers[usize::from(old)],
+        let copier = match SORTED {
+            true => {
+                let region = self.tables.tenancy(self.tables.block_of(object.addr())).label();
+                self.copiers.at_hand(self.heap, region, header, old)?
+            }
+            false => self.copiers.only(old),
         };
         // SAFETY: the size is that in its header.
         let copy = unsafe { object.copy_to(copier.bump(size)?, size) };
@@ -111,19 +111,6 @@ impl Tracer {
         }
     }
 
-    fn copier(&mut self, header: Header, old: bool) -> &mut Copier {
-        let partitioned = old && self.rules.partitioned;
-        let partition = if partitioned { self.heap.types.of(header).partition.get() } else { 0 };
-        while self.partitions.len() < partition.into() {
-            let next = Copier::new(Destination::Old(self.partitions.len() as u8 + 1));
-            self.partitions.push(next);
-        }
-        match (old, usize::from(partition).checked_sub(1)) {
-            (true, Some(index)) => &mut self.partitions[index],
-            _ => &mut self.copiers[usize::from(old)],
-        }
-    }
-
     /// `None` if there is no room, so that the object must stay.
     #[inline(always)]
     fn copy_carefully<M: Mode>(
@@ -136,7 +123,8 @@ impl Tracer {
         let grown = size + if hashed { WORD } else { 0 };
         let aligned = header.has(Header::ALIGNED);
         let alignment = if aligned { heap.types.of(header).alignment } else { WORD };
-        let copier = self.copier(header, old);
+        let region = heap.region_of_block(self.tables.block_of(object.addr()));
+        let copier = self.copiers.get(heap, region, header, old)?;
         let quick = if aligned { None } else { copier.bump(grown) };
         let start = quick.or_else(|| copier.reserve(heap, grown, alignment))?;
         // SAFETY: the size is that in its header, and `grown` is no less.

@@ -5,7 +5,6 @@
 
 use super::cycle::Pause;
 use super::roots::Snapshot;
-use crate::heap::block::State;
 use crate::mutator::log::Log;
 use crate::os::Addr;
 
@@ -14,8 +13,7 @@ impl Pause<'_, '_> {
     pub(super) fn age_fibers(&self, snapshot: &Snapshot, log: &mut Log) {
         let (heap, fibers) = (self.heap(), &self.runtime.world.fibers);
         let mask = heap.values.ambiguous_mask();
-        let is_young =
-            |addr| heap.tables.state_at(addr).any(State::YOUNG) && heap.find(addr).is_some();
+        let is_young = |addr| heap.is_recent(addr) && heap.find(addr).is_some();
         let holds_young = |word: Addr| {
             let addr = Addr(word.0 & mask);
             is_young(addr) || is_young(addr - 1)

@@ -7,12 +7,15 @@ use super::order::Traversal;
 use super::roots::Breadth;
 use super::tracer::Rules;
 use crate::heap::block::{BlockId, State};
+use crate::heap::regions::RegionId;
 use crate::os::meta::List;
 use std::time::Duration;
 
 /// Every plan collects the young generation too.
 pub enum Plan {
     Minor,
+    /// Collects the old objects of a watched region too. No cycle is marking or sweeping.
+    Region(RegionId),
     /// Collects everything, and empties the old blocks in `evacuate`. If that is `for_locality`, the
     /// order of the copies matters more than the time that they take. If it is `in_place`, they
     /// become young instead, and the nursery fills their holes.
@@ -87,7 +90,7 @@ impl PauseKind {
 /// What a pause does with the old generation.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Old {
-    /// All of it is taken to be alive.
+    /// All of it is taken to be alive, but for the scope's region.
     Spared,
     /// What is reached is handed to a concurrent marking, which may be one that `begins` now.
     Shaded { begins: bool },
@@ -100,6 +103,7 @@ pub(super) enum Old {
 pub(super) struct Scope<'p> {
     pub roots: Breadth,
     pub old: Old,
+    pub region: Option<RegionId>,
     /// A concurrent cycle cannot go on after this pause.
     pub ends_cycle: bool,
     /// Old blocks to empty: these, and perhaps those of the cycle's next step.
@@ -114,7 +118,7 @@ pub(super) struct Scope<'p> {
 impl Plan {
     pub fn kind(&self) -> PauseKind {
         match self {
-            Plan::Minor => PauseKind::Minor,
+            Plan::Minor | Plan::Region(_) => PauseKind::Minor,
             Plan::Major { .. } => PauseKind::Major,
             Plan::Partition { .. } => PauseKind::Partition,
             Plan::MarkStart { .. } => PauseKind::MarkStart,
@@ -127,6 +131,7 @@ impl Plan {
         let minor = Scope {
             roots: Breadth::Recent,
             old: if is_marking { Old::Shaded { begins: false } } else { Old::Spared },
+            region: None,
             ends_cycle: false,
             evacuate: &[],
             takes_step: false,
@@ -137,6 +142,7 @@ impl Plan {
         let whole = Scope { roots: Breadth::All, ends_cycle: true, ..minor };
         match *self {
             Plan::Minor => minor,
+            Plan::Region(region) => Scope { region: Some(region), ..minor },
             Plan::Major { ref evacuate, for_locality, .. } => {
                 Scope { old: Old::Condemned, evacuate, for_locality, ..whole }
             }
@@ -159,7 +165,8 @@ impl Scope<'_> {
         self.roots != Breadth::Recent
     }
 
-    /// Whether nothing old can move or die, now or in a marking that is under way.
+    /// Whether nothing can move or die but what is young or fresh, now or in a marking that is under
+    /// way.
     pub fn is_only_young(&self) -> bool {
         self.old == Old::Spared && !self.reads_all()
     }

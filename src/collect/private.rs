@@ -47,7 +47,8 @@ pub fn collect(critical: &mut Critical, halt: Halt, ids: &Identities) -> Option<
     let own = &mut *critical.own;
     let mut tracer =
         Tracer::new(world, Rules { moves: State::PRIVATE, owner: thread.id(), ..Rules::default() });
-    std::mem::swap(&mut tracer.copiers[0], &mut own.nursery.copier);
+    own.nursery.copier.region = own.region;
+    tracer.copiers.begin_with(&mut own.nursery.copier);
     tracer.stack = Lossy::promised(std::mem::take(&mut own.nursery.work).recycled());
 
     tracer.in_roots = true;
@@ -108,7 +109,7 @@ pub fn collect(critical: &mut Critical, halt: Halt, ids: &Identities) -> Option<
 
     let nursery = &mut own.nursery;
     ids.follow_private(heap, &nursery.blocks);
-    std::mem::swap(&mut tracer.copiers[0], &mut nursery.copier);
+    nursery.copier = tracer.copiers.take_young();
     nursery.work = std::mem::take(&mut tracer.stack).into_list().recycled();
     let (copied, published) =
         (nursery.copier.take_copied(heap), std::mem::take(&mut nursery.published));
@@ -129,6 +130,7 @@ pub fn collect(critical: &mut Critical, halt: Halt, ids: &Identities) -> Option<
             outcome.survived += headers.filter(|&it| is_kept(it)).map(Header::size).sum::<usize>();
             bytes = heap.keep_flagged(id, Header::KEPT | Header::PUBLISHED);
         }
+        heap.recount_block(id, bytes);
         if bytes == 0 {
             heap.empty_bump_block(id);
             heap.start_bump_block(id, State::YOUNG | State::PRIVATE, 0);

@@ -69,6 +69,7 @@ impl Pause<'_, '_> {
                 heap.tables.starts.clear_words(id.words());
             }
             self.record.kept += bytes;
+            heap.recount_block(id, bytes + buffer.map_or(0, |words| words.bytes()));
             let rounds = block.rounds.get().saturating_add(1);
             let stays = state.any(State::PRIVATE) || buffer.is_some();
             let earned = has_earned_promotion(bytes, rounds, allowance >= BLOCK, manner);
@@ -94,8 +95,7 @@ impl Pause<'_, '_> {
             heap.file_old_block(id, BLOCK - bytes);
             true
         });
-        holey.reverse();
-        heap.set_young_blocks(holey);
+        holey.iter().rev().for_each(|&id| heap.file_young_block(id));
         for parked in self.stopped.threads() {
             let (nursery, current) = (&mut parked.own.nursery, parked.own.buffer.block);
             // Blocks that were freed just now have not been taken again.

@@ -4,6 +4,7 @@
 //! thread with plain stores, for several with atomic claims, for resolving ephemerons, and for a
 //! private nursery.
 
+use super::copiers::Copiers;
 use super::item::{Item, PIECE};
 use super::order::Traversal;
 use super::special::WeakField;
@@ -11,13 +12,12 @@ use super::stretches::Batches;
 use super::weak::{AwaitedKeys, Dependent};
 use crate::heap::Heap;
 use crate::heap::block::{BlockId, State, Tables};
-use crate::heap::copier::{Copier, Destination};
 use crate::heap::object::{Object, Target};
 use crate::heap::types::FieldKind;
 use crate::heap::values::Format;
 use crate::mutator::World;
 use crate::mutator::log::{Log, Remembered};
-use crate::os::meta::{List, Lossy, Meta};
+use crate::os::meta::{Lossy, Meta};
 use crate::os::sync::{Counter, Relaxed};
 use crate::os::{Addr, Slot, WORD, Words, cpu};
 use allocator_api2::boxed::Box;
@@ -124,16 +124,13 @@ pub struct Tracer {
     pub format: Format,
     /// All states that some rule applies to.
     pub(super) interest: State,
-    /// The states whose objects may be private, or have a partition to go to.
+    /// The states whose objects may be private, or have a partition or a region to go to.
     pub(super) careful: State,
     pub stack: Lossy<Item>,
     pub(super) batches: Option<Box<Batches, Meta>>,
     /// Large items that are still to be scanned as small ones are.
     pub(super) large_by_word: usize,
-    /// Into the young generation, and into the old.
-    pub copiers: [Copier; 2],
-    /// By partition, where they are in use.
-    pub(super) partitions: List<Copier>,
+    pub(super) copiers: Copiers,
     /// Marked bytes not yet added to their blocks' counts, by the low bits of the block.
     pub(super) tally: [(BlockId, u32); TALLIES],
     /// The object being scanned, if it is remembered whole and not by field.
@@ -164,12 +161,14 @@ impl Tracer {
             rules,
             format: world.heap.values.format(),
             interest: rules.moves | rules.marks | rules.remembers,
-            careful: if rules.partitioned { State::BUMP } else { State::PRIVATE },
+            careful: match rules.partitioned || world.heap.regions.in_use() {
+                true => State::BUMP,
+                false => State::PRIVATE,
+            },
             stack: Lossy::default(),
             batches: None,
             large_by_word: 0,
-            copiers: [Destination::Young, Destination::Old(0)].map(Copier::new),
-            partitions: List::default(),
+            copiers: Copiers::new(rules.partitioned),
             tally: [(BlockId::NONE, 0); TALLIES],
             whole: None,
             passed: Addr::NULL,
@@ -188,11 +187,9 @@ impl Tracer {
         for (block, bytes) in self.tally.into_iter().filter(|&(_, bytes)| bytes > 0) {
             self.tables.block(block).marked.add(bytes);
         }
-        let [young, old] = self.copiers;
-        let old = self.partitions.into_iter().chain([old]);
-        let promoted: usize = old.map(|copier| copier.finish(self.heap)).sum();
+        let [aged, promoted] = self.copiers.finish(self.heap);
         self.out.promoted += promoted;
-        self.out.copied += promoted + young.finish(self.heap);
+        self.out.copied += aged + promoted;
         self.out.deferred.lost |= self.stack.lost;
         if self.has_rescanned && !self.rules.only_shades {
             Tracer::count_marked_again(self.heap, self.rules);

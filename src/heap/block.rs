@@ -57,7 +57,8 @@ impl State {
     pub const SPAN: State = State(2);
     /// A bump block that the next collection condemns.
     pub const YOUNG: State = State(4);
-    /// A span that has been allocated from since it was swept.
+    /// A span that has been allocated from since it was swept. Within a pause, also a span or an old
+    /// block with objects of a region that is condemned.
     pub const FRESH: State = State(8);
     /// The running collection copies its objects out.
     pub const MOVING: State = State(16);

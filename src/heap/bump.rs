@@ -3,6 +3,7 @@
 use super::bitmap::ones;
 use super::block::{BLOCK_BITS, BlockId, State, status};
 use super::object::{Header, Object};
+use super::regions::RegionId;
 use super::{BLOCK, Heap, Load, POISON};
 use crate::os::meta::List;
 use crate::os::sync::{Counter, Mutex, Relaxed};
@@ -13,7 +14,7 @@ pub const PARTITIONS: usize = 64;
 /// The partition of a block that may hold objects of several.
 pub const MIXED: u8 = u8::MAX;
 
-/// Blocks with holes worth filling.
+/// The default region's blocks with holes worth filling.
 pub(super) struct Holey {
     young: Mutex<List<BlockId>>,
     /// By partition. An entry is stale unless its block's status says that it is listed.
@@ -52,6 +53,7 @@ impl Heap {
             self.usage.add_old(Load::Tagged, -(self.tables.block(id).used.get() as isize));
         }
         self.forget_objects(id);
+        self.end_tenancy(id);
         self.tables.block(id).status.set(status::FULL);
         if !self.pool.hold(id, 1) {
             self.poison_block(id);
@@ -130,22 +132,37 @@ impl Heap {
         let worthwhile = room >= if self.pool.is_low() { BLOCK / 128 } else { BLOCK / 16 };
         block.give_up(if worthwhile { status::LISTED } else { status::FULL });
         if worthwhile {
-            let partition = usize::from(block.partition.get());
-            self.holey.old.lock()[if partition < PARTITIONS { partition } else { 0 }].push(id);
+            self.list_old_block(id);
         }
     }
 
-    /// Makes the caller the owner of an old block with holes.
-    pub fn take_old_block(&self, partition: u8) -> Option<BlockId> {
+    pub(super) fn list_old_block(&self, id: BlockId) {
+        let partition = usize::from(self.tables.block(id).partition.get());
+        match self.region_of_block(id) {
+            RegionId::DEFAULT => {
+                self.holey.old.lock()[if partition < PARTITIONS { partition } else { 0 }].push(id)
+            }
+            region => self.regions.account(region).spare.lock().old.push(id),
+        }
+    }
+
+    /// Makes the caller the owner of an old block with holes. Only the default region has partitions.
+    pub fn take_old_block(&self, region: RegionId, partition: u8) -> Option<BlockId> {
         (!self.pool.leaves_holes()).then_some(())?;
-        let mut lists = self.holey.old.lock();
-        let list = &mut lists[usize::from(partition)];
-        let id = std::iter::from_fn(|| list.pop()).find(|&id| {
-            self.tables.state(id) == State::BUMP
-                && self.tables.block(id).status_as_given_up() == status::LISTED
-        })?;
+        let take = |list: &mut List<BlockId>| {
+            let id = std::iter::from_fn(|| list.pop()).find(|&id| {
+                self.tables.state(id) == State::BUMP
+                    && self.tables.block(id).status_as_given_up() == status::LISTED
+                    && self.region_of_block(id) == region
+            })?;
+            self.tables.block(id).status.set(status::OWNED);
+            Some(id)
+        };
+        let id = match region {
+            RegionId::DEFAULT => take(&mut self.holey.old.lock()[usize::from(partition)]),
+            _ => take(&mut self.regions.account(region).spare.lock().old),
+        }?;
         let block = self.tables.block(id);
-        block.status.set(status::OWNED);
         if block.partition.get() != partition {
             block.partition.set(MIXED);
         }
@@ -154,16 +171,31 @@ impl Heap {
 
     pub(super) fn forget_old_blocks(&self) {
         self.holey.old.lock().iter_mut().for_each(|list| list.clear());
+        self.regions.forget_spare(|spare| spare.old.clear());
     }
 
-    /// Replaces the young blocks whose holes the shared nursery fills first.
-    pub fn set_young_blocks(&self, blocks: List<BlockId>) {
-        *self.holey.young.lock() = blocks;
+    /// Lists a young block whose holes the shared nursery is to fill, the last one first.
+    pub fn file_young_block(&self, id: BlockId) {
+        match self.region_of_block(id) {
+            RegionId::DEFAULT => self.holey.young.lock().push(id),
+            region => self.regions.account(region).spare.lock().young.push(id),
+        }
     }
 
-    pub fn take_young_block(&self) -> Option<BlockId> {
+    pub fn forget_young_blocks(&self) {
+        *self.holey.young.lock() = List::default();
+        self.regions.forget_spare(|spare| {
+            spare.young.clear();
+            spare.buffers.clear();
+        });
+    }
+
+    pub fn take_young_block(&self, region: RegionId) -> Option<BlockId> {
         (!self.pool.leaves_holes()).then_some(())?;
-        self.holey.young.try_lock()?.pop()
+        match region {
+            RegionId::DEFAULT => self.holey.young.try_lock()?.pop(),
+            _ => self.regions.account(region).spare.lock().young.pop(),
+        }
     }
 
     /// The old bump blocks.
@@ -183,5 +215,6 @@ impl Heap {
         block.used.set(block.used.get() + bytes as u64);
         block.marked.add(bytes as u32);
         self.usage.add_old(Load::Tagged, bytes as isize);
+        self.stamp(id);
     }
 }

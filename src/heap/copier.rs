@@ -5,6 +5,7 @@
 //! heap with no free block can still be compacted, from its sparse blocks into its dense ones.
 
 use super::block::{BlockId, State};
+use super::regions::RegionId;
 use super::{BLOCK, Heap};
 use crate::os::sync::{Counter, Relaxed};
 use crate::os::{Addr, WORD};
@@ -41,6 +42,8 @@ pub struct Copier {
     main: Run,
     overflow: Run,
     destination: Destination,
+    /// It may be changed only while the copier has no block.
+    pub region: RegionId,
     /// The pool has said no, so it is not asked again.
     starved: bool,
     /// In runs that have been closed.
@@ -48,8 +51,8 @@ pub struct Copier {
 }
 
 impl Copier {
-    pub fn new(destination: Destination) -> Copier {
-        Copier { destination, ..Copier::default() }
+    pub fn new(destination: Destination, region: RegionId) -> Copier {
+        Copier { destination, region, ..Copier::default() }
     }
 
     /// Takes `size` bytes if the current hole has them.
@@ -113,7 +116,9 @@ impl Copier {
                 }
             }
             let listed = match self.destination {
-                Destination::Old(partition) if tries > 0 => heap.take_old_block(partition),
+                Destination::Old(partition) if tries > 0 => {
+                    heap.take_old_block(self.region, partition)
+                }
                 _ => None,
             };
             tries = tries.saturating_sub(1);
@@ -137,6 +142,7 @@ impl Copier {
     fn empty_block(&mut self, heap: &Heap) -> Option<BlockId> {
         let block = if self.starved { None } else { heap.pool.take() };
         self.starved = block.is_none();
+        heap.label_block(block?, self.region);
         match self.destination {
             Destination::Young => {
                 heap.start_bump_block(block?, State::YOUNG | State::AGED, 0);
@@ -152,6 +158,10 @@ impl Copier {
         self.copied += bytes;
         if bytes > 0 && self.destination != Destination::Young {
             heap.note_promoted(run.block, bytes);
+        }
+        if bytes > 0 && !self.region.is_default() {
+            heap.regions.recount(self.region, 0, bytes);
+            heap.note_counted(run.block, bytes as isize);
         }
     }
 

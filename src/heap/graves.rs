@@ -173,6 +173,9 @@ impl Heap {
             self.unlink(&list, head);
         }
         block.status.set(status::FULL);
+        if self.regions.in_use() {
+            self.discount_slots(head, cell.bit / 64, 1 << (cell.bit % 64));
+        }
         [tables.white, tables.starts].into_iter().for_each(|bits| _ = bits.take(cell.bit, true));
         self.quarantine(head);
         if !cell.shape.is_large() {

@@ -44,6 +44,8 @@ pub struct Kind {
     pub base_only: bool,
     /// A stack word just past the end counts. Needless where the interface pads its objects.
     pub past_end: bool,
+    /// Its objects go into the thread's current region, and not always into the default one.
+    pub regional: bool,
 }
 
 impl Kind {
@@ -55,6 +57,7 @@ impl Kind {
         uncollectable: false,
         base_only: false,
         past_end: true,
+        regional: true,
     };
     pub const ATOMIC: Kind = Kind { scan: Scan::Nothing, zeroed: false, ..Kind::WORDS };
 }

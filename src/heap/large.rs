@@ -8,6 +8,7 @@ use super::classes::{Class, GRANULE};
 use super::kinds::KindId;
 use super::object::{Header, Object};
 use super::pool::Fill;
+use super::regions::RegionId;
 use super::spans::{Cell, Row};
 use super::{BLOCK, Heap, Load};
 use crate::os::sync::{Counter, Relaxed};
@@ -20,6 +21,31 @@ const LEAST_INSET: usize = 2 * WORD;
 /// The free slots of shared spans add up to megabytes, which no compaction can win back. So within this
 /// much of a limit, any that fits is used, and a span is begun only where whole blocks waste much.
 const ROOM_FOR_SPANS: usize = 24 << 20;
+
+/// The slot that a large object needs. The caller sees to its region's count.
+#[derive(Clone, Copy)]
+pub struct Wanted {
+    size: usize,
+    alignment: usize,
+    pub region: RegionId,
+}
+
+impl Wanted {
+    /// `size` is at most `MAX_SIZE`, and `alignment` a power of two no greater.
+    pub fn untyped(size: usize, alignment: usize, region: RegionId) -> Wanted {
+        Wanted { size: size.max(1).next_multiple_of(GRANULE), alignment, region }
+    }
+
+    pub fn tagged(payload: usize, alignment: usize, region: RegionId) -> Wanted {
+        let inset = alignment.max(LEAST_INSET);
+        Wanted::untyped(inset + payload.max(1), inset, region)
+    }
+
+    /// The size that the slot is likely to have.
+    pub fn bytes(self) -> usize {
+        Class::shared(self.size).map_or(self.size, Class::size)
+    }
+}
 
 impl Heap {
     /// The tagged object in a slot of that sort.
@@ -53,8 +79,9 @@ impl Heap {
 
     /// Makes a span of one slot of blocks that the caller has claimed. No collection sees its
     /// object until that is opened.
-    fn lone_cell(&self, head: BlockId, size: usize, row: Row) -> Cell {
+    fn lone_cell(&self, head: BlockId, size: usize, row: Row, region: RegionId) -> Cell {
         let (shape, blocks) = (self.shape_for(head, size, true, row), size.div_ceil(BLOCK));
+        self.label_block(head, region);
         self.describe_span(shape, Class::LARGE, blocks);
         self.set_span_state(head, State::SPAN | State::FRESH);
         self.usage.fresh.add((blocks * BLOCK) as isize);
@@ -88,11 +115,21 @@ impl Heap {
         })
     }
 
-    fn new_cell(&self, row: Row, size: usize, alignment: usize, zeroed: bool) -> Option<Cell> {
+    fn new_cell(&self, row: Row, wanted: Wanted, zeroed: bool) -> Option<Cell> {
+        let Wanted { size, alignment, region } = wanted;
         let class = Class::shared(size).filter(|_| alignment <= GRANULE);
         match class.and_then(|class| self.span_to_share(row, class, size)) {
-            Some((head, class)) => Some(self.shared_cell(head, class, zeroed)),
-            None => Some(self.lone_cell(self.take_aligned(size, alignment, zeroed)?, size, row)),
+            Some((head, class)) if self.admit(head, region) => {
+                let cell = self.shared_cell(head, class, zeroed);
+                if self.regions.in_use() {
+                    self.assign_slots(cell, 1, region);
+                }
+                Some(cell)
+            }
+            refused => {
+                refused.inspect(|&(head, _)| self.return_span(head));
+                Some(self.lone_cell(self.take_aligned(size, alignment, zeroed)?, size, row, region))
+            }
         }
     }
 
@@ -109,23 +146,22 @@ impl Heap {
         cell.words.start()
     }
 
-    /// `size` is at most `MAX_SIZE`, and `alignment` a power of two no greater.
-    pub fn allocate_large(&self, kind: KindId, size: usize, alignment: usize) -> Option<Addr> {
-        let (size, described) = (size.max(1).next_multiple_of(GRANULE), self.kinds.get(kind));
-        let cell = self.new_cell(Row::Untyped(kind), size, alignment, described.zeroed)?;
+    pub fn allocate_large(&self, kind: KindId, wanted: Wanted) -> Option<Addr> {
+        let described = self.kinds.get(kind);
+        let cell = self.new_cell(Row::Untyped(kind), wanted, described.zeroed)?;
         Some(self.open(cell, !described.uncollectable))
     }
 
     /// The same from the blocks in limbo, which the heap has been charged for already.
-    pub fn reuse_large(&self, kind: KindId, size: usize, alignment: usize) -> Option<Addr> {
+    pub fn reuse_large(&self, kind: KindId, wanted: Wanted) -> Option<Addr> {
+        let (Wanted { size, alignment, region }, described) = (wanted, self.kinds.get(kind));
         // A concurrent marker may be reading their shapes.
         let possible = self.types.in_use() && !self.marking.get() && alignment <= BLOCK;
         possible.then_some(())?;
-        let (size, described) = (size.max(1).next_multiple_of(GRANULE), self.kinds.get(kind));
         let (blocks, zeroed) = (size.div_ceil(BLOCK), if described.zeroed { size } else { 0 });
         let head = self.pool.take_from_limbo(blocks, zeroed)?.first;
         self.usage.add_old(Load::Leaf, -((blocks * BLOCK) as isize));
-        let cell = self.lone_cell(head, size, Row::Untyped(kind));
+        let cell = self.lone_cell(head, size, Row::Untyped(kind), region);
         self.quarantine(head);
         Some(self.open(cell, !described.uncollectable))
     }
@@ -141,19 +177,19 @@ impl Heap {
         self.pool.give_to_limbo(head, blocks);
     }
 
-    /// An object that is `born_old` is never scanned whole by a minor collection.
+    /// `wanted` is from [`Wanted::tagged`]. An object that is `born_old` is never scanned whole by a
+    /// minor collection.
     pub fn allocate_large_tagged(
         &self,
         header: Header,
         length: usize,
-        payload: usize,
+        wanted: Wanted,
         born_old: bool,
     ) -> Option<Object> {
-        let inset = self.types.of(header).alignment.max(LEAST_INSET);
-        let size = (inset + payload.max(1)).next_multiple_of(GRANULE);
+        let inset = wanted.alignment;
         let row = Row::Tagged { leaf: header.has(Header::LEAF) };
         // Only those with the least inset share a span, so that is the same for all its objects.
-        let cell = self.new_cell(row, size, inset, true)?;
+        let cell = self.new_cell(row, wanted, true)?;
         self.tables.block(cell.shape.head()).inset.set(inset as u16);
         let object = self.large_object(cell);
         object.set_long_length(length);
@@ -165,7 +201,7 @@ impl Heap {
     }
 
     /// Makes the untyped object of `cell` one of `size` bytes, which is more, if it has a span to
-    /// itself and the blocks after that are free.
+    /// itself, the blocks after that are free, and its region has room.
     pub fn extend_large(&self, cell: Cell, size: usize) -> Option<Cell> {
         let (head, kind) = (cell.shape.head(), KindId(cell.shape.kind()));
         // A concurrent marker may be reading its shape.
@@ -174,7 +210,12 @@ impl Heap {
         let (had, blocks) = (block.blocks.get() as usize, size.div_ceil(BLOCK));
         let (zeroed, added) = (self.kinds.get(kind).zeroed, (blocks - had) * BLOCK);
         let to_zero = if zeroed { size.saturating_sub(had * BLOCK) } else { 0 };
-        (blocks == had || self.pool.take_at(head.plus(had), blocks - had, to_zero)).then_some(())?;
+        let (region, more) = (self.region_of_cell(cell), size - cell.words.bytes());
+        self.regions.grant(region, more, more)?;
+        if blocks > had && !self.pool.take_at(head.plus(had), blocks - had, to_zero) {
+            self.regions.recount(region, more, 0);
+            return None;
+        }
         if zeroed {
             self.tables.words(cell.words.end(), size.min(had * BLOCK) - cell.words.bytes()).fill(0);
         }
@@ -190,7 +231,7 @@ impl Heap {
             block.used.set(block.used.get() + added as u64);
             self.usage.add_old(self.load(head), added as isize);
         }
-        self.usage.allocated.add(size - cell.words.bytes());
+        self.usage.allocated.add(more);
         Some(self.tables.cell(shape, 0))
     }
 

@@ -30,7 +30,7 @@ pub mod find;
 pub mod graves;
 mod hashes;
 pub mod kinds;
-mod large;
+pub mod large;
 pub mod layout;
 mod lists;
 #[cfg(test)]
@@ -38,6 +38,7 @@ pub mod models;
 pub mod object;
 pub mod pages;
 pub mod pool;
+pub mod regions;
 pub mod spans;
 pub mod special;
 mod survivors;
@@ -119,11 +120,14 @@ pub struct Heap {
     pub kinds: kinds::Kinds,
     pub pages: pages::Pages,
     pub usage: Usage,
+    pub regions: regions::Regions,
     partial: lists::Partial,
     holey: bump::Holey,
     graves: graves::Graves,
     /// A marking of the old generation is under way. It changes only while the world is stopped.
     pub marking: AtomicBool,
+    /// For that or for a watched region, the barrier must see stores of old values too (OLD-VALUE).
+    pub watches_old_values: AtomicBool,
     /// Counts finished markings. An old block whose epoch is behind has not been swept.
     epoch: AtomicU32,
     /// Counts those of them that visited every live object (DANGLING).
@@ -131,8 +135,8 @@ pub struct Heap {
     pub poison: bool,
     /// The mean bytes from one sample of the profile to the next; zero if none is taken.
     pub sample_every: usize,
-    /// For either of those, every explicit free takes the long way.
-    pub watches_frees: bool,
+    /// For either of those, or once there are regions, an explicit free takes a longer way.
+    pub watches_frees: AtomicBool,
 }
 
 impl Heap {
@@ -155,15 +159,17 @@ impl Heap {
             kinds: Default::default(),
             pages: Default::default(),
             usage: Default::default(),
+            regions: Default::default(),
             partial: Default::default(),
             holey: Default::default(),
             graves: Default::default(),
             marking: AtomicBool::new(false),
+            watches_old_values: AtomicBool::new(false),
             epoch: AtomicU32::new(0),
             full_markings: AtomicU32::new(0),
             poison,
             sample_every: 0,
-            watches_frees: poison,
+            watches_frees: AtomicBool::new(poison),
         })
     }
 

@@ -3,8 +3,10 @@
 use super::block::{BlockId, Scan, State};
 use super::classes::Class;
 use super::kinds::KindId;
+use super::large::Wanted;
 use super::layout::{Layout, Part};
 use super::pool::Fill;
+use super::regions::RegionId;
 use super::spans::{CLAIM, Cell, Row};
 use super::types::Type;
 use super::{BLOCK, Heap};
@@ -19,6 +21,10 @@ const BLOCKS: usize = 24;
 /// The size of an untyped object that takes two blocks, and of one that shares a span.
 const LONE: usize = 2 * BLOCK;
 const LARGE: usize = 10 << 10;
+
+fn untyped(size: usize) -> Wanted {
+    Wanted::untyped(size, WORD, RegionId::DEFAULT)
+}
 
 /// The one heap of all the models, for each takes terabytes of address space.
 pub struct Stage {
@@ -169,7 +175,10 @@ fn owner_gives_up_an_old_block(stage: &Stage) -> Model {
         heap.file_old_block(id, BLOCK - 64);
     };
     stage.model(&[]).thread(owner).thread(|| {
-        require(heap.take_old_block(0).is_none() || resume.get() == 64, "copies are overwritten");
+        require(
+            heap.take_old_block(RegionId::DEFAULT, 0).is_none() || resume.get() == 64,
+            "copies are overwritten",
+        );
     })
 }
 
@@ -195,7 +204,7 @@ fn freed_slot_is_claimed(stage: &Stage) -> Model {
 
 fn freed_large_slot_is_reused(stage: &Stage) -> Model {
     let heap = stage.clear();
-    let take = || heap.allocate_large(KindId::WORDS, LARGE, WORD);
+    let take = || heap.allocate_large(KindId::WORDS, untyped(LARGE));
     let [first, _keeps_the_span] = [(); 2].map(|()| heap.tables.cell_at(take().unwrap()));
     assert!(!first.shape.is_large());
     reuses(stage, first, take)
@@ -214,10 +223,10 @@ fn swept_span_answers_rightly_throughout(stage: &Stage) -> Model {
 
 fn swept_block_from_limbo_stays_swept(stage: &Stage) -> Model {
     let heap = stage.clear();
-    let addr = heap.allocate_large(KindId::ATOMIC, LONE, WORD).unwrap();
+    let addr = heap.allocate_large(KindId::ATOMIC, untyped(LONE)).unwrap();
     heap.free_slot(heap.tables.cell_at(addr));
     heap.finish_marking(false);
-    let taker = move || assert_eq!(heap.reuse_large(KindId::ATOMIC, LONE, WORD), Some(addr));
+    let taker = move || assert_eq!(heap.reuse_large(KindId::ATOMIC, untyped(LONE)), Some(addr));
     let check = move || require(heap.find(addr).is_some(), "a new object is swept away");
     stage.model(&[]).thread(taker).thread(|| heap.sweep(0..8)).finally(check).preemptions(1)
 }
@@ -225,7 +234,8 @@ fn swept_block_from_limbo_stays_swept(stage: &Stage) -> Model {
 fn bit_of_a_large_object_brings_its_header(stage: &'static Stage) -> Model {
     let heap = stage.clear();
     let addr = heap.tables.start(BlockId(1));
-    let maker = || _ = heap.allocate_large_tagged(stage.leaf.word, 0, LONE - 2 * WORD, false);
+    let wanted = Wanted::tagged(LONE - 2 * WORD, WORD, RegionId::DEFAULT);
+    let maker = move || _ = heap.allocate_large_tagged(stage.leaf.word, 0, wanted, false);
     stage.model(&[]).thread(maker).thread(move || {
         let cell = heap.tables.state_at(addr).any(State::SPAN).then(|| heap.tables.cell_at(addr));
         if let Some(cell) = cell.filter(|cell| heap.tables.white.take(cell.bit, true)) {

@@ -208,6 +208,7 @@ impl Look<'_> {
                 for run in runs(reported.into()) {
                     change(true, start + run.start * PAGE, start + run.end * PAGE);
                     block.protected.set(true);
+                    self.heap.stamp(id);
                 }
             } else if block.protected.get() {
                 change(false, start, start + BLOCK);

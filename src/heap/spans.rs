@@ -297,6 +297,7 @@ impl Heap {
                 self.usage.add_old(self.load(head), -used);
                 self.usage.fresh.add(used);
             }
+            self.end_tenancy(head);
             match quarantined {
                 true => self.move_to_limbo(head, block.blocks.get() as usize),
                 false if swept_now && self.pool.hold(head, block.blocks.get() as usize) => {}
@@ -322,6 +323,9 @@ impl Heap {
         let (block, mask) = (self.tables.block(head), mask << (first.bit % 64));
         if self.tables.starts.word(word).get() & mask != mask {
             return false;
+        }
+        if self.regions.in_use() {
+            self.discount_slots(head, word, mask);
         }
         self.tables.white.word(word).fetch_and(!mask, Ordering::Relaxed);
         self.tables.starts.word(word).fetch_and(!mask, Ordering::Release); // FREED

@@ -112,6 +112,7 @@ impl Heap {
         block.epoch.set(self.epoch.get());
         self.tables.white.clear_words(id.words());
         self.tables.set_state(id, State::BUMP);
+        self.stamp(id);
     }
 
     /// Makes an old block young again, for a collection that will see every pointer into it. If it

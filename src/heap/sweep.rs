@@ -76,9 +76,17 @@ impl Heap {
         }
     }
 
-    /// Ends a minor collection of the spans. The world is stopped, and no thread owns a span.
-    pub fn sweep_fresh_spans(&self) {
-        self.spans_with(State::FRESH).rev().for_each(|head| self.sweep_span(head));
+    /// Ends a minor collection of the spans, and of any old blocks that it has condemned. The world
+    /// is stopped, and no thread owns a span.
+    pub fn sweep_fresh(&self) {
+        for block in self.pool.blocks_with(State::FRESH).rev() {
+            if self.is_head(block) {
+                self.sweep_span(block);
+            } else if self.tables.state(block).any(State::BUMP) {
+                self.tables.clear_state(block, State::FRESH);
+                self.sweep_bump_block(block);
+            }
+        }
         self.usage.fresh.set(0);
     }
 
@@ -111,6 +119,7 @@ impl Heap {
         }
         self.usage.add_old(Load::Tagged, marked as isize - used as isize);
         block.used.set(marked as u64);
+        self.recount_block(id, marked);
         block.resume.set(0);
         self.find_partition(id);
         self.declare_swept(id);
@@ -128,13 +137,15 @@ impl Heap {
                 cell.words.fill(POISON);
             }
         }
-
+        if self.regions.in_use() {
+            let dead = |word| tables.white.word(word).get();
+            self.span_words(head).for_each(|word| self.discount_slots(head, word, dead(word)));
+        }
         let mut allocated = 0;
         for word in self.span_words(head) {
             let (starts, white) = (tables.starts.word(word), tables.white.word(word));
             let live = starts.get() & !white.get();
             starts.set(live);
-
             allocated += live.count_ones() as usize;
         }
         if !self.is_swept(head) {

@@ -7,6 +7,7 @@
 use super::BLOCK;
 use super::bitmap::{Bitmap, Table};
 use super::block::{BLOCK_FOOTPRINT, BLOCK_WORDS, Block, BlockId, Shape, ShapeEntry, State};
+use super::regions::Tenancy;
 use crate::os::memory::{HUGE_PAGE, Region};
 use crate::os::space::{self, Refusal};
 use crate::os::{Addr, Slot, WORD, Words, cpu};
@@ -34,6 +35,8 @@ pub struct Tables {
     states: Table<AtomicU8>,
     shapes: Table<ShapeEntry>,
     blocks: Table<Block>,
+    /// Its pages are touched only by a program that has regions.
+    tenancies: Table<Tenancy>,
     pub starts: Bitmap,
     pub white: Bitmap,
     lines: Table<AtomicU64>,
@@ -45,7 +48,7 @@ impl Tables {
         let memory = space::plot(most.max(LEAST_PLOT), most)?;
         let count = memory.size() / HUGE_PAGE * (HUGE_PAGE / BLOCK);
         // Each table is rounded up to a huge page, and two begin with a little more.
-        let size = count * (BLOCK_FOOTPRINT - BLOCK) + 8 * HUGE_PAGE;
+        let size = count * (BLOCK_FOOTPRINT - BLOCK + size_of::<Tenancy>()) + 9 * HUGE_PAGE;
         let mut rest = space::plot(size, size).filter(|plot| plot.size() >= size)?;
         let tables = Tables {
             states: Table::carve(&mut rest, BEFORE_STATES + count),
@@ -54,6 +57,7 @@ impl Tables {
             blocks: Table::carve(&mut rest, count),
             starts: Bitmap(Table::carve(&mut rest, count * BLOCK_WORDS)),
             white: Bitmap(Table::carve(&mut rest, count * BLOCK_WORDS)),
+            tenancies: Table::carve(&mut rest, count),
             memory: memory.part(0, count * BLOCK),
         };
         space::map(tables.states.region(0..BEFORE_STATES)).ok().map(|()| tables)
@@ -180,8 +184,9 @@ impl Tables {
             .map_err(|_| Refusal::NoMemory)?;
         let [memory, starts, white] = self.regions(blocks.clone());
         let mirror = mirror.map(|mirror| mirror.part(blocks.start * BLOCK, memory.size()));
-        let tables =
-            [self.shapes.region(blocks.clone()), self.blocks.region(blocks), starts, white];
+        let (shapes, tenancies) =
+            (self.shapes.region(blocks.clone()), self.tenancies.region(blocks.clone()));
+        let tables = [shapes, self.blocks.region(blocks), starts, white, tenancies];
         // The memory comes last, so that no more of it is mapped than becomes part of the heap.
         tables.into_iter().chain(mirror).chain([memory]).try_for_each(space::map)
     }
@@ -271,6 +276,11 @@ impl Tables {
     #[inline(always)]
     pub fn block<'a>(&self, block: BlockId) -> &'a Block {
         self.blocks.at(block.index())
+    }
+
+    #[inline(always)]
+    pub fn tenancy<'a>(&self, block: BlockId) -> &'a Tenancy {
+        self.tenancies.at(block.index())
     }
 
     /// `block` is part of a span.

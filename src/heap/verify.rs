@@ -3,7 +3,8 @@
 use super::block::{BlockId, State};
 use super::bump::MIXED;
 use super::{BLOCK, Heap, Load};
-use crate::os::print::fatal;
+use crate::os::meta::List;
+use crate::os::print::{Escaped, fatal};
 use crate::os::sync::Relaxed;
 
 /// Every state that a block may have between collections.
@@ -53,6 +54,22 @@ impl Heap {
             let (counted, found) = (self.usage.old(load), old[load as usize]);
             if counted != found {
                 fatal!("check: the collector counts {counted} old {name} bytes, not {found}");
+            }
+        }
+        if self.regions.in_use() {
+            self.verify_regions();
+        }
+    }
+
+    fn verify_regions(&self) {
+        let mut counts: List<usize> = [0].into_iter().collect();
+        counts.extend(self.regions.accounts().map(|_| 0));
+        self.count_regions(|region, bytes| counts[usize::from(region.0)] += bytes);
+        for (account, &found) in self.regions.accounts().zip(&counts[1..]) {
+            if account.bytes() != found {
+                let (name, counted) = (account.name(), account.bytes());
+                let name = Escaped(&name);
+                fatal!("check: the collector counts {counted} bytes in \"{name}\", not {found}");
             }
         }
     }

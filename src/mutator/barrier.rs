@@ -5,9 +5,10 @@
 //! be compacted, and shades the value if a concurrent marking has not reached it. Only new values
 //! are shaded, because untyped memory and stacks report no deletions either.
 //!
-//! Invariant OLD-VALUE: while no marking runs, storing a value that is old needs no barrier, even if
-//! the thread stops between that test and the store. It holds the value meanwhile, so a marking
-//! that begins has it for a root, and no collection moves it or makes it young again.
+//! Invariant OLD-VALUE: while no marking runs and no watched region has old objects, storing a value
+//! that is old needs no barrier, even if the thread stops between that test and the store. It holds
+//! the value meanwhile, so a marking that begins has it for a root, and no collection moves it or
+//! makes it young again. Its region, which was not empty, cannot come to be watched.
 
 use super::log::{Remembered, hand_over, note};
 use super::thread::{Critical, Me};
@@ -31,7 +32,7 @@ impl Heap {
     /// Opens or shuts the inline path for old values (OLD-VALUE). The thread is in a critical
     /// section, or stopped.
     pub fn allow_plain_stores(&self, local: &Local) {
-        let allowed = local.heap.get() != 0 && !self.marking.get();
+        let allowed = local.heap.get() != 0 && !self.watches_old_values.get();
         local.states.set(if allowed { self.tables.first_state().0 } else { 0 });
     }
 
@@ -78,6 +79,23 @@ impl Heap {
         self.tables.state_at(Addr(word & self.values.ambiguous_mask()))
     }
 
+    /// Stamps the place of a store, if its value may be in a region (WATCHED).
+    #[inline(always)]
+    fn stamp_store(&self, holder: Addr, slot: Slot, word: usize) {
+        let target = Addr(word & self.values.ambiguous_mask());
+        if self.may_be_in_region(target, self.tables.state_at(target)) {
+            // A callback may trace a slot that lies outside its object.
+            self.stamp_at(holder);
+            self.stamp_at(slot.addr());
+        }
+    }
+
+    /// Does that, unless a marking must hear of the store too.
+    #[inline(never)]
+    fn only_needs_stamp(&self, holder: Addr, slot: Slot, word: usize) -> bool {
+        (!self.marking.get()).then(|| self.stamp_store(holder, slot, word)).is_some()
+    }
+
     /// An old slot that holds a young pointer is remembered already.
     #[inline(always)]
     fn is_remembered(&self, word: usize, field: FieldKind) -> bool {
@@ -117,7 +135,7 @@ pub fn write(holder: Addr, slot: Slot, word: usize, slowly: impl FnOnce(Addr, Sl
     // value stays as it is (OLD-VALUE).
     let state = heap.state_of_value(word);
     if heap.tables.state_at(holder).any(State::YOUNG)
-        || !state.any(REMEMBERED) && (state == State::FREE || !heap.marking.get())
+        || !state.any(REMEMBERED) && (state == State::FREE || !heap.watches_old_values.get())
     {
         return slot.store(word);
     }
@@ -140,7 +158,7 @@ fn write_critically<const RICH: bool>(
         false => Some(FieldKind::Pointer),
     };
     if let Some(mut critical) = Me::get().and_then(Me::try_enter)
-        && !heap.marking.get()
+        && (!heap.watches_old_values.get() || heap.only_needs_stamp(holder, slot, word))
         && (!heap.state_of_value(word).any(REMEMBERED)
             || field().is_some_and(|field| critical.remember_quickly(heap, holder, slot, field)))
     {
@@ -189,6 +207,9 @@ impl Critical {
         let (state, marking) = (heap.tables.state_at(target), heap.marking.get());
         if marking && heap.is_white_at(heap.start_if_interior(target), state) {
             self.shade(target);
+        }
+        if heap.regions.is_watching() {
+            heap.stamp_store(holder, slot, word);
         }
         // While marking runs, minor collections leave the spans alone.
         if state.any(if marking { REMEMBERED.without(State::FRESH) } else { REMEMBERED })

@@ -21,6 +21,7 @@ pub mod log;
 #[cfg(test)]
 pub mod models;
 pub mod private;
+mod regions;
 pub mod registry;
 pub mod roots;
 pub mod sampler;
@@ -92,6 +93,8 @@ pub enum Need {
     Budget,
     /// The pool has no room.
     Memory,
+    /// The thread's current region has reached its limit.
+    Region,
     /// The thread's private nursery is full.
     PrivateCollection,
     /// The thread has allocated in the shared nursery for long enough to try its own again.

@@ -176,7 +176,7 @@ fn walk_from_a_pinned_object(program: Program) -> Model {
     pinned.set_header(leaf.word);
     heap.tables.starts.set(heap.tables.bit_of(pinned.start()));
     heap.tables.block(block).used.set(Header::SMALLEST as u64);
-    heap.set_young_blocks([block].into_iter().collect());
+    heap.file_young_block(block);
     while program.new_leaf().whole().end() != pinned.start() {}
     walks(program, pinned.whole().end(), move || tagged::take_buffered(leaf, 0).unwrap())
 }

@@ -148,6 +148,7 @@ impl Critical {
             let block = self.own.buffer.take_block(heap, self.world.budget.batch.get());
             let block = block.ok_or(Need::Memory)?;
             heap.tables.block(block).owner.set(self.thread.id());
+            heap.label_block(block, self.own.region);
             heap.start_bump_block(block, State::YOUNG | State::PRIVATE, 0);
             nursery.blocks.push(block);
             nursery.saved_stack.forget();
@@ -237,6 +238,7 @@ impl Critical {
         {
             return None;
         }
+        nursery.copier.region = self.own.region;
         let start = nursery.copier.reserve(heap, size, WORD)?;
         heap.tables.words(start, size).copy_from(object.whole());
         let copy = heap.tables.object(start + WORD);

@@ -10,9 +10,11 @@ use std::sync::OnceLock;
 use std::sync::atomic::AtomicU32;
 
 /// A recursive program has a new call stack for nearly every sample. Past this many sites, new ones
-/// keep only their innermost frames, so that the table does not grow with the length of the run.
+/// keep only their innermost frames, and not the name of their region, so that the table does not
+/// grow with the length of the run.
 const DEEP_SITES: usize = 1 << 15;
 const SHALLOW_FRAMES: usize = 4;
+const OTHER_REGIONS: &[u8] = b"(other)";
 const FILTER_BITS: u32 = 15;
 
 /// A frame that a runtime has reported.
@@ -27,6 +29,8 @@ pub struct ScriptFrame<'a> {
 #[derive(Clone, Copy)]
 pub struct Site<'a> {
     pub label: &'static [u8],
+    /// Its name; `None` for the default region.
+    pub region: Option<&'a [u8]>,
     pub script: &'a [ScriptFrame<'a>],
     /// Return addresses.
     pub native: &'a [usize],
@@ -113,7 +117,8 @@ pub fn hash_text(seed: u64, text: &[u8]) -> u64 {
 
 impl Site<'_> {
     fn hash(&self) -> u64 {
-        let script = self.script.iter().fold(hash_text(1, self.label), |hash, frame| {
+        let label = hash_text(self.region.map_or(1, |name| hash_text(2, name)), self.label);
+        let script = self.script.iter().fold(label, |hash, frame| {
             hash_text(hash_text(hash ^ u64::from(frame.line), frame.function), frame.file)
         });
         self.native.iter().fold(script, |hash, &address| mix(hash ^ address as u64))
@@ -131,6 +136,7 @@ impl Table {
         if self.rows.len() >= DEEP_SITES && !self.index.contains_key(&hash) {
             site.script = &site.script[..site.script.len().min(SHALLOW_FRAMES)];
             site.native = &site.native[..site.native.len().min(SHALLOW_FRAMES)];
+            site.region = site.region.and(Some(OTHER_REGIONS));
             hash = site.hash();
         }
         if let Some(&index) = self.index.get(&hash) {
@@ -143,7 +149,9 @@ impl Table {
         });
         let script = script.collect::<List<_>>().leak();
         let native = site.native.iter().copied().collect::<List<_>>().leak();
-        let (site, index) = (Site { label: site.label, script, native }, self.rows.len() as u32);
+        let region = site.region.map(|name| self.keep_text(name));
+        let (site, index) =
+            (Site { label: site.label, region, script, native }, self.rows.len() as u32);
         self.rows.push(Row { site, allocated: Weight::default(), in_use: Weight::default() });
         self.index.insert(hash, index);
         index

@@ -3,12 +3,14 @@
 use super::thread::{Critical, Me, Own};
 use super::{Need, Spend};
 use crate::heap::block::{BlockId, State};
+use crate::heap::large::Wanted;
 use crate::heap::object::{Header, Object};
 use crate::heap::pages::PAGE;
 use crate::heap::pool::Batch;
 use crate::heap::types::{Type, small_size};
 use crate::heap::{BLOCK, Heap, SMALL};
 use crate::os::local::Local;
+use crate::os::meta::Table;
 use crate::os::sync::{Counter, Relaxed};
 use crate::os::{Addr, WORD, Words};
 use std::sync::atomic::{Ordering, fence};
@@ -100,7 +102,7 @@ fn take_next_hole(size: usize) -> bool {
     let Buffer { block, limit, .. } = critical.own.buffer;
     let is_open = critical.local.limit.get() == limit.0 && !limit.0.is_multiple_of(BLOCK);
     let hole = is_open.then(|| critical.heap().next_hole(block, limit, size.max(LEAST_HOLE)));
-    hole.flatten().map(|hole| critical.open_hole(hole)).is_some()
+    hole.flatten().is_some_and(|hole| critical.open_hole(hole, size).is_ok())
 }
 
 impl Critical {
@@ -169,8 +171,11 @@ impl Critical {
         self.world.afford(payload, spend)?;
         let has_fields = !of.word.has(Header::LEAF);
         let born_old = has_fields && payload >= self.world.budget.born_old.get();
-        let object = self.heap().allocate_large_tagged(of.word, length, payload, born_old);
-        let object = object.ok_or(Need::Memory)?;
+        let (heap, wanted) = (self.heap(), Wanted::tagged(payload, of.alignment, self.own.region));
+        let object = heap.tables.object(self.within_limit(wanted, |_| {
+            let object = heap.allocate_large_tagged(of.word, length, wanted, born_old);
+            object.map(Object::addr).ok_or(Need::Memory)
+        })?);
         if self.is_marked(payload) {
             self.choose(object.addr(), payload);
         }
@@ -191,23 +196,71 @@ impl Critical {
             if block != BlockId::NONE
                 && let Some(hole) = heap.next_hole(block, limit, least)
             {
-                self.open_hole(hole);
-                return Ok(());
+                return self.open_hole(hole, needed);
+            }
+            if heap.regions.in_use()
+                && let Some(rest) = self.resume_buffer()
+            {
+                match rest.bytes() >= needed {
+                    true => return self.open(rest, needed, true),
+                    false => continue,
+                }
             }
             let block = match self.own.nursery.active {
                 true => self.next_private_block(spend),
                 false => self.next_shared_block(tries > 0, spend),
             }?;
             tries = tries.saturating_sub(1);
-            (self.own.buffer.block, self.own.buffer.limit) = (block, heap.tables.start(block));
-            self.local.cursor.set(self.own.buffer.limit.0);
-            self.own.buffer.stop = self.own.buffer.limit;
-            self.local.limit.set(0);
+            self.move_buffer(heap.tables.start(block));
             if !self.own.nursery.active && heap.tables.block(block).used.get() == 0 {
-                self.open_hole(heap.block_words(block));
-                return Ok(());
+                return self.open_hole(heap.block_words(block), needed);
             }
         }
+    }
+
+    /// Leaves an empty buffer at `start`, from where its block is searched for holes.
+    fn move_buffer(&mut self, start: Addr) {
+        self.discount_buffer();
+        let buffer = &mut self.own.buffer;
+        (buffer.block, buffer.limit, buffer.stop) =
+            (self.world.heap.tables.block_of(start), start, start);
+        self.local.cursor.set(start.0);
+        self.local.limit.set(0);
+    }
+
+    /// Gives the region back what is left of the buffer, which the caller then replaces.
+    #[inline]
+    fn discount_buffer(&mut self) {
+        let Buffer { block, limit, .. } = self.own.buffer;
+        if !self.own.region.is_default() && block != BlockId::NONE {
+            let unused = limit - Addr(self.local.cursor.get());
+            self.heap().regions.recount(self.own.region, unused, 0);
+            self.heap().note_counted(block, -(unused as isize));
+            self.local.cursor.set(limit.0);
+        }
+    }
+
+    /// Closes the buffer, and leaves its block to the next thread that comes to the region.
+    pub(super) fn set_buffer_aside(&mut self) {
+        let heap = self.heap();
+        let rest = self.own.unused_buffer(heap, self.local);
+        self.discount_buffer();
+        self.close_buffer();
+        let buffers = &mut heap.regions.account(self.own.region).spare.lock().buffers;
+        if let Some(rest) = rest.filter(|rest| !rest.is_empty() && buffers.make_room()) {
+            // A buffer that has not been used has a start bit, which the search for holes would
+            // take for an object's.
+            heap.tables.starts.take(heap.tables.bit_of(rest.start()), true);
+            buffers.push(rest);
+        }
+    }
+
+    /// Moves the buffer to one that was set aside in the region, and returns its zeroed words.
+    fn resume_buffer(&mut self) -> Option<Words> {
+        (!self.own.nursery.active).then_some(())?;
+        let rest = self.heap().regions.account(self.own.region).spare.lock().buffers.pop()?;
+        self.move_buffer(rest.start());
+        Some(rest)
     }
 
     fn next_shared_block(&mut self, with_holes: bool, spend: Spend) -> Result<BlockId, Need> {
@@ -215,12 +268,13 @@ impl Critical {
         self.own.nursery.count_shared_block(spend)?;
         self.world.afford(0, spend)?;
         // The holes between pins are filled first, or pins would make the nursery grow.
-        let holey = if with_holes { heap.take_young_block() } else { None };
+        let holey = if with_holes { heap.take_young_block(self.own.region) } else { None };
         let (block, bytes) = match holey {
             Some(block) => (block, BLOCK - heap.tables.block(block).used.get() as usize),
             None => {
                 let block = self.own.buffer.take_block(heap, self.world.budget.batch.get());
                 let block = block.ok_or(Need::Memory)?;
+                heap.label_block(block, self.own.region);
                 heap.start_bump_block(block, State::YOUNG, 0);
                 self.own.buffer.map_next_spare(heap);
                 (block, BLOCK)
@@ -240,9 +294,24 @@ impl Critical {
         self.set_fast_paths();
     }
 
-    fn open_hole(&mut self, hole: Words) {
-        let (heap, local) = (self.heap(), self.local);
-        hole.fill(0);
+    #[inline]
+    fn open_hole(&mut self, hole: Words, needed: usize) -> Result<(), Need> {
+        self.open(hole, needed, false)
+    }
+
+    /// Makes `whole` the buffer, or as much of it as the region's limit allows.
+    fn open(&mut self, whole: Words, needed: usize, is_zero: bool) -> Result<(), Need> {
+        let (heap, local, mut hole) = (self.heap(), self.local, whole);
+        if !self.own.region.is_default() {
+            self.discount_buffer();
+            let bytes = heap.regions.grant(self.own.region, needed, whole.bytes());
+            hole = whole.clip(whole.start(), whole.start() + bytes.ok_or(Need::Region)?);
+            heap.note_counted(self.own.buffer.block, hole.bytes() as isize);
+        }
+        if !is_zero {
+            // CHAIN: a zero word follows the buffer, if it is only a part.
+            whole.fill(0);
+        }
         // WALK: the inline path stores its headers plainly.
         fence(Ordering::Release);
         heap.tables.starts.set(heap.tables.bit_of(hole.start()));
@@ -250,7 +319,7 @@ impl Critical {
         local.cursor.set(hole.start().0);
         self.open_from(hole.start());
         if self.world.checking {
-            return;
+            return Ok(());
         }
         // A private block may hold published objects, into which stores need the barrier.
         let block = heap.block_words(self.own.buffer.block);
@@ -260,5 +329,6 @@ impl Critical {
         let start = if extends { start.min(safe.start()) } else { safe.start() };
         local.window_start.set(start.0);
         local.window_size.set(safe.end() - start);
+        Ok(())
     }
 }

@@ -9,6 +9,7 @@ use super::sampler::Sampler;
 use super::tagged::Buffer;
 use super::untyped::{Caches, Claims};
 use crate::heap::Heap;
+use crate::heap::regions::RegionId;
 use crate::os::asan::FakeStack;
 use crate::os::local::Local;
 use crate::os::locals::Keys;
@@ -26,6 +27,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering, compiler_f
 #[derive(Default)]
 pub struct Own {
     pub stack: Stack,
+    pub region: RegionId,
     pub buffer: Buffer,
     pub claims: Claims,
     pub log: Log,
@@ -107,6 +109,8 @@ pub struct Thread {
     pub relieving: AtomicBool,
     /// It is in the program's callback for the frames of a sample.
     pub naming_frames: AtomicBool,
+    /// Its last allocation that failed did so at its region's limit.
+    pub met_limit: AtomicBool,
     /// The address of a new object that is to be sampled.
     pub chosen: AtomicUsize,
     pub precise: Mutex<PreciseRoots>,
@@ -141,6 +145,7 @@ impl Thread {
             calling_back: AtomicBool::new(false),
             relieving: AtomicBool::new(false),
             naming_frames: AtomicBool::new(false),
+            met_limit: AtomicBool::new(false),
             chosen: AtomicUsize::new(0),
             precise: Mutex::default(),
             caches: Caches::new(),

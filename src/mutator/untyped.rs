@@ -4,24 +4,27 @@
 //! one needs no lock and no critical section (KEPT-BUFFER), and costs the same however scattered
 //! the free slots are. Slots that the program frees wait in a short list, last in, first out.
 
+mod claims;
 mod freed;
 mod freeing;
 mod sampling;
 mod shortcut;
 
+pub use claims::Claims;
 pub use freeing::{FreeError, has_freed};
 pub use shortcut::Shortcut;
 
 use super::thread::{Critical, Me};
 use super::{Need, Spend};
 use crate::heap::bitmap::ones;
-use crate::heap::block::{BlockId, State};
+use crate::heap::block::BlockId;
 use crate::heap::classes::{CLASSES, Class, GRANULE};
 use crate::heap::kinds::{KINDS, KindId};
+use crate::heap::large::Wanted;
 use crate::heap::spans::{CLAIM, Cell, Claim, Row};
 use crate::heap::{BLOCK, Heap};
 use crate::os::local::Local;
-use crate::os::sync::{Counter, Relaxed};
+use crate::os::sync::Relaxed;
 use crate::os::{Addr, cpu, meta};
 use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize};
 
@@ -116,97 +119,6 @@ pub fn take_freed(kind: KindId, class: Class) -> Option<Addr> {
     me.try_enter()?.reuse_freed(kind, class)
 }
 
-/// What a thread knows of its caches as a whole.
-pub struct Claims {
-    /// By kind, the classes whose caches may hold something.
-    active: [[u64; CLASSES / 64]; KINDS],
-    /// By class, how often it has borrowed a span.
-    borrowed: [u8; CLASSES],
-    /// Bytes claimed and not yet added to the shared count.
-    debt: usize,
-    /// The next refill looks at the budget, however small the debt.
-    pub must_ask: bool,
-    /// The size of a large object that it has freed since it last allocated one.
-    freed_large: usize,
-    /// It has freed something, so a span that it leaves may have room again.
-    frees: bool,
-    /// For the profile, by kind and class: see [`sampling`].
-    next_is_chosen: meta::List<Option<bool>>,
-    /// A mask may have a slot that was freed, and that a tagged field still points at (DANGLING).
-    holds_freed: bool,
-}
-
-impl Default for Claims {
-    fn default() -> Claims {
-        Claims {
-            active: Default::default(),
-            borrowed: [0; CLASSES],
-            debt: 0,
-            freed_large: 0,
-            frees: false,
-            holds_freed: false,
-            must_ask: false,
-            next_is_chosen: meta::List::new(),
-        }
-    }
-}
-
-impl Claims {
-    #[inline(always)]
-    fn activate(&mut self, kind: KindId, class: Class) {
-        self.active[kind.index()][class.index() / 64] |= 1 << (class.index() % 64);
-    }
-
-    fn each<'c>(&self, caches: &'c Caches) -> impl Iterator<Item = &'c Cache> {
-        let parts = self.active.as_flattened().iter().zip(caches.0.as_flattened().chunks(64));
-        parts.flat_map(|(&classes, part)| ones(classes).map(move |class| &part[class]))
-    }
-
-    /// Really frees what the program has freed, which a collection must not see as garbage too.
-    pub fn flush_freed(&mut self, heap: &Heap, caches: &Caches) {
-        self.pay(heap);
-        if self.frees {
-            self.each(caches).for_each(|cache| cache.flush_freed(heap));
-        }
-    }
-
-    /// Gives up the spans for a sweep, which the claimed slots must survive (KEPT-BUFFER).
-    /// Only spans in the state `swept` are whitened again afterwards (WHITE).
-    pub fn prepare_for_sweep(&mut self, heap: &Heap, caches: &Caches, swept: State) {
-        for cache in self.each(caches) {
-            cache.disown_span(heap, false);
-            if let Some(first) = cache.first_cell(heap)
-                && heap.tables.state(first.shape.head()).any(swept)
-            {
-                let white = heap.tables.white.word(first.bit / 64);
-                white.set(white.get() & !cache.mask.get());
-            }
-        }
-    }
-
-    /// Gives up everything. The thread is not in the fast path.
-    pub fn give_back(&mut self, heap: &Heap, caches: &Caches) {
-        self.flush_freed(heap, caches);
-        let may_dangle = std::mem::take(&mut self.holds_freed) && heap.types.in_use();
-        for cache in self.each(caches) {
-            if let Some(first) = cache.first_cell(heap) {
-                heap.free_slots(first, cache.mask.get(), may_dangle);
-                cache.mask.set(0);
-            }
-            cache.disown_span(heap, true);
-        }
-        self.active = Default::default();
-        self.next_is_chosen.clear();
-    }
-
-    fn pay(&mut self, heap: &Heap) {
-        let debt = std::mem::take(&mut self.debt);
-        self.must_ask = false;
-        heap.usage.fresh.add(debt as isize);
-        heap.usage.allocated.add(debt);
-    }
-}
-
 impl Critical {
     /// `size` and `alignment`, a power of two, are at most `MAX_SIZE`.
     pub fn allocate(
@@ -220,22 +132,30 @@ impl Critical {
             if alignment <= GRANULE { Class::of(size) } else { Class::aligned(size, alignment) };
         let addr = match class {
             Some(class) => self.allocate_counted(kind, class, spend)?,
-            None => {
-                let (heap, alignment) = (self.heap(), alignment.max(GRANULE));
-                let addr = match heap.reuse_large(kind, size, alignment) {
-                    Some(addr) => addr,
-                    None => {
-                        // What only replaces a freed object makes the heap no larger than it was.
-                        let freed = std::mem::take(&mut self.own.claims.freed_large);
-                        self.world.afford(size.saturating_sub(freed), spend)?;
-                        heap.allocate_large(kind, size, alignment).ok_or(Need::Memory)?
-                    }
-                };
-                self.count_large(addr, size);
-                addr
-            }
+            None => self.allocate_large(kind, size, alignment.max(GRANULE), spend)?,
         };
         Ok(self.hand_out(addr))
+    }
+
+    fn allocate_large(
+        &mut self,
+        kind: KindId,
+        size: usize,
+        alignment: usize,
+        spend: Spend,
+    ) -> Result<Addr, Need> {
+        let (heap, wanted) = (self.heap(), Wanted::untyped(size, alignment, self.region_for(kind)));
+        let addr = self.within_limit(wanted, |critical| {
+            if let Some(addr) = heap.reuse_large(kind, wanted) {
+                return Ok(addr);
+            }
+            // What only replaces a freed object makes the heap no larger than it was.
+            let freed = std::mem::take(&mut critical.own.claims.freed_large);
+            critical.world.afford(size.saturating_sub(freed), spend)?;
+            heap.allocate_large(kind, wanted).ok_or(Need::Memory)
+        })?;
+        self.count_large(addr, size);
+        Ok(addr)
     }
 
     /// Gives the profile its chance at a large object that is new, or as good as new.
@@ -344,9 +264,12 @@ impl Critical {
         let most = if apart { 0 } else { CLAIM.min(FIRST_CLAIM << borrowed).min(further) };
         loop {
             let span = BlockId(cache.span.get());
-            if span != BlockId::NONE
-                && let Some(Claim { base, mask }) = heap.claim_next(span, most)
-            {
+            let claim = match span {
+                BlockId::NONE => None,
+                _ if heap.regions.in_use() => self.claim_for_region(span, most)?,
+                _ => heap.claim_next(span, most),
+            };
+            if let Some(Claim { base, mask }) = claim {
                 let coming = base + (mask.ilog2() as usize + 1) * class.size() + CLAIM;
                 let is_mapped = heap.pool.is_recycled(coming);
                 cache.ahead.set(if is_mapped { (CLAIM / AHEAD) as u8 } else { 0 });

@@ -5,6 +5,7 @@ pub use crate::collect::phase::Cycle;
 pub use crate::collect::plan::PauseKind;
 use crate::heap::block::BlockId;
 use crate::heap::bump::PARTITIONS;
+use crate::heap::regions::RegionId;
 
 pub const BLOCK: Bytes = Bytes(crate::heap::BLOCK);
 
@@ -37,6 +38,8 @@ pub struct Facts {
     pub limit: Bytes,
     pub threads: usize,
     pub has_types: bool,
+    /// Some region is short-lived, and has old objects.
+    pub watches_regions: bool,
     pub pages: PageReports,
     pub cycle: Cycle,
     /// Some thread marks while the program runs.
@@ -105,6 +108,14 @@ pub trait Survey {
     fn partitions(&self) -> Option<PartitionSizes>;
     /// Only copying keeps partitions apart, and private objects from shared ones.
     fn must_copy(&self) -> bool;
+    /// The regions that have tagged objects, at most. Each has a block that it cannot fill.
+    fn regions(&self) -> usize {
+        0
+    }
+    /// Whether the region can be collected without the rest of the heap.
+    fn is_watched(&self, _: RegionId) -> bool {
+        false
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -192,6 +203,8 @@ pub enum Trigger {
     Minor,
     /// The program has asked.
     Full,
+    /// The region is being closed, or has reached its limit.
+    Region(RegionId),
     /// The program offers the time until then.
     IdleUntil(Nanos),
     /// The allocation that was refused has succeeded, and only tidying up is left.
@@ -215,6 +228,8 @@ pub enum Effort {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Request {
     Minor,
+    /// A minor collection, and of the region too if that is watched.
+    Region(RegionId),
     Major(Effort),
     /// The start of a concurrent cycle, unless a partition fits the pause.
     Cycle,

@@ -39,6 +39,8 @@ const IN_PLACE_EVERY: usize = 7;
 const SMALL_HEAP: Bytes = mib(1);
 /// A cycle moves every old block, in about this many steps.
 const STEPS: usize = 4;
+/// However small the heap is, a region is watched until this much has been allocated.
+pub const LEAST_WATCH: Bytes = mib(16);
 /// A private nursery, and an exile from it.
 pub const PRIVATE_NURSERY: Bytes = Bytes(2 * BLOCK.0);
 const EXILE: Bytes = Bytes(4 * BLOCK.0);

@@ -42,8 +42,7 @@ fn replace(
             let offset = u32::try_from(Addr(pointer) - object).unwrap_or(0);
             table::Finalizer { run, data: Addr(data), order, queue: Queue::Boehm, offset }
         });
-        let old =
-            collector().runtime.finalizers.lock().set(&critical.heap().pool, object, new).ok()?;
+        let old = collector().runtime.finalizers.lock().set(critical.heap(), object, new).ok()?;
         if new.is_some() && old.is_none() {
             critical.world.added.finalizer();
             // As on Boehm, it is an allocation that collects.

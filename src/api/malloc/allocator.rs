@@ -145,6 +145,7 @@ impl Allocator {
                 custom: Some(reclaim::scan_block),
                 zeroed,
                 past_end: false,
+                regional: false,
                 uncollectable: tracker.is_some(),
                 ..Kind::WORDS
             };

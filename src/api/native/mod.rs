@@ -8,6 +8,7 @@ pub mod control;
 pub mod events;
 pub mod fibers;
 pub mod fields;
+pub mod regions;
 pub mod roots;
 pub mod stores;
 pub mod tagged;

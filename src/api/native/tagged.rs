@@ -1,6 +1,7 @@
 //! Tagged objects.
 
 use super::events::wants_retry;
+use super::regions::blames_limit;
 use super::types::gc_type;
 use super::{object_at, stores::gc_write_range};
 use crate::api::{enter, existing, fail, profile, threads};
@@ -37,6 +38,7 @@ pub(super) fn new_object(of: &Type, length: usize) -> *mut c_void {
             return object.addr().ptr();
         }
         match size {
+            Some(size) if blames_limit(me, size) => return std::ptr::null_mut(),
             _ if wants_retry(of.payload(length).unwrap_or(usize::MAX)) => {}
             Some(size) => {
                 fail!("out of memory: the heap has no room for a \"{of}\" of {size} bytes")

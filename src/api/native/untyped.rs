@@ -2,6 +2,7 @@
 
 use super::events::wants_retry;
 use super::object_at;
+use super::regions::blames_limit;
 use crate::api::boehm::allocation::count_freed;
 use crate::api::resizing;
 use crate::api::{enter, existing, fail, profile, threads};
@@ -54,6 +55,9 @@ fn allocate_slowly(kind: KindId, size: usize, alignment: usize) -> *mut c_void {
         {
             profile::note(me, addr);
             return addr.ptr();
+        }
+        if could && blames_limit(me, size) {
+            return std::ptr::null_mut();
         }
         match wants_retry(size) {
             true => {}

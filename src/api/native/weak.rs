@@ -117,14 +117,14 @@ pub unsafe extern "C" fn gc_set_finalizer(
     let Some(object) = object_at(&me.enter(), "gc_set_finalizer", object).map(Found::addr) else {
         return -1;
     };
-    let (data, world, pool) = (Addr::of(data), collector.world(), &collector.heap().pool);
+    let (data, world) = (Addr::of(data), collector.world());
     let order = if flags & PINFOLD_ORDERED != 0 { Order::Before } else { Order::Any };
     let queue = if flags & PINFOLD_QUEUED != 0 { Queue::Program } else { Queue::Thread };
     let finalizer = finalizer.map(|run| Finalizer { run, data, order, queue, offset: 0 });
     let registered = register(|critical| {
         [object, data].into_iter().for_each(|addr| critical.publish_registered(addr));
         let mut table = collector.runtime.finalizers.lock();
-        Some((table.set(pool, object, finalizer).ok()?, table.count_due(Queue::Thread)))
+        Some((table.set(&world.heap, object, finalizer).ok()?, table.count_due(Queue::Thread)))
     });
     let Some((before, due)) = registered else {
         fail!("out of memory: gc_set_finalizer has no room for its tables");

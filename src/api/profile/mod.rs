@@ -93,8 +93,11 @@ fn take_sample(me: Me, object: Addr, size: usize, sort: Sort, label: &'static [u
     let count = unwinder.callers(&mut native, top);
     let skipped = native[..count].iter().take_while(|&&it| own.contains(&Addr(it))).count();
     let add = |script: &[ScriptFrame]| {
-        let site = Site { label, script, native: &native[skipped..count] };
         let critical = me.enter();
+        let region = Some(critical.heap().region_at(object)).filter(|it| !it.is_default());
+        let name = region.map(|region| critical.heap().regions.account(region).name());
+        let region = name.as_ref().map(|name| &name[..]);
+        let site = Site { label, region, script, native: &native[skipped..count] };
         let weight = Weight::of(size, critical.heap().sample_every);
         critical.world.samples.add(object, sort, site, weight);
     };

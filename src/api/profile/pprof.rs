@@ -128,6 +128,9 @@ impl Profile {
         sample.nested(1, &stack);
         sample.nested(2, &values);
         sample.nested(3, &Message::of(&[self.string(b"type"), self.string(site.label)]));
+        if let Some(name) = site.region {
+            sample.nested(3, &Message::of(&[self.string(b"region"), self.string(name)]));
+        }
         self.message.nested(SAMPLE, &sample);
     }
 }

@@ -142,7 +142,8 @@ impl Graph {
             .objects(format)
             .for_each(|object| _ = table(Source::Handle, object));
         runtime.finalizers.lock().update_due(|object| table(Source::Finalizer, object));
-        for head in heap.spans_with(State::SPAN) {
+        let any_uncollectable = heap.kinds.iter().any(|kind| kind.uncollectable);
+        for head in any_uncollectable.then(|| heap.spans_with(State::SPAN)).into_iter().flatten() {
             if heap.kinds.get(KindId(heap.tables.shape(head).kind())).uncollectable {
                 heap.cells(head, |starts, _| starts)
                     .for_each(|cell| _ = table(Source::Uncollectable, cell.words.start()));

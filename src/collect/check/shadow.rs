@@ -77,6 +77,7 @@ impl Checker {
         let since = usage.allocated.get() - self.verified_at.get();
         let due = self.insists.swap(false, Ordering::Relaxed)
             || scope.marks_old()
+            || scope.region.is_some()
             || scope.ends_marking.is_some()
             || since * SPACING + ALWAYS >= usage.total();
         if due {

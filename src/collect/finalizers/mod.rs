@@ -2,15 +2,16 @@
 //!
 //! A collection only queues them. They run later, with the world running and no lock held.
 
+mod closing;
 pub mod doomed;
 mod table;
 
 use super::ambiguous::Each;
 use super::tracer::{Alone, ROOTS_AT_ONCE, Tracer};
+use crate::heap::Heap;
 use crate::heap::block::{Scan, State};
 use crate::heap::find::Found;
 use crate::heap::kinds::KindId;
-use crate::heap::pool::Pool;
 use crate::heap::spans::Cell;
 use crate::heap::special::Special;
 use crate::os::Addr;
@@ -74,6 +75,7 @@ pub struct Cycles {
 pub struct Finalizers {
     table: Table,
     due: [Due; 3],
+    closing: closing::Closing,
     pub native_cycles: Cycles,
     pub boehm_cycles: Cycles,
     /// How many have been taken up to be run, ever.
@@ -85,8 +87,7 @@ pub struct Finalizers {
 pub struct Full;
 
 /// False if there is no room. It stays registered then, and a later collection finds it again.
-fn enqueue(due: &mut [Due; 3], entry: &Entry) -> bool {
-    let entries = &mut due[entry.finalizer.queue as usize].entries;
+fn enqueue(entries: &mut Pile<(Addr, Finalizer)>, entry: &Entry) -> bool {
     entries.make_room().then(|| entries.push((entry.object, entry.finalizer))).is_some()
 }
 
@@ -95,12 +96,15 @@ impl Finalizers {
     #[inline]
     pub fn set(
         &mut self,
-        pool: &Pool,
+        heap: &Heap,
         addr: Addr,
         finalizer: Option<Finalizer>,
     ) -> Result<Option<Finalizer>, Full> {
         match finalizer {
-            Some(finalizer) => self.table.insert(pool, addr, finalizer),
+            Some(finalizer) => {
+                let is_late = self.closing.queue_for(heap, addr).is_some();
+                self.table.insert(&heap.pool, addr, finalizer, is_late)
+            }
             None => Ok(self.table.remove(addr)),
         }
     }
@@ -144,8 +148,8 @@ impl Finalizers {
     /// Queues every finalizer of `queue`, reachable or not. False if that leaves none due.
     pub fn make_all_due(&mut self, queue: Queue) -> bool {
         self.table.open(true);
-        let leaves =
-            |entry: &Entry| entry.finalizer.queue == queue && enqueue(&mut self.due, entry);
+        let due = &mut self.due[queue as usize].entries;
+        let leaves = |entry: &Entry| entry.finalizer.queue == queue && enqueue(due, entry);
         self.table.close(leaves, |_| true);
         self.has_due(queue)
     }
@@ -156,7 +160,7 @@ impl Finalizers {
     }
 
     fn due_entries(&mut self) -> impl Iterator<Item = &mut (Addr, Finalizer)> {
-        self.due.iter_mut().flat_map(|due| due.entries.iter_mut())
+        self.due.iter_mut().flat_map(|due| due.entries.iter_mut()).chain(self.closing.entries())
     }
 
     /// The data of the recent finalizers, or of `all`.
@@ -213,8 +217,13 @@ impl Finalizers {
             drain(tracer);
         }
         let waiting = self.due.each_ref().map(|due| due.entries.len());
-        let leaves = |entry: &Entry| {
-            entry.fate == Fate::Freed || entry.fate == Fate::Due && enqueue(&mut self.due, entry)
+        let leaves = |entry: &Entry| match entry.fate {
+            Fate::Due => {
+                let closing = self.closing.queue_for(tracer.heap, entry.object);
+                let usual = &mut self.due[entry.finalizer.queue as usize].entries;
+                enqueue(closing.filter(|_| !entry.is_late).unwrap_or(usual), entry)
+            }
+            fate => fate == Fate::Freed,
         };
         self.table.close(leaves, |entry| {
             tracer.may_stay_young(entry.object) || tracer.may_stay_young(entry.finalizer.data)
@@ -248,9 +257,10 @@ impl Finalizers {
 }
 
 impl Tracer {
-    /// Whether `addr`, as it is after tracing, may point at a young object when the pause ends.
+    /// Whether `addr`, as it is after tracing, may point at a young object when the pause ends, or
+    /// at one that counts as such (WATCHED).
     pub fn may_stay_young(&self, addr: Addr) -> bool {
-        self.tables.state_at(Addr(addr.0 & self.format.ambiguous_mask())).any(State::YOUNG)
+        self.heap.is_recent(Addr(addr.0 & self.format.ambiguous_mask()))
     }
 
     fn is_freed(&self, addr: Addr) -> bool {

@@ -29,6 +29,8 @@ pub struct Entry {
     pub object: Addr,
     pub finalizer: Finalizer,
     pub fate: Fate,
+    /// It was set while its object's region was being closed.
+    pub is_late: bool,
     next: u32,
 }
 
@@ -119,6 +121,7 @@ impl Table {
         pool: &Pool,
         object: Addr,
         finalizer: Finalizer,
+        is_late: bool,
     ) -> Result<Option<Finalizer>, Full> {
         let before = self.remove(object);
         let index = self.entries.len();
@@ -128,7 +131,7 @@ impl Table {
         if index >= self.buckets.len() && (index == 0 || index.is_power_of_two()) {
             self.spread(pool)?;
         }
-        self.entries.push(Entry { object, finalizer, fate: Fate::Lives, next: END });
+        self.entries.push(Entry { object, finalizer, fate: Fate::Lives, is_late, next: END });
         self.link(index);
         Ok(before)
     }
@@ -226,7 +229,7 @@ mod tests {
                 }
                 1..1000 => assert_eq!(table.remove(object).map(data), model.remove(&object)),
                 _ => {
-                    let before = table.insert(&heap.pool, object, finalizer).unwrap();
+                    let before = table.insert(&heap.pool, object, finalizer, false).unwrap();
                     assert_eq!(before.map(data), model.insert(object, Addr(random)));
                     assert!(table.find(object) >= Some(table.first(false)));
                 }

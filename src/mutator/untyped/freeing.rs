@@ -45,8 +45,16 @@ impl Critical {
     /// not notice when another thread frees the object a second time.
     #[inline(always)]
     pub fn free_into_cache(&mut self, addr: Addr) -> Option<(usize, KindId)> {
-        (!self.heap().watches_frees).then_some(())?;
+        if self.heap().watches_frees.get() {
+            return self.free_among_regions(addr);
+        }
         self.free_into_mask(addr, |_, _, _| true)
+    }
+
+    #[inline(never)]
+    fn free_among_regions(&mut self, addr: Addr) -> Option<(usize, KindId)> {
+        (!self.heap().poison && self.heap().sample_every == 0).then_some(())?;
+        self.free_into_mask(addr, |critical, cell, _| critical.may_reuse(cell))
     }
 
     /// `admit` has the last word, once the object is known to fit.
@@ -54,7 +62,7 @@ impl Critical {
     pub(super) fn free_into_mask(
         &mut self,
         addr: Addr,
-        admit: impl FnOnce(&mut Critical, KindId, Class) -> bool,
+        admit: impl FnOnce(&mut Critical, Cell, Class) -> bool,
     ) -> Option<(usize, KindId)> {
         let (heap, tables) = (self.heap(), &self.heap().tables);
         if !tables.state_at(addr).any(State::SPAN) {
@@ -71,7 +79,7 @@ impl Critical {
         let is_free = mask & 1 << index != 0
             || !tables.starts.get(cell.bit)
             || super::freed::key_of(addr).load() == addr.0 ^ FREED_KEY;
-        if is_free || mask != 0 && cache.base.get() != base.0 || !admit(self, kind, class) {
+        if is_free || mask != 0 && cache.base.get() != base.0 || !admit(self, cell, class) {
             return None;
         }
         if heap.kinds.get(kind).zeroed {
@@ -125,7 +133,7 @@ impl Critical {
             if base + index * size == addr && cache.mask.get() & 1 << index != 0 {
                 return Err(FreeError::Twice);
             }
-            if cache.push_freed(addr, size)? {
+            if self.may_reuse(cell) && cache.push_freed(addr, size)? {
                 self.own.claims.activate(kind, class);
                 return Ok(size);
             }

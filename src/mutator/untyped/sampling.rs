@@ -7,6 +7,7 @@
 
 use crate::heap::classes::{CLASSES, Class};
 use crate::heap::kinds::{KINDS, KindId};
+use crate::heap::spans::Cell;
 use crate::mutator::thread::Critical;
 use crate::mutator::{Need, Spend};
 use crate::os::Addr;
@@ -83,8 +84,9 @@ impl Critical {
     pub(super) fn free_sampling(&mut self, addr: Addr) -> Option<usize> {
         self.world.samples.forget(addr);
         (!self.heap().poison).then_some(())?;
-        let admit = |it: &mut Critical, kind, class| {
-            let has_lost = !it.next_is_chosen(kind, class);
+        let admit = |it: &mut Critical, cell: Cell, class| {
+            let kind = KindId(cell.shape.kind());
+            let has_lost = it.may_reuse(cell) && !it.next_is_chosen(kind, class);
             if has_lost {
                 it.draw_next(kind, class);
             }

@@ -3,12 +3,14 @@
 //! An allocating thread that has spent the budget comes to [`Collector::allocate`], which takes the
 //! collector's lock, does what the policy decides, and sets the next budget.
 
+mod allocation;
 mod background;
 mod backlog;
 mod counting;
 mod helpers;
 mod pager;
 mod private;
+mod regions;
 pub mod stats;
 mod survey;
 mod turn;
@@ -20,10 +22,9 @@ use super::units::{Bytes, Nanos};
 use crate::collect::Runtime;
 use crate::collect::type_graph::TypeGraph;
 use crate::heap::Heap;
-use crate::heap::layout::MAX_SIZE;
+use crate::mutator::World;
 use crate::mutator::fork::{Forking, Outer};
-use crate::mutator::thread::{Critical, Me};
-use crate::mutator::{Need, Spend, World};
+use crate::mutator::thread::Me;
 use crate::os::cpu::OwnFloats;
 use crate::os::sync::{Guard, Mutex, Relaxed};
 use crate::os::{self, Addr, cpu, limits, meta};
@@ -34,8 +35,6 @@ use std::time::Duration;
 /// How long an allocation waits for the lock before it overdraws the budget instead. The lock's
 /// holder may need the loader's lock, which the allocating thread may have.
 const PATIENCE: Duration = Duration::from_millis(20);
-/// How often a refused allocation collects again because finalizers have run since.
-const FINALIZER_ROUNDS: usize = 3;
 
 /// What the interfaces may change while the program runs. [`Collector::retune`] applies it at once.
 #[derive(Default)]
@@ -103,7 +102,7 @@ impl Collector {
             (4 * limits::physical_memory()).max(2 * settings.max_heap.unwrap_or(0).min(1 << 43));
         let mut heap = Heap::new(wanted.min(1 << 44), settings.stress, settings.check)?;
         heap.sample_every = settings.sample_every();
-        heap.watches_frees |= heap.sample_every != 0;
+        heap.watches_frees.set(heap.poison || heap.sample_every != 0);
         let collector: &Collector = meta::leak(Collector {
             runtime: Runtime::new(meta::leak(World::new(heap, settings.check))),
             settings,
@@ -228,78 +227,6 @@ impl Collector {
         Some(result)
     }
 
-    /// Tries `attempt`, an allocation of `size` bytes, and makes room until it succeeds or there is
-    /// no more to be made.
-    #[inline(always)]
-    pub fn allocate<T>(
-        &'static self,
-        me: Me,
-        size: usize,
-        attempt: impl Fn(&mut Critical, Spend) -> Result<T, Need>,
-    ) -> Option<T> {
-        if self.settings.stress {
-            self.count_allocation(me, size);
-        }
-        let mut spend = Spend::WithinBudget;
-        loop {
-            let need = match me.try_allocating(|critical| attempt(critical, spend)) {
-                Ok(allocated) => return Some(allocated),
-                Err(need) => need,
-            };
-            os::stale::wipe_shallow();
-            if !self.make_room(me, need, size) {
-                break;
-            }
-            spend = Spend::Regardless;
-        }
-        let mut allocated = None;
-        self.relieve(me, &mut || {
-            allocated = attempt(&mut me.enter(), Spend::Regardless).ok();
-            allocated.is_some()
-        });
-        allocated
-    }
-
-    /// Whether an object of `size` bytes could exist at all.
-    #[inline]
-    pub fn could_hold(&self, size: usize) -> bool {
-        size <= MAX_SIZE && size <= self.heap().pool.allowance()
-    }
-
-    /// False if the pool has refused, which takes more than a routine collection.
-    #[cold]
-    #[inline(never)]
-    fn make_room(&'static self, me: Me, need: Need, size: usize) -> bool {
-        match need {
-            Need::Memory => return false,
-            Need::Budget => self.poll(me, size),
-            Need::PrivateCollection => self.collect_privately(me),
-            Need::PrivateNursery => self.resume_private_nursery(me),
-        }
-        true
-    }
-
-    /// Collects until `errand` succeeds, or there is no more room to be made.
-    #[cold]
-    #[inline(never)]
-    fn relieve(&'static self, me: Me, errand: turn::Errand) {
-        for _ in 0..=FINALIZER_ROUNDS {
-            let begun = self.finalizers_begun(me);
-            // Whoever had the lock may have made room, or held collections off.
-            let serve = |turn: &mut Turn| {
-                errand() || self.may_collect() && turn.act(Trigger::Refusal, errand)
-            };
-            if !self.may_collect() || self.take_turn(me, None, serve) == Some(true) {
-                return;
-            }
-            // What waits for its finalizer cannot be freed.
-            self.await_all_finalizers(me);
-            if self.finalizers_begun(me) == begun {
-                return;
-            }
-        }
-    }
-
     /// Whether a collection that nobody asked for may begin.
     pub fn may_collect(&self) -> bool {
         self.tuning.disabled.get() == 0
@@ -330,8 +257,11 @@ impl Collector {
     /// A collection that the program has asked for, unless it has forbidden all of them.
     #[inline(always)]
     pub fn collect(&'static self, me: Me, collect: fn(&mut Turn)) {
-        let is_allowed = || !self.runtime.hooks.iter().any(|hooks| hooks.forbids_collection());
-        self.take_turn(me, None, |turn| is_allowed().then(|| collect(turn)));
+        self.take_turn(me, None, |turn| self.allows_collection().then(|| collect(turn)));
+    }
+
+    fn allows_collection(&self) -> bool {
+        !self.runtime.hooks.iter().any(|hooks| hooks.forbids_collection())
     }
 
     /// Locks the collector, and keeps the other threads out of it, until the `fork` has ended.

@@ -33,7 +33,7 @@ impl Collector {
     }
 
     /// A nursery counts in blocks.
-    fn revise(&self, nursery: &mut Nursery, change: impl FnOnce(Terms) -> Terms) {
+    pub(super) fn revise(&self, nursery: &mut Nursery, change: impl FnOnce(Terms) -> Terms) {
         let (capacity, last_exile) = (BLOCK * nursery.capacity, BLOCK * nursery.last_exile);
         let terms =
             OwnFloats::during(|| change(Terms { capacity, exile: Bytes::ZERO, last_exile }));

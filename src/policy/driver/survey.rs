@@ -6,6 +6,7 @@ use crate::collect::type_graph::TypeGraph;
 use crate::heap::block::{BlockId, Scan, State};
 use crate::heap::bump::{MIXED, PARTITIONS};
 use crate::heap::object::Header;
+use crate::heap::regions::RegionId;
 use crate::heap::{Heap, Load};
 use crate::os::meta::{List, mix};
 use crate::os::sync::Relaxed;
@@ -47,6 +48,7 @@ impl Collector {
             limit: Bytes(heap.pool.limit()),
             threads: self.world().thread_count(),
             has_types: heap.types.in_use(),
+            watches_regions: heap.regions.is_watching(),
             pages: match () {
                 () if heap.pages.is_refused() => PageReports::Refused,
                 () if heap.pages.is_open() => PageReports::Watched,
@@ -161,6 +163,14 @@ impl Survey for Surveyor<'_> {
 
     fn must_copy(&self) -> bool {
         self.graph.has_partitions() || self.heap.pool.blocks_with(State::PRIVATE).next().is_some()
+    }
+
+    fn regions(&self) -> usize {
+        self.heap.regions.accounts().filter(|account| account.bytes() > 0).count()
+    }
+
+    fn is_watched(&self, region: RegionId) -> bool {
+        self.heap.regions.account(region).is_watched()
     }
 
     fn partitions(&self) -> Option<PartitionSizes> {

@@ -60,7 +60,7 @@ impl Turn {
             let was_in_cycle = facts.cycle != Cycle::Idle;
             match action {
                 Action::Pause(request) => self.pause(request, || {
-                    if trigger == Trigger::Refusal && errand() {
+                    if trigger != Trigger::Relieved && errand() {
                         trigger = Trigger::Relieved;
                     }
                 }),
@@ -218,6 +218,7 @@ impl Control {
 
     fn observe(&mut self, collector: &Collector, request: Request, plan: &Plan, record: &Record) {
         collector.apply_limit();
+        collector.age_regions();
         let (facts, outcome) = (collector.facts(), collector.outcome(record, self.resuming));
         let survey = Surveyor { heap: collector.heap(), graph: &self.graph, in_pause: true };
         self.model.observe(&facts, &outcome, plan, &survey);

@@ -44,10 +44,13 @@ pub struct Holes {
 
 impl Holes {
     pub fn of(survey: &impl Survey) -> Holes {
-        survey.occupancy().map(|it| BLOCK - it.used).fold(Holes::default(), |sum, holes| Holes {
+        let each = survey.occupancy().map(|it| BLOCK - it.used);
+        let Holes { all, sparse } = each.fold(Holes::default(), |sum, holes| Holes {
             all: sum.all + holes,
             sparse: sum.sparse + if holes > BLOCK / 2 { holes } else { Bytes::ZERO },
-        })
+        });
+        let unavoidable = BLOCK * survey.regions();
+        Holes { all: all - unavoidable, sparse: sparse - unavoidable }
     }
 
     fn are_many(self, facts: &Facts) -> bool {

@@ -5,7 +5,7 @@
 //! tries them, compares their cost for each byte freed with a major's, and backs off if they lose.
 
 use super::cost;
-use crate::collect::plan::PageWatch;
+use crate::collect::plan::{PageWatch, Plan};
 use crate::policy::facts::{Cycle, Facts, Outcome, PauseKind};
 use crate::policy::units::{Bytes, Share, Work, kib, mib};
 
@@ -58,11 +58,13 @@ impl Generations {
         self.expects_minors(facts) || facts.young >= facts.fresh
     }
 
-    /// For a collection of this kind, and those that follow.
-    pub fn pages_wanted(&self, facts: &Facts, kind: PauseKind) -> PageWatch {
-        let marks = kind == PauseKind::MarkStart || matches!(facts.cycle, Cycle::Marking { .. });
+    /// For this collection, and those that follow.
+    pub fn pages_wanted(&self, facts: &Facts, plan: &Plan) -> PageWatch {
+        let marks =
+            matches!(plan, Plan::MarkStart { .. }) || matches!(facts.cycle, Cycle::Marking { .. });
+        let closes_regions = facts.watches_regions || matches!(plan, Plan::Region(_));
         let minors = !matches!(self.untyped, UntypedMinors::Off(_))
-            || self.had_nursery && facts.old_words >= WORTH_WATCHING;
+            || (self.had_nursery || closes_regions) && facts.old_words >= WORTH_WATCHING;
         let may_soon_matter = facts.wishes.pause_goal.is_some()
             || self.had_nursery && facts.old_words >= WORTH_WATCHING / 2;
         match () {

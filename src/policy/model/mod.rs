@@ -15,6 +15,7 @@ mod nursery;
 mod pacing;
 mod partitions;
 pub mod private;
+pub mod regions;
 mod relief;
 mod room;
 
@@ -122,6 +123,11 @@ impl Model {
                 pause(Request::Major(Effort::Compact))
             }
             Trigger::Minor | Trigger::Full | Trigger::Relieved => None,
+            Trigger::Region(region) => {
+                let request = Request::Region(region);
+                let next = || self.hurry_cycle(facts).unwrap_or(Action::Pause(request));
+                (done.last != pause(request)).then(next)
+            }
             Trigger::Refusal => self.relief.next(facts, done, &self.compaction).and_then(pause),
             Trigger::Allocation(size) => match pacing::goal_in_force(facts) {
                 Some(goal) => self.pace(facts, goal, size, done),
@@ -191,6 +197,8 @@ impl Model {
         };
         match (request, choice) {
             (Request::Minor, _) => Plan::Minor,
+            (Request::Region(region), _) if survey.is_watched(region) => Plan::Region(region),
+            (Request::Region(_), _) => Plan::Minor,
             (Request::Step, _) => Plan::Step,
             (Request::MarkEnd { patience }, _) => {
                 Plan::MarkEnd { patience: Duration::from_nanos(patience.0) }
@@ -228,7 +236,7 @@ impl Model {
         Manner {
             tenure: self.nursery.mostly_survives() || plan.kind() == PauseKind::Major,
             in_place: match *plan {
-                Plan::Minor => self.moving.stays_in_place(facts),
+                Plan::Minor | Plan::Region(_) => self.moving.stays_in_place(facts),
                 Plan::Major { in_place, .. } => in_place,
                 _ => false,
             },
@@ -238,7 +246,7 @@ impl Model {
             alone_for: self
                 .pause_budget(facts)
                 .map_or(0, |it| self.rates.copying.bytes_in(it.variable).0),
-            pages: self.generations.pages_wanted(facts, plan.kind()),
+            pages: self.generations.pages_wanted(facts, plan),
         }
     }
 

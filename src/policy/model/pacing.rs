@@ -259,6 +259,16 @@ impl Model {
         }
     }
 
+    /// What brings a cycle to the end of its sweep soonest. `None` if it is there.
+    pub(super) fn hurry_cycle(&self, facts: &Facts) -> Option<Action> {
+        match facts.cycle {
+            Cycle::Marking { .. } => Some(self.finish_marking(facts)),
+            Cycle::Sweeping { left: 0, .. } => Some(Action::EndSweep),
+            Cycle::Sweeping { .. } => Some(Action::Sweep(SLICE)),
+            Cycle::Idle | Cycle::Compacting { .. } => None,
+        }
+    }
+
     /// Takes the cycle one pause further, or works on it for `time`.
     pub fn advance_cycle(
         &self,

@@ -1,0 +1,103 @@
+//! A thread's current region. All that the thread holds ready for new objects is that region's, and
+//! is counted for it, so the fast paths know nothing of regions.
+
+use super::Need;
+use super::World;
+use super::thread::{Critical, Own};
+use crate::heap::block::BlockId;
+use crate::heap::kinds::KindId;
+use crate::heap::large::Wanted;
+use crate::heap::regions::RegionId;
+use crate::heap::spans::{Cell, Claim};
+use crate::os::Addr;
+
+impl Own {
+    /// The thread's region is about to be lifted, with its buffer and its caches. It is stopped.
+    pub fn evict(&mut self, world: &World, region: RegionId) {
+        if self.region == region {
+            // Its blocks are about to be the default region's too.
+            self.nursery.copier.take_copied(&world.heap);
+            (self.region, self.nursery.copier.region) = Default::default();
+        }
+    }
+}
+
+impl Critical {
+    /// Makes `region` the current one. Says whether a private nursery had to be shared for that.
+    pub fn switch_region(&mut self, region: RegionId) -> bool {
+        let was_private = self.own.nursery.active;
+        if self.own.region == region {
+            return false;
+        } else if was_private {
+            self.own.share_nursery(self.world);
+        }
+        self.set_buffer_aside();
+        self.own.claims.start_afresh(&self.world.heap, self.thread.caches);
+        self.own.region = region;
+        self.set_fast_paths();
+        was_private
+    }
+
+    /// What the current region counts for this thread, though no object has it.
+    pub fn unused_bytes(&self) -> usize {
+        let buffer = self.own.unused_buffer(self.heap(), self.local);
+        buffer.map_or(0, |words| words.bytes()) + self.own.claims.unused_bytes(self.thread.caches)
+    }
+
+    /// Where a new untyped object goes.
+    #[inline]
+    pub(super) fn region_for(&self, kind: KindId) -> RegionId {
+        let region = self.own.region;
+        if region.is_default() || self.heap().kinds.get(kind).regional {
+            region
+        } else {
+            RegionId::DEFAULT
+        }
+    }
+
+    /// Whether a slot that the program has freed may serve this thread's next allocation.
+    #[inline]
+    pub(super) fn may_reuse(&self, cell: Cell) -> bool {
+        self.heap().region_of_cell(cell) == self.region_for(KindId(cell.shape.kind()))
+    }
+
+    /// [`Heap::claim_next`], within the region's limit.
+    ///
+    /// [`Heap::claim_next`]: crate::heap::Heap::claim_next
+    #[inline(never)]
+    pub(super) fn claim_for_region(
+        &self,
+        span: BlockId,
+        most: usize,
+    ) -> Result<Option<Claim>, Need> {
+        let (heap, shape) = (self.heap(), self.heap().tables.shape(span));
+        let (region, size) = (self.region_for(KindId(shape.kind())), shape.size());
+        heap.admit(span, region).then_some(()).ok_or(Need::Memory)?;
+        // A claim has one slot more than it is asked for.
+        let granted = heap.regions.grant(region, size, most + size).ok_or(Need::Region)?;
+        let claim = heap.claim_next(span, granted - size);
+        claim.inspect(|it| heap.assign_slots(heap.tables.cell_at(it.base), it.mask, region));
+        let slots = claim.map_or(0, |it| it.mask.count_ones() as usize);
+        heap.regions.recount(region, granted, slots * size);
+        Ok(claim)
+    }
+
+    /// Runs `allocate` for a large object, if its region has room, and counts the object there.
+    #[inline]
+    pub(super) fn within_limit(
+        &mut self,
+        wanted: Wanted,
+        allocate: impl FnOnce(&mut Critical) -> Result<Addr, Need>,
+    ) -> Result<Addr, Need> {
+        let (heap, region) = (self.heap(), wanted.region);
+        if region.is_default() {
+            return allocate(self);
+        }
+        let bytes = wanted.bytes();
+        heap.regions.grant(region, bytes, bytes).ok_or(Need::Region)?;
+        let addr = allocate(self);
+        let taken = addr.map_or(0, |addr| heap.tables.cell_at(addr).words.bytes());
+        heap.regions.recount(region, bytes, taken);
+        addr
+    }
+}
