@@ -48,6 +48,24 @@ MUTANTS = {
         "return;",
         "native/bulk_stores:shifted_elements",
     ),
+    "region-stores": Mutant(
+        "src/mutator/barrier.rs",
+        "self.stamp_at(slot.addr());",
+        "",
+        "native/region_closing:whatever_holds",
+    ),
+    "region-pages": Mutant(
+        "src/heap/pages.rs",
+        "self.heap.stamp(id);",
+        "",
+        "native/region_closing:whatever_holds",
+    ),
+    "region-tables": Mutant(
+        "src/heap/regions/stamps.rs",
+        "self.regions.in_use() && is_watched(self, addr)",
+        "false && is_watched(self, addr)",
+        "native/region_closing:whatever_holds",
+    ),
     "old-values": Mutant(
         "src/collect/condemn.rs",
         "flag_in_hand(State::BUMP | State::AGED);",

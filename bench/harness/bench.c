@@ -125,6 +125,7 @@ struct job {
 
 static void *run_job(void *argument) {
     struct job *job = argument;
+    collector_start_thread();
     job->result = job->work(job->index);
     return NULL;
 }

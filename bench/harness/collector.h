@@ -4,6 +4,7 @@
 
 void collector_prepare(void); /* before the clock starts; may read options */
 void collector_start(void);
+void collector_start_thread(void);
 double collector_live_bytes(void);
 void collector_report(void);
 

@@ -30,6 +30,8 @@ void collector_start(void) {
     GC_set_on_collection_event(time_pause);
 }
 
+void collector_start_thread(void) {}
+
 double collector_live_bytes(void) {
     GC_gcollect();
     return GC_get_memory_use();

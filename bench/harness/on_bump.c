@@ -35,6 +35,8 @@ void collector_prepare(void) {
 }
 
 void collector_start(void) {}
+void collector_start_thread(void) {}
+
 double collector_live_bytes(void) { return used; }
 void collector_report(void) { bench_report("allocated_bytes", used); }
 

@@ -2,8 +2,21 @@
 #include "collector.h"
 #include "stats.h"
 
-void collector_prepare(void) {}
-void collector_start(void) {}
+static bool in_region;
+static gc_region region;
+
+void collector_prepare(void) { in_region = bench_option("region", 0, 0); }
+
+void collector_start(void) {
+    if (in_region && !(region = gc_region_new("benchmark", 0)))
+        bench_fail(gc_last_error());
+    collector_start_thread();
+}
+
+void collector_start_thread(void) {
+    if (region)
+        gc_region_enter(region);
+}
 
 double collector_live_bytes(void) {
     gc_collect();

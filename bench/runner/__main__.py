@@ -5,7 +5,7 @@ import signal
 import sys
 from collections.abc import Callable
 
-from . import document, interpreter, plot, probes, programs, sweep, throughput
+from . import document, interpreter, plot, probes, programs, regions, sweep, throughput
 from .process import BUILT
 from .session import Session
 
@@ -29,6 +29,7 @@ STANDALONE: dict[str, Callable[[Session], str]] = {
     "holes": probes.holes,
     "locality": probes.locality,
     "partitions": probes.partitions,
+    "regions": regions.regions,
     "idle-fibers": probes.idle_fibers,
     "ephemerons": probes.ephemerons,
     "startup": probes.startup,

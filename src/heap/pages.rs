@@ -232,7 +232,8 @@ mod tests {
     #[test]
     fn a_write_to_a_span_made_after_a_look_is_reported() {
         let heap = Heap::new(64 << 20, false, false).unwrap();
-        let allocate = || heap.allocate_large(KindId::WORDS, 8 * BLOCK, WORD).unwrap();
+        let wanted = crate::heap::large::Wanted::untyped(8 * BLOCK, WORD, Default::default());
+        let allocate = || heap.allocate_large(KindId::WORDS, wanted).unwrap();
         let [_, highest] = [(); 2].map(|()| allocate() + 7 * BLOCK);
         let block = heap.tables.block_of(highest);
         let is_reported = |look: Look| look.take_dirty(Reader::Marker, block, false).count() > 0;

@@ -208,7 +208,7 @@ impl Critical {
         if marking && heap.is_white_at(heap.start_if_interior(target), state) {
             self.shade(target);
         }
-        if heap.regions.is_watching() {
+        if heap.regions.in_use() {
             heap.stamp_store(holder, slot, word);
         }
         // While marking runs, minor collections leave the spans alone.

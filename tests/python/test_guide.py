@@ -5,7 +5,7 @@ import textwrap
 
 from support import EXAMPLES, LINKED, MODES, ROOT, TestCase, build, succeed
 
-PAGES = ("guide.md", "languages.md", "debugging.md")
+PAGES = ("guide.md", "languages.md", "debugging.md", "regions.md")
 CODE = re.compile(r"(?:<!-- from (\S+) -->\n)?```(?:c|cpp|rust|python|lua)\n(.*?)```", re.DOTALL)
 
 

@@ -104,6 +104,15 @@ class Profile(TestCase):
         self.assertEqual(succeed(self.allocates, *steps, PINFOLD_PROFILE_EVERY="8K").stdout, "")
         self.assert_near(flat(self.file, "alloc_space").total(), 64000 << 10)
 
+    def test_regions_are_told_apart(self) -> None:
+        for way in ("tagged", "untyped"):
+            steps = ["shares=32000", "region=one", "shares=32000", "region=two\n", "shares=64000"]
+            self.profile(way, *steps, PINFOLD_PROFILE_EVERY="4K")
+            tags = pprof("-tags", "-sample_index=alloc_space", "-unit=B", self.file)
+            for name, kilobytes in {"one": 32000, r"two\x0a": 64000}.items():
+                found = re.findall(rf"([\d.]+)B \(.*\): {re.escape(name)}$", tags, re.MULTILINE)
+                self.assert_near(float(found[0]), kilobytes << 10)
+
     def test_odd_names_stay_text(self) -> None:
         self.profile("malloc", "names", "tagged", "shares=8000")
         self.assertIn(r'say "hi"\x0a\xff<b>', flat(self.file, "alloc_space"))

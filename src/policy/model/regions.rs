@@ -32,7 +32,7 @@ mod tests {
 
     #[test]
     fn only_a_region_that_is_small_and_young_beside_the_heap_is_watched() {
-        let heap = |rest, own| Facts { in_use: mib(rest + own), ..Facts::default() };
+        let heap = |rest: usize, own: usize| Facts { in_use: mib(rest + own), ..Facts::default() };
         assert!(is_short_lived(&heap(500, 10), mib(10), mib(200)));
         assert!(!is_short_lived(&heap(500, 10), mib(10), mib(2000)));
         assert!(!is_short_lived(&heap(500, 400), mib(400), mib(400)));

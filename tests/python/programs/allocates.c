@@ -135,6 +135,8 @@ int main(int argc, char **argv) {
             pthread_join(other, &list);
             held[1] = list;
         }
+        if (!strncmp(step, "region=", 7))
+            gc_region_enter(gc_region_new(value, 0));
         if (!strcmp(step, "collect"))
             gc_collect();
         if (!strcmp(step, "names"))
