@@ -54,6 +54,12 @@ MUTANTS = {
         "",
         "native/region_closing:whatever_holds",
     ),
+    "region-marking": Mutant(
+        "src/mutator/barrier.rs",
+        "if heap.regions.in_use() {",
+        "if heap.regions.is_watching() {",
+        "native/region_closing:an_object_that_is_stored",
+    ),
     "region-pages": Mutant(
         "src/heap/pages.rs",
         "self.heap.stamp(id);",

@@ -22,10 +22,12 @@ pub use api::rust::{
 
 /// The functions and types of `pinfold.h`, for what the safe interface does not cover.
 pub mod ffi {
-    pub use crate::api::inspect::{gc_census, gc_census_fn, gc_census_text, gc_why_alive};
+    pub use crate::api::inspect::{
+        gc_census, gc_census_fn, gc_census_text, gc_region_census, gc_why_alive,
+    };
     pub use crate::api::native::{
-        control::*, events::*, fibers::*, fields::*, roots::*, stores::*, tagged::*, threads::*,
-        types::*, untyped::*, walk::*, weak::*,
+        control::*, events::*, fibers::*, fields::*, regions::*, roots::*, stores::*, tagged::*,
+        threads::*, types::*, untyped::*, walk::*, weak::*,
     };
     pub use crate::api::profile::calls::*;
     pub use crate::api::snapshot::call::gc_snapshot;

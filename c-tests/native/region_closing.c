@@ -202,6 +202,31 @@ TEST(whatever_holds_an_object_keeps_it_without_a_full_collection) {
     }
 }
 
+static void store_a_new_object(void) { gc_write(holder, &holder[FAR], new_untyped_node(7)); }
+
+// While a marking runs, the barrier remembers no pointer to an untyped object.
+// run: pause serial
+TEST(an_object_that_is_stored_during_a_marking_is_kept) {
+    place = BIG_ARRAY;
+    elsewhere(make_holder);
+    build_a_heap();
+    int quick = 0;
+    for (int round = 0; round < 8; round++) {
+        // With no nursery, the next pause is the one that begins a cycle.
+        uint64_t pauses = stats().collections, cycles = stats().concurrent_cycles;
+        while (stats().collections < pauses + 1)
+            keep(gc_alloc_atomic(64 * KIB));
+        gc_region region = new_region("script", 0);
+        inside(region, store_a_new_object);
+        while (stats().concurrent_cycles == cycles)
+            keep(gc_alloc_atomic(64 * KIB));
+        quick += !close_fully(region, 32);
+        keep(make_untyped_list(1000));
+        CHECK_NODE(holder[FAR], 7);
+    }
+    CHECK_GE(quick, 1);
+}
+
 static void hold_a_list(void) { WRITE(rest_of_heap, left, make_list(1000)); }
 
 TEST(what_only_a_dead_old_object_holds_is_dead) {
