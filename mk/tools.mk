@@ -26,5 +26,5 @@ report-picture: target/examples/json
 	target/release/pinfold report target/picture.json -o target/picture.html
 	chromium --headless --disable-gpu --disable-background-networking --disable-component-update \
 	    --disable-sync --no-first-run --hide-scrollbars --user-data-dir=target/picture-profile \
-	    $$([ "$$(id -u)" = 0 ] && echo --no-sandbox) --window-size=1240,1710 \
+	    $$([ "$$(id -u)" = 0 ] && echo --no-sandbox) --window-size=1240,2210 \
 	    --screenshot=docs/report.png target/picture.html 2>/dev/null
