@@ -227,6 +227,23 @@ TEST(an_object_that_is_stored_during_a_marking_is_kept) {
     CHECK_GE(quick, 1);
 }
 
+static void make_a_result(void) {
+    result = make_list(10);
+    age();
+}
+
+// run: plain
+TEST(a_program_that_only_stores_does_not_pay_for_the_watch_for_ever) {
+    build_a_heap();
+    for (int many = 0; many < 2; many++) {
+        gc_region region = new_region("script", 0);
+        inside(region, make_a_result);
+        for (int i = 0; i < (many ? 20000000 : 1000); i++)
+            WRITE(rest_of_heap, left, rest_of_heap->left);
+        CHECK_EQ(close_fully(region, 10 * 40), many);
+    }
+}
+
 static void hold_a_list(void) { WRITE(rest_of_heap, left, make_list(1000)); }
 
 TEST(what_only_a_dead_old_object_holds_is_dead) {

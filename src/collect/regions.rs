@@ -14,6 +14,7 @@ use crate::heap::{BLOCK, Heap};
 use crate::mutator::log::{Log, note};
 use crate::os::Addr;
 use crate::os::meta::Promise;
+use crate::os::sync::Counter;
 
 /// The search for a region's survivors reads this much of other objects, and as much as they have.
 const DETOUR: usize = 256 << 10;
@@ -22,6 +23,7 @@ const LISTS_PER_BYTE: usize = 8;
 
 /// Stamps what the logs say has changed since the last collection.
 pub(super) fn stamp_changes(heap: &Heap, log: &Log) {
+    heap.regions.watched_stores.add(log.watched_stores);
     let is_at_stake = |it: &&Account| it.is_watched() && it.bytes() > 0;
     let mut at_stake = heap.regions.accounts().filter(is_at_stake).peekable();
     if at_stake.peek().is_none() {

@@ -255,21 +255,24 @@ impl Tables {
         self.states.at(BEFORE_STATES + block.index()).fetch_and(!flags.0, Ordering::Relaxed);
     }
 
-    /// The blocks in `range`, which starts at a multiple of 8, that have any of `flags`.
+    /// The blocks in `range`, which starts at a multiple of 64, that have any of `flags`. Every pause
+    /// asks this many times, mostly for a few blocks, so it passes over 64 with one test.
     pub fn blocks_with(
         &self,
         range: Range<usize>,
         flags: State,
     ) -> impl DoubleEndedIterator<Item = BlockId> + use<> {
         let (tables, wide) = (*self, u64::from_ne_bytes([flags.0; 8]));
-        (range.start / 8..range.end.div_ceil(8))
-            .filter(move |eighth| {
-                // SAFETY: the table is aligned, and its length is a multiple of 8.
-                let states =
-                    unsafe { Slot::new(Addr::of(tables.states.at(BEFORE_STATES + eighth * 8))) };
-                states.load() as u64 & wide != 0
-            })
-            .flat_map(|eighth| (eighth * 8..eighth * 8 + 8).map(|index| BlockId(index as u32)))
+        let eight = move |first: usize| {
+            // SAFETY: the table is aligned, and is mapped for 64 blocks at a time.
+            unsafe { Slot::new(Addr::of(tables.states.at(BEFORE_STATES + first))) }.load() as u64
+        };
+        let eighths = |line: usize| (0..8).map(move |index| line * 64 + index * 8);
+        (range.start / 64..range.end.div_ceil(64))
+            .filter(move |&line| eighths(line).fold(0, |all, first| all | eight(first)) & wide != 0)
+            .flat_map(eighths)
+            .filter(move |&first| first < range.end && eight(first) & wide != 0)
+            .flat_map(|first| (first..first + 8).map(|index| BlockId(index as u32)))
             .filter(move |&block| tables.state(block).any(flags))
     }
 

@@ -25,6 +25,8 @@ use crate::os::{Addr, Slot, WORD, Words};
 const SHADED_BATCH: usize = 256;
 /// If no collection comes when it asks, it asks again after so many more entries.
 const BETWEEN_REQUESTS: usize = 256;
+/// So often a store that is watched for a region asks whether a collection is due.
+const STORES_BETWEEN_LOOKS: usize = 4096;
 /// A copy of this many bytes is remembered without being read.
 const WORTH_CARDS: usize = 128;
 
@@ -90,12 +92,6 @@ impl Heap {
         }
     }
 
-    /// Does that, unless a marking must hear of the store too.
-    #[inline(never)]
-    fn only_needs_stamp(&self, holder: Addr, slot: Slot, word: usize) -> bool {
-        (!self.marking.get()).then(|| self.stamp_store(holder, slot, word)).is_some()
-    }
-
     /// An old slot that holds a young pointer is remembered already.
     #[inline(always)]
     fn is_remembered(&self, word: usize, field: FieldKind) -> bool {
@@ -158,7 +154,7 @@ fn write_critically<const RICH: bool>(
         false => Some(FieldKind::Pointer),
     };
     if let Some(mut critical) = Me::get().and_then(Me::try_enter)
-        && (!heap.watches_old_values.get() || heap.only_needs_stamp(holder, slot, word))
+        && (!heap.watches_old_values.get() || critical.stamp_quickly(holder, slot, word))
         && (!heap.state_of_value(word).any(REMEMBERED)
             || field().is_some_and(|field| critical.remember_quickly(heap, holder, slot, field)))
     {
@@ -180,6 +176,18 @@ impl Critical {
         if heap.is_old_tagged(holder, heap.tables.state_at(holder)) {
             self.note_store(holder, slot, word, previous);
         }
+    }
+
+    /// Before a store that only a watched region has brought here. False if a marking must hear of it
+    /// too, and now and then, so that so many stores can bring about a collection.
+    #[inline(never)]
+    fn stamp_quickly(&mut self, holder: Addr, slot: Slot, word: usize) -> bool {
+        if self.heap().marking.get() {
+            return false;
+        }
+        self.heap().stamp_store(holder, slot, word);
+        self.own.log.watched_stores += 1;
+        !self.own.log.watched_stores.is_multiple_of(STORES_BETWEEN_LOOKS)
     }
 
     /// Before a store into `slot`. False if the log has no room, or would be full.

@@ -12,6 +12,8 @@ pub const LONG_LIST: usize = 1 << 18;
 
 /// Reading the cards of a block takes about as long as so many scattered slots.
 const PER_BLOCK: usize = 64;
+/// So many stores that were watched for a region count as one slot. A collection may end the watch.
+const STORES_PER_SLOT: usize = 8;
 
 /// A field of an old object: its address, with the lowest bit set if it holds a value.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -58,6 +60,8 @@ pub struct Log {
     pub fibers: List<u32>,
     /// Words that pointed at young objects when the stack of this suspended fiber was read.
     pub fiber_words: Lossy<(u32, Addr)>,
+    /// Stores that came to the library only because a region is watched.
+    pub watched_stores: usize,
     /// The thread has asked for a collection, and asks again only beyond this length.
     pub patience: usize,
 }
@@ -111,6 +115,7 @@ impl Log {
         self.shaded.append(&mut other.shaded);
         self.fibers.append(&mut other.fibers);
         self.fiber_words.append(&mut other.fiber_words);
+        self.watched_stores += std::mem::take(&mut other.watched_stores);
         other.patience = 0;
     }
 
@@ -131,6 +136,10 @@ impl Log {
 
     /// In slots, or in what costs a collection as much.
     pub fn len(&self) -> usize {
-        self.slots.len() + self.objects.len() + self.held.len() + self.rewritten.len() * PER_BLOCK
+        self.slots.len()
+            + self.objects.len()
+            + self.held.len()
+            + self.rewritten.len() * PER_BLOCK
+            + self.watched_stores / STORES_PER_SLOT
     }
 }

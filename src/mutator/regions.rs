@@ -58,7 +58,9 @@ impl Critical {
     /// Whether a slot that the program has freed may serve this thread's next allocation.
     #[inline]
     pub(super) fn may_reuse(&self, cell: Cell) -> bool {
-        self.heap().region_of_cell(cell) == self.region_for(KindId(cell.shape.kind()))
+        // A kind that is in no region has no slot in the current one either.
+        let region = self.heap().region_of_cell(cell);
+        region == self.own.region || region == self.region_for(KindId(cell.shape.kind()))
     }
 
     /// [`Heap::claim_next`], within the region's limit.

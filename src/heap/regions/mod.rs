@@ -61,8 +61,9 @@ pub struct Account {
     /// The clock when it was made, and when it was last empty.
     made: AtomicU64,
     since: AtomicU64,
-    /// What the whole heap had allocated at the second of those.
+    /// What the whole program had allocated at the second of those, and its watched stores.
     pub allocated_before: AtomicUsize,
+    pub stores_before: AtomicUsize,
     is_watched: AtomicBool,
     pub spare: Mutex<Spare>,
 }
@@ -100,6 +101,8 @@ pub struct Regions {
     vacant: Mutex<(List<RegionId>, u64)>,
     /// Counts collections.
     clock: AtomicU64,
+    /// Stores that the watching has slowed, ever.
+    pub watched_stores: AtomicUsize,
     /// Some watched region may have old objects. It changes only while the world is stopped.
     is_watching: AtomicBool,
 }
@@ -210,6 +213,7 @@ impl Heap {
     fn begin_watching(&self, empty: &Account) {
         empty.since.set(self.regions.clock.get());
         empty.allocated_before.set(self.usage.allocated.get());
+        empty.stores_before.set(self.regions.watched_stores.get());
         empty.is_watched.set(true);
     }
 

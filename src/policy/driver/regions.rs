@@ -34,7 +34,8 @@ impl Collector {
             let facts = self.facts();
             self.heap().age_regions(|account| {
                 let allocated = facts.allocated - Bytes(account.allocated_before.get());
-                is_short_lived(&facts, Bytes(account.bytes()), allocated)
+                let stores = self.heap().regions.watched_stores.get() - account.stores_before.get();
+                is_short_lived(&facts, Bytes(account.bytes()), allocated, stores)
                     || self.settings.stress && allocated <= stress::LEAST_WATCH
             });
         }
