@@ -25,8 +25,8 @@ use crate::os::{Addr, Slot, WORD, Words};
 const SHADED_BATCH: usize = 256;
 /// If no collection comes when it asks, it asks again after so many more entries.
 const BETWEEN_REQUESTS: usize = 256;
-/// So often a store that is watched for a region asks whether a collection is due.
-const STORES_BETWEEN_LOOKS: usize = 4096;
+/// So many stores that are watched for a region bring about a collection, which may end the watch.
+const WATCHED_STORES: usize = 1 << 20;
 /// A copy of this many bytes is remembered without being read.
 const WORTH_CARDS: usize = 128;
 
@@ -179,7 +179,7 @@ impl Critical {
     }
 
     /// Before a store that only a watched region has brought here. False if a marking must hear of it
-    /// too, and now and then, so that so many stores can bring about a collection.
+    /// too, or if it is the one to ask for a collection.
     #[inline(never)]
     fn stamp_quickly(&mut self, holder: Addr, slot: Slot, word: usize) -> bool {
         if self.heap().marking.get() {
@@ -187,7 +187,7 @@ impl Critical {
         }
         self.heap().stamp_store(holder, slot, word);
         self.own.log.watched_stores += 1;
-        !self.own.log.watched_stores.is_multiple_of(STORES_BETWEEN_LOOKS)
+        self.own.log.watched_stores != WATCHED_STORES
     }
 
     /// Before a store into `slot`. False if the log has no room, or would be full.
@@ -270,6 +270,9 @@ impl Critical {
             && (log.len() > self.world.budget.remembered.get() || is_stuck(log.slots.wanted()));
         if is_due {
             log.patience = log.len() + BETWEEN_REQUESTS;
+        } else if log.watched_stores == WATCHED_STORES {
+            log.watched_stores += 1;
+            return true;
         }
         is_due
     }

@@ -12,8 +12,6 @@ pub const LONG_LIST: usize = 1 << 18;
 
 /// Reading the cards of a block takes about as long as so many scattered slots.
 const PER_BLOCK: usize = 64;
-/// So many stores that were watched for a region count as one slot. A collection may end the watch.
-const STORES_PER_SLOT: usize = 8;
 
 /// A field of an old object: its address, with the lowest bit set if it holds a value.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -136,10 +134,6 @@ impl Log {
 
     /// In slots, or in what costs a collection as much.
     pub fn len(&self) -> usize {
-        self.slots.len()
-            + self.objects.len()
-            + self.held.len()
-            + self.rewritten.len() * PER_BLOCK
-            + self.watched_stores / STORES_PER_SLOT
+        self.slots.len() + self.objects.len() + self.held.len() + self.rewritten.len() * PER_BLOCK
     }
 }

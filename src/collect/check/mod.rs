@@ -16,6 +16,7 @@ mod fault;
 mod foreign;
 mod held;
 pub mod plain;
+mod seen;
 mod shadow;
 mod suspects;
 

@@ -1,11 +1,12 @@
 //! A second tracer, as plain as can be: breadth first, on one thread, changing nothing.
 
+use super::seen::Seen;
 use crate::collect::ambiguous::Each;
 use crate::collect::cycle::Pause;
 use crate::collect::roots::{Snapshot, Source};
 use crate::collect::weak::Dependent;
 use crate::heap::Heap;
-use crate::heap::block::{BLOCK_BITS, BLOCK_WORDS, State};
+use crate::heap::block::State;
 use crate::heap::find::Found;
 use crate::heap::kinds::KindId;
 use crate::heap::object::Object;
@@ -44,10 +45,7 @@ pub type Judge<'j> = &'j mut dyn FnMut(&Graph, Edge, Result<Found, Addr>) -> boo
 pub struct Graph {
     pub heap: &'static Heap,
     pub reached: List<Reached>,
-    /// A bit for each word of the blocks that have any, and by block where those begin. The first
-    /// block's worth stays clear, for all the others.
-    seen: List<u64>,
-    seen_from: List<u32>,
+    seen: Seen,
     /// By key.
     waiting: Map<Addr, List<(Dependent, Parent)>>,
 }
@@ -100,11 +98,8 @@ impl Graph {
     /// All that the roots reach by strong pointers.
     pub fn trace(pause: &mut Pause, snapshot: &Snapshot, judge: Judge) -> Graph {
         let (runtime, heap) = (pause.runtime, pause.heap());
-        let (reached, mut seen, mut seen_from, waiting): (_, List<_>, List<_>, _) =
-            Default::default();
-        seen.resize(BLOCK_WORDS, 0);
-        seen_from.resize(heap.pool.extent().end, 0);
-        let mut graph = Graph { heap, reached, seen, seen_from, waiting };
+        let mut graph =
+            Graph { heap, reached: List::new(), seen: Seen::new(heap), waiting: Map::default() };
         for (source, words, first) in snapshot.runs() {
             for (index, &word) in words.iter().enumerate() {
                 let edge = Edge {
@@ -163,25 +158,13 @@ impl Graph {
         graph
     }
 
-    fn seen_word(&self, bit: usize) -> usize {
-        self.seen_from[bit / BLOCK_BITS] as usize * BLOCK_WORDS + bit % BLOCK_BITS / 64
-    }
-
     pub fn has_reached(&self, found: Found) -> bool {
-        let bit = self.heap.bit(found);
-        self.seen[self.seen_word(bit)] & 1 << (bit % 64) != 0
+        self.seen.has(self.heap.bit(found))
     }
 
     fn follow(&mut self, edge: Edge, found: Found, judge: Judge) {
         if judge(self, edge, Ok(found)) && !self.has_reached(found) {
-            let bit = self.heap.bit(found);
-            if self.seen_from[bit / BLOCK_BITS] == 0 {
-                let length = self.seen.len();
-                self.seen_from[bit / BLOCK_BITS] = (length / BLOCK_WORDS) as u32;
-                self.seen.resize(length + BLOCK_WORDS, 0);
-            }
-            let word = self.seen_word(bit);
-            self.seen[word] |= 1 << (bit % 64);
+            self.seen.add(self.heap.bit(found));
             self.reached.push(Reached { found, edge });
         }
     }
