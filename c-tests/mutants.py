@@ -74,7 +74,7 @@ MUTANTS = {
     ),
     "old-values": Mutant(
         "src/collect/condemn.rs",
-        "flag_in_hand(State::BUMP | State::AGED);",
+        "self.flag_in_hand(snapshot, State::BUMP | State::AGED);",
         "",
         "regressions/stopped_store",
     ),

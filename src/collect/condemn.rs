@@ -51,27 +51,10 @@ impl Pause<'_, '_> {
             let is_due = |&block: &BlockId| heap.tables.block(block).step.get() == step;
             of_step.extend(heap.pool.blocks_with(State::CANDIDATE).filter(is_due));
         }
-        // OLD-VALUE. For this moment `AGED` flags the old blocks that a stopped thread may be storing
-        // a pointer to.
         let is_demoting = scope.old == Old::Condemned && !scope.evacuate.is_empty();
-        let own = Source::Stack(
-            self.stopped.threads().find(|it| it.is_stopper).map_or(0, |it| it.thread.tid()),
-        );
-        // A suspended fiber is in the middle of no store.
-        let is_running = |source| matches!(source, Source::Stack(_) | Source::HookStack);
-        let flag_in_hand = |state: State| {
-            let stacks = snapshot
-                .runs()
-                .filter(|&(source, ..)| is_demoting && is_running(source) && source != own);
-            let words = stacks.flat_map(|(_, words, _)| words.iter().copied());
-            for word in words.chain(snapshot.stand_ins().into_iter().flatten()) {
-                let before = heap.tables.state_at(word);
-                if before.without(State::AGED) == State::BUMP {
-                    heap.tables.set_state(heap.tables.block_of(word), state);
-                }
-            }
-        };
-        flag_in_hand(State::BUMP | State::AGED);
+        if is_demoting {
+            self.flag_in_hand(snapshot, State::BUMP | State::AGED);
+        }
         for &block in scope.evacuate.iter().chain(of_step.iter()) {
             if is_demoting && !heap.tables.state(block).any(State::AGED) {
                 heap.demote(block);
@@ -79,7 +62,9 @@ impl Pause<'_, '_> {
                 heap.tables.set_state(block, State::BUMP | State::MOVING | State::AGED);
             }
         }
-        flag_in_hand(State::BUMP);
+        if is_demoting {
+            self.flag_in_hand(snapshot, State::BUMP);
+        }
         let condemned: List<_> = heap.pool.blocks_with(State::YOUNG | State::MOVING).collect();
         for &block in condemned.iter() {
             if in_place {
@@ -105,6 +90,23 @@ impl Pause<'_, '_> {
             heap.marking.set(true);
         }
         condemned
+    }
+
+    /// OLD-VALUE: gives `state` to the old blocks that a stopped thread may be storing a pointer to.
+    /// While blocks are made young again, `AGED` flags those that must not be.
+    fn flag_in_hand(&mut self, snapshot: &Snapshot, state: State) {
+        let tables = self.heap().tables;
+        let stopper = self.stopped.threads().find(|it| it.is_stopper);
+        let own = Source::Stack(stopper.map_or(0, |it| it.thread.tid()));
+        // A suspended fiber is in the middle of no store.
+        let is_running = |source| matches!(source, Source::Stack(_) | Source::HookStack);
+        let stacks = snapshot.runs().filter(|&(source, ..)| is_running(source) && source != own);
+        let words = stacks.flat_map(|(_, words, _)| words.iter().copied());
+        for word in words.chain(snapshot.stand_ins().into_iter().flatten()) {
+            if tables.state_at(word).without(State::AGED) == State::BUMP {
+                tables.set_state(tables.block_of(word), state);
+            }
+        }
     }
 }
 

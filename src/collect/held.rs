@@ -61,11 +61,8 @@ fn add_objects(heap: &Heap, held: &[Addr], scope: &Scope, log: &mut Log) {
 /// The usual case, which takes no search: the very address of a small object that a stack has kept.
 #[inline(always)]
 fn old_small_at(heap: &Heap, word: Addr) -> Option<Object> {
-    let target = heap.tables.target(word);
-    target.object_in(State::BUMP).filter(|_| {
-        !target.state().any(State::YOUNG)
-            && heap.follows_header(word)
-            && heap.is_swept(heap.tables.block_of(word))
+    heap.started_at(word).filter(|_| {
+        !heap.tables.state_at(word).any(State::YOUNG) && heap.is_swept(heap.tables.block_of(word))
     })
 }
 

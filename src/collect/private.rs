@@ -123,11 +123,10 @@ pub fn collect(critical: &mut Critical, halt: Halt, ids: &Identities) -> Option<
     };
     nursery.blocks.retain(|&id| {
         let block = heap.tables.block(id);
-        let is_kept = |header: Header| header.is_header() && header.has(Header::KEPT);
         let mut bytes = 0;
         if block.marked.get() > 0 || block.published.get() {
             let headers = heap.started_objects(id).map(Object::header);
-            outcome.survived += headers.filter(|&it| is_kept(it)).map(Header::size).sum::<usize>();
+            outcome.survived += headers.filter(|it| it.is_kept()).map(Header::size).sum::<usize>();
             bytes = heap.keep_flagged(id, Header::KEPT | Header::PUBLISHED);
         }
         heap.recount_block(id, bytes);

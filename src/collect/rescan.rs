@@ -18,13 +18,12 @@ use super::weak::Dependent;
 use crate::heap::Heap;
 use crate::heap::block::{BlockId, Scan, State};
 use crate::heap::find::Found;
-use crate::heap::object::{Header, Object};
+use crate::heap::object::Object;
 use crate::os::sync::Relaxed;
 
 /// The objects that have stayed in a moving block, in order.
 fn kept_in(heap: &Heap, block: BlockId) -> impl Iterator<Item = Object> + use<> {
-    let is_kept = |header: Header| header.is_header() && header.has(Header::KEPT);
-    heap.started_objects(block).filter(move |object| is_kept(object.header()))
+    heap.started_objects(block).filter(|object| object.header().is_kept())
 }
 
 impl Tracer {

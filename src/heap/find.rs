@@ -101,6 +101,12 @@ impl Heap {
             && self.tables.starts.get(self.tables.bit_of(addr - WORD))
     }
 
+    /// The small object at exactly this address, if that is clear without a search.
+    #[inline(always)]
+    pub fn started_at(&self, addr: Addr) -> Option<Object> {
+        self.tables.target(addr).object_in(State::BUMP).filter(|_| self.follows_header(addr))
+    }
+
     /// Whether the stack word `addr` also holds whatever the byte before it is in.
     #[inline]
     pub fn counts_past_end(&self, addr: Addr) -> bool {

@@ -104,6 +104,12 @@ impl Header {
         Header(self.0 & u64::MAX >> 16 | !(size as u64) << 48)
     }
 
+    /// Whether the running collection has left its object in place.
+    #[inline(always)]
+    pub fn is_kept(self) -> bool {
+        self.is_header() && self.has(Header::KEPT)
+    }
+
     /// False of a forwarding address, and of the zero that ends a chain.
     #[inline(always)]
     pub fn is_header(self) -> bool {

@@ -70,8 +70,7 @@ impl Heap {
     /// The same for any word, if `holder` is the very address of a small object of a plain type.
     #[inline(always)]
     fn outlined(&self, holder: Addr, slot: Slot) -> Option<FieldKind> {
-        let object = self.tables.target(holder).object_in(State::BUMP);
-        let header = object.filter(|_| self.follows_header(holder))?.header();
+        let header = self.started_at(holder)?.header();
         let (outline, index) = (self.types.outline(header)?, (slot.addr() - holder) / WORD);
         (index < 64 && outline.fields >> index & 1 != 0).then(|| outline.field(index))
     }
@@ -282,8 +281,8 @@ impl Critical {
     #[inline(always)]
     pub fn plain_range(&self, holder: Addr, start: Addr, size: usize) -> Option<(Object, Words)> {
         let (heap, is_plain) = (self.heap(), self.local.states.get() != 0);
-        let object = heap.tables.target(holder).object_in(State::BUMP)?;
-        let header = (is_plain && heap.follows_header(holder)).then(|| object.header())?;
+        let object = heap.started_at(holder).filter(|_| is_plain)?;
+        let header = object.header();
         let length = header.is_header().then(|| object.length(header))?;
         let room = heap.types.of(header).payload(length)?.checked_sub(start - holder)?;
         let fits = size <= room && (start.0 | size).is_multiple_of(WORD);
