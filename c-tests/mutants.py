@@ -68,8 +68,8 @@ MUTANTS = {
     ),
     "region-tables": Mutant(
         "src/heap/regions/stamps.rs",
-        "self.regions.in_use() && is_watched(self, addr)",
-        "false && is_watched(self, addr)",
+        "self.regions.in_use() && self.is_watched_at(addr)",
+        "false",
         "native/region_closing:whatever_holds",
     ),
     "old-values": Mutant(

@@ -173,3 +173,67 @@ TEST(what_a_thread_holds_ready_is_not_reachable) {
     sem_post(&asked);
     join_thread(worker);
 }
+
+// run: plain
+TEST(a_small_limit_costs_no_full_collections) {
+    build_a_heap();
+    gc_region_enter(new_region("script", 256 * KIB));
+    struct node **ring = new_vector(1024);
+    uint64_t before = stats().major_collections;
+    // They live long enough to grow old.
+    for (size_t i = 0; i < 1000000; i++)
+        gc_write(ring, &ring[i % 4 ? 0 : i / 4 % 1024], new_node(i));
+    CHECK_GE(stats().minor_collections, 100);
+    CHECK_LE(stats().major_collections - before, 10);
+}
+
+// run: plain
+TEST(an_object_of_another_region_does_not_grow_past_the_limit) {
+    void *buffer = gc_alloc_atomic(256 * KIB);
+    gc_region_enter(new_region("script", MIB));
+    CHECK_REFUSED(!gc_realloc(buffer, 2 * MIB), "script");
+}
+
+static gc_region pair[2];
+static int stage;
+
+static void leave_the_thread(void *object, void *data) {
+    (void)object, (void)data;
+    pthread_exit(NULL);
+}
+
+static void close_the_other(void *object, void *other) {
+    (void)object;
+    advance(&stage);
+    await_stage(&stage, 2);
+    CHECK_GE(gc_region_close(*(gc_region *)other), 0);
+}
+
+static void drop_one_that_exits(void) {
+    gc_set_finalizer(new_node(0), leave_the_thread, NULL, PINFOLD_QUEUED);
+}
+
+static void drop_one_that_closes(void) {
+    gc_set_finalizer(new_node(0), close_the_other, &pair[visited_region == pair[0]], PINFOLD_QUEUED);
+}
+
+static void *run_finalizers(void *unused) {
+    gc_run_finalizers();
+    return unused;
+}
+
+// run: plain
+TEST(closing_waits_for_no_finalizer_that_cannot_end) {
+    gc_region region = new_region("script", 0);
+    inside(region, drop_one_that_exits);
+    gc_collect();
+    join_thread(start_thread(run_finalizers, NULL));
+    CHECK_GE(gc_region_close(region), 0);
+
+    pair[0] = new_region("first", 0), pair[1] = new_region("second", 0);
+    inside(pair[0], drop_one_that_closes), inside(pair[1], drop_one_that_closes);
+    gc_collect();
+    pthread_t threads[2] = {start_thread(run_finalizers, NULL), start_thread(run_finalizers, NULL)};
+    join_thread(threads[0]), join_thread(threads[1]);
+    CHECK_EQ(stage_of(&stage), 2);
+}

@@ -5,6 +5,7 @@
 
 static void run(const char *name, void (*script)(void)) {
     gc_region region = gc_region_new(name, 8 << 20);
+    EXPECT(region != 0);
     gc_region before = gc_region_enter(region);
     script();
     gc_region_enter(before);

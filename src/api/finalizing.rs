@@ -40,7 +40,21 @@ pub static FINALIZING: Finalizing = Finalizing {
 /// Runs what is due in `queue`, unless the thread is in a finalizer already. Returns how many ran.
 #[inline(never)]
 pub(crate) fn run_due(collector: &Collector, me: Me, queue: Queue) -> usize {
-    stale::tidily(move || run_while(collector, me, queue, || true))
+    let is_nested = me.finalizing.get();
+    let count = stale::tidily(move || run_while(collector, me, queue, || true));
+    if !is_nested {
+        put_down(collector, me);
+    }
+    count
+}
+
+/// Lets those go on who wait for the thread to finish a finalizer of some region. It comes after the
+/// stack has been wiped, so that their next collection finds the object dead.
+pub(super) fn put_down(collector: &Collector, me: Me) {
+    if collector.heap().regions.in_use() {
+        let _critical = me.enter();
+        collector.runtime.finalizers.lock().put_down(|thread| thread == me.id());
+    }
 }
 
 fn run_while(collector: &Collector, me: Me, queue: Queue, wanted: fn() -> bool) -> usize {
@@ -51,18 +65,14 @@ fn run_while(collector: &Collector, me: Me, queue: Queue, wanted: fn() -> bool) 
     let next = || {
         let (_critical, mut finalizers) = (me.enter(), finalizers.lock());
         let (object, finalizer) = finalizers.next_due(queue)?;
-        let region = heap.regions.in_use().then(|| heap.region_at(object));
-        let region = region.filter(|region| !region.is_default());
-        region.inspect(|&region| finalizers.take_in_hand(me.id(), region));
-        Some((object, finalizer, region.is_some()))
+        if heap.regions.in_use() {
+            finalizers.take_in_hand(me.id(), heap.region_at(object));
+        }
+        Some((object, finalizer))
     };
     let mut count = 0;
-    while let Some((object, finalizer, is_in_region)) = wanted().then(next).flatten() {
+    while let Some((object, finalizer)) = wanted().then(next).flatten() {
         run(object, finalizer);
-        if is_in_region {
-            let _critical = me.enter();
-            finalizers.lock().put_down(|thread| thread == me.id());
-        }
         count += 1;
     }
     me.finalizing.set(false);
@@ -100,6 +110,8 @@ pub(crate) fn run_due_in(collector: &Collector, me: Me, region: RegionId) -> boo
     });
     me.finalizing.set(was_finalizing);
     while is_in_hand() {
+        // The other may be waiting for the finalizer that this thread is in.
+        put_down(collector, me);
         os::keeping_errno(|| sync::sleep(NAP));
         any = true;
     }
@@ -173,6 +185,7 @@ impl Task for Finalizing {
                 run_while(collector, me, Queue::Thread, || !crew::is_dismissed())
             });
             me.wipe_deep();
+            put_down(collector, me);
             cpu::with_registers_spilled(|sp| {
                 me.set_blocked(Some(sp));
                 self.working.announce(0);

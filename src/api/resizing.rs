@@ -10,16 +10,24 @@ use crate::policy::Collector;
 
 /// What to allocate for an object of `old` bytes that is to have `size`. Below the largest class,
 /// the steps between classes are room enough.
-pub fn ample(heap: &Heap, old: usize, size: usize) -> usize {
+fn ample(heap: &Heap, old: usize, size: usize) -> usize {
     let ample = (old + old / 4).next_multiple_of(BLOCK);
     let affordable = || heap.pool.used() + 4 * ample <= heap.pool.limit();
     if size > LARGEST.max(old) && size < ample && affordable() { ample } else { size }
 }
 
+/// The same for an object that must move, into the thread's region.
+pub fn ample_to_move(me: Me, old: usize, size: usize) -> usize {
+    let ample = ample(&me.world.heap, old, size);
+    if ample == size || ample <= me.enter().room_in_region() { ample } else { size }
+}
+
 /// Gives the untyped object of `cell` at least `size` bytes, more than it has, without moving it.
 pub fn extend(collector: &Collector, me: Me, cell: Cell, size: usize) -> Option<Cell> {
     (cell.shape.is_large() && collector.could_hold(size)).then_some(())?;
-    let (heap, _critical) = (collector.heap(), me.enter());
+    let (heap, critical) = (collector.heap(), me.enter());
+    // What a thread asks for counts towards its own region's limit.
+    critical.may_reuse(cell).then_some(())?;
     let ample = ample(heap, cell.words.bytes(), size);
     heap.extend_large(cell, ample).or_else(|| heap.extend_large(cell, size))
 }

@@ -61,7 +61,11 @@ pub(super) fn adopt(me: Me, may_allocate: bool) {
         /// POSIX lets destructors run for this many rounds at least.
         const ROUNDS: u8 = 4;
         thread_local!(static ROUND: Cell<u8> = const { Cell::new(0) });
-        known().inspect(|me| me.begin_exit());
+        if let Some(me) = known() {
+            me.begin_exit();
+            // It may be leaving from inside a finalizer.
+            super::finalizing::put_down(super::collector(), me);
+        }
         if locals::is_public() {
             crew::lose_user();
             ROUND.set(ROUND.get() + 1);

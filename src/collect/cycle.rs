@@ -54,7 +54,10 @@ impl Runtime {
             let result = work(&mut Pause { runtime: self, stopped: &mut stopped, loader, record });
             let heap = self.heap();
             heap.watches_old_values.set(heap.marking.get() || heap.regions.is_watching());
-            stopped.threads().for_each(|parked| heap.allow_plain_stores(parked.local));
+            for parked in stopped.threads() {
+                parked.own.may_have_states |= !parked.is_stopper && parked.local.states.get() != 0;
+                heap.allow_plain_stores(parked.local);
+            }
             self.hooks.announce(Event::Resuming);
             drop(stopped);
             self.hooks.announce(Event::Resumed);
@@ -93,7 +96,7 @@ impl Pause<'_, '_> {
         }
         self.set_watch(manner.pages);
         let mut log = self.gather_logs();
-        regions::stamp_changes(heap, &log);
+        let watches_regions = regions::stamp_changes(heap, &log);
         scope.region.inspect(|&region| regions::condemn(heap, region, &mut log));
         (self.record.kind, self.record.before) = (plan.kind(), heap.usage.total());
         self.record.due_finalizers = runtime.finalizers.lock().count_waiting();
@@ -106,6 +109,9 @@ impl Pause<'_, '_> {
         let mut snapshot = Snapshot::new(heap, interest, checks);
         snapshot.reuse(std::mem::take(&mut *runtime.spare_words.lock()));
         snapshot.read(runtime, self.stopped, self.loader, scope.roots, &log);
+        if watches_regions {
+            self.stamp_stores_in_flight(&snapshot);
+        }
         (self.record.roots, self.record.entries) = (snapshot.scanned, snapshot.entries);
         self.record.fixed.roots_ns = self.record.end_phase(Phase::Roots);
         // With nothing young, the start of a marking has no use for the written pages.

@@ -8,7 +8,8 @@
 //! Invariant OLD-VALUE: while no marking runs and no watched region has old objects, storing a value
 //! that is old needs no barrier, even if the thread stops between that test and the store. It holds
 //! the value meanwhile, so a marking that begins has it for a root, and no collection moves it or
-//! makes it young again. Its region, which was not empty, cannot come to be watched.
+//! makes it young again. A thread that stops before the test may find the value old after it, and
+//! skip the barrier though a region is watched by then; `collect/regions.rs` makes up for that.
 
 use super::log::{Remembered, hand_over, note};
 use super::thread::{Critical, Me};

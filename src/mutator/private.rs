@@ -224,7 +224,9 @@ impl Critical {
         let (heap, header) = (self.heap(), object.header());
         let size = header.size();
         let unique = header.has(Header::HASHED | Header::ALIGNED);
-        if !header.has(Header::IMMUTABLE) || unique || size > LARGEST_DUPLICATE {
+        // A region's limit would not see the copies.
+        let may_copy = header.has(Header::IMMUTABLE) && self.own.region.is_default();
+        if !may_copy || unique || size > LARGEST_DUPLICATE {
             return None;
         }
         let (mask, nursery) = (heap.values.ambiguous_mask(), &mut self.own.nursery);
@@ -238,7 +240,6 @@ impl Critical {
         {
             return None;
         }
-        nursery.copier.region = self.own.region;
         let start = nursery.copier.reserve(heap, size, WORD)?;
         heap.tables.words(start, size).copy_from(object.whole());
         let copy = heap.tables.object(start + WORD);

@@ -2,23 +2,30 @@
 //! is counted for it, so the fast paths know nothing of regions.
 
 use super::Need;
-use super::World;
 use super::thread::{Critical, Own};
+use super::untyped::Caches;
+use crate::heap::Heap;
 use crate::heap::block::BlockId;
 use crate::heap::kinds::KindId;
 use crate::heap::large::Wanted;
 use crate::heap::regions::RegionId;
 use crate::heap::spans::{Cell, Claim};
 use crate::os::Addr;
+use crate::os::local::Local;
 
 impl Own {
     /// The thread's region is about to be lifted, with its buffer and its caches. It is stopped.
-    pub fn evict(&mut self, world: &World, region: RegionId) {
+    pub fn evict(&mut self, region: RegionId) {
         if self.region == region {
-            // Its blocks are about to be the default region's too.
-            self.nursery.copier.take_copied(&world.heap);
+            // The copier's blocks are about to be the default region's too.
             (self.region, self.nursery.copier.region) = Default::default();
         }
+    }
+
+    /// What the current region counts for this thread, though no object has it.
+    pub fn unused_bytes(&self, heap: &Heap, local: &Local, caches: &Caches) -> usize {
+        let buffer = self.unused_buffer(heap, local).map_or(0, |words| words.bytes());
+        buffer + self.claims.unused_bytes(caches)
     }
 }
 
@@ -38,10 +45,13 @@ impl Critical {
         was_private
     }
 
-    /// What the current region counts for this thread, though no object has it.
-    pub fn unused_bytes(&self) -> usize {
-        let buffer = self.own.unused_buffer(self.heap(), self.local);
-        buffer.map_or(0, |words| words.bytes()) + self.own.claims.unused_bytes(self.thread.caches)
+    /// The bytes that the current region's limit still allows.
+    pub fn room_in_region(&self) -> usize {
+        let account = || self.heap().regions.account(self.own.region);
+        match self.own.region.is_default() {
+            true => usize::MAX,
+            false => account().limit().saturating_sub(account().bytes()),
+        }
     }
 
     /// Where a new untyped object goes.
@@ -55,17 +65,15 @@ impl Critical {
         }
     }
 
-    /// Whether a slot that the program has freed may serve this thread's next allocation.
+    /// Whether a slot is in the region that this thread would allocate one in.
     #[inline]
-    pub(super) fn may_reuse(&self, cell: Cell) -> bool {
+    pub fn may_reuse(&self, cell: Cell) -> bool {
         // A kind that is in no region has no slot in the current one either.
         let region = self.heap().region_of_cell(cell);
         region == self.own.region || region == self.region_for(KindId(cell.shape.kind()))
     }
 
     /// [`Heap::claim_next`], within the region's limit.
-    ///
-    /// [`Heap::claim_next`]: crate::heap::Heap::claim_next
     #[inline(never)]
     pub(super) fn claim_for_region(
         &self,

@@ -28,6 +28,8 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering, compiler_f
 pub struct Own {
     pub stack: Stack,
     pub region: RegionId,
+    /// It may have been stopped in the inline barrier, with the table of states in a register.
+    pub may_have_states: bool,
     pub buffer: Buffer,
     pub claims: Claims,
     pub log: Log,
@@ -373,6 +375,7 @@ impl Critical {
         self.local.caches.set(if open { Addr::of(self.thread.caches).0 } else { 0 });
         let watched = self.own.nursery.active || self.world.checking;
         self.local.heap.set(if watched { 0 } else { Addr::of(self.heap()).0 });
+        self.own.may_have_states = false;
         self.heap().allow_plain_stores(self.local);
     }
 }

@@ -286,7 +286,7 @@ unsafe fn grow_or_move(object: usize, size: usize) -> usize {
         }
         return object;
     }
-    let ample = resizing::ample(heap, old_size, padded(size)) - PADDING.load(Relaxed);
+    let ample = resizing::ample_to_move(me, old_size, padded(size)) - PADDING.load(Relaxed);
     let new = GC_generic_malloc(ample.max(size), kind);
     if new != 0 {
         // The program's handler for a lack of memory may have supplied it.

@@ -65,7 +65,8 @@ pub extern "C" fn gc_region_bytes(region: gc_region) -> usize {
         true => heap.usage.total().saturating_sub(regions.accounts().map(|it| it.bytes()).sum()),
         false => regions.account(id).bytes(),
     };
-    counted.saturating_sub(if critical.own.region == id { critical.unused_bytes() } else { 0 })
+    let unused = || critical.own.unused_bytes(heap, critical.local, critical.thread.caches);
+    counted.saturating_sub(if critical.own.region == id { unused() } else { 0 })
 }
 
 /// Reclaims what is dead in a region, and runs those objects' finalizers on the calling thread. What
@@ -112,10 +113,15 @@ pub extern "C" fn gc_region_close(region: gc_region) -> isize {
 #[cold]
 pub(crate) fn blames_limit(me: Me, size: usize) -> bool {
     let critical = me.enter();
-    if !me.met_limit.swap(false, Ordering::Relaxed) || critical.own.region.is_default() {
+    let is_to_blame =
+        me.met_limit.swap(false, Ordering::Relaxed) || size > critical.room_in_region();
+    if !is_to_blame || critical.own.region.is_default() {
         return false;
     }
     let account = critical.heap().regions.account(critical.own.region);
+    if account.limit() == usize::MAX {
+        return false;
+    }
     let name = Text::<200>::new(format_args!("{}", Escaped(&account.name())));
     let (name, limit) = (name.as_str(), account.limit());
     me.set_error(format_args!(

@@ -37,9 +37,10 @@ pub(super) fn new_object(of: &Type, length: usize) -> *mut c_void {
             profile::note(me, object.addr());
             return object.addr().ptr();
         }
+        let asked = of.payload(length).unwrap_or(usize::MAX);
         match size {
-            Some(size) if blames_limit(me, size) => return std::ptr::null_mut(),
-            _ if wants_retry(of.payload(length).unwrap_or(usize::MAX)) => {}
+            _ if blames_limit(me, asked) => return std::ptr::null_mut(),
+            _ if wants_retry(asked) => {}
             Some(size) => {
                 fail!("out of memory: the heap has no room for a \"{of}\" of {size} bytes")
             }

@@ -56,7 +56,7 @@ fn allocate_slowly(kind: KindId, size: usize, alignment: usize) -> *mut c_void {
             profile::note(me, addr);
             return addr.ptr();
         }
-        if could && blames_limit(me, size) {
+        if blames_limit(me, size) {
             return std::ptr::null_mut();
         }
         match wants_retry(size) {
@@ -213,7 +213,7 @@ fn reallocate(function: &str, object: *mut c_void, size: usize) -> *mut c_void {
     if resizing::fits(heap, old, size, size) || resizing::grows(collector, me, old, size, size) {
         return me.enter().hand_out(old.words.start()).ptr();
     }
-    let new = allocate(KindId(old.shape.kind()), resizing::ample(heap, old_size, size));
+    let new = allocate(KindId(old.shape.kind()), resizing::ample_to_move(me, old_size, size));
     if !new.is_null() {
         let cell = heap.tables.cell_at(Addr::of(new));
         cell.words.copy_from(old.words);

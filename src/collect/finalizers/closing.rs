@@ -67,9 +67,10 @@ impl Finalizers {
         is_empty
     }
 
-    /// `thread` has taken a finalizer of `region` from one of the usual queues.
+    /// `thread` has taken a finalizer of `region` from one of the usual queues, after any other.
     pub fn take_in_hand(&mut self, thread: u32, region: RegionId) {
-        self.closing.in_hand.push((thread, region));
+        self.put_down(|other| other == thread);
+        self.closing.in_hand.extend((!region.is_default()).then_some((thread, region)));
     }
 
     /// Those threads that `has_finished` picks have none in hand any more.

@@ -61,7 +61,7 @@ pub struct Account {
     /// The clock when it was made, and when it was last empty.
     made: AtomicU64,
     since: AtomicU64,
-    /// What the whole program had allocated at the second of those, and its watched stores.
+    /// What the whole program had allocated, and its watched stores, when the watch last paid.
     pub allocated_before: AtomicUsize,
     pub stores_before: AtomicUsize,
     is_watched: AtomicBool,
@@ -212,9 +212,14 @@ impl Heap {
 
     fn begin_watching(&self, empty: &Account) {
         empty.since.set(self.regions.clock.get());
-        empty.allocated_before.set(self.usage.allocated.get());
-        empty.stores_before.set(self.regions.watched_stores.get());
         empty.is_watched.set(true);
+        self.renew_watch(empty);
+    }
+
+    /// Counts the region's life from now, as far as the policy is concerned.
+    pub fn renew_watch(&self, account: &Account) {
+        account.allocated_before.set(self.usage.allocated.get());
+        account.stores_before.set(self.regions.watched_stores.get());
     }
 
     /// Ends a collection. A watched region stays so if it `is_short_lived`.
@@ -233,9 +238,9 @@ impl Heap {
         regions.is_watching.set(is_watching);
     }
 
-    /// Gives all that is left in a region to the default one, and returns its bytes. The world is
-    /// stopped, and no thread is in the region.
-    pub fn lift_region(&self, region: RegionId) -> usize {
+    /// Gives all that is left in a region to the default one. The world is stopped, and no thread is
+    /// in the region.
+    pub fn lift_region(&self, region: RegionId) {
         let (regions, account) = (&self.regions, self.regions.account(region));
         self.stamped_since(account.made.get()).for_each(|block| self.lift_block(block, region));
         let Spare { young, old, .. } = std::mem::take(&mut *account.spare.lock());
@@ -243,10 +248,9 @@ impl Heap {
         let is_lifted = |block: &&BlockId| self.region_of_block(**block).is_default();
         old.iter().filter(is_lifted).for_each(|&block| self.list_old_block(block));
         *account.name() = List::new();
-        let bytes = account.bytes.swap(0, Ordering::Relaxed);
+        account.bytes.set(0);
         regions.vacant.lock().0.push(region);
         let has_objects = |it: &Account| it.is_watched() && it.bytes() > 0;
         regions.is_watching.set(regions.is_watching() && regions.accounts().any(has_objects));
-        bytes
     }
 }

@@ -68,13 +68,15 @@ impl Heap {
     /// world is stopped.
     #[inline]
     pub fn is_recent(&self, addr: Addr) -> bool {
-        #[inline(never)]
-        fn is_watched(heap: &Heap, addr: Addr) -> bool {
-            let region = heap.region_at(addr);
-            !region.is_default() && heap.regions.account(region).is_watched()
-        }
         self.tables.state_at(addr).any(State::YOUNG)
-            || self.regions.in_use() && is_watched(self, addr)
+            || self.regions.in_use() && self.is_watched_at(addr)
+    }
+
+    /// Whether `addr` is in a watched region. The world is stopped.
+    #[inline(never)]
+    pub fn is_watched_at(&self, addr: Addr) -> bool {
+        let region = self.region_at(addr);
+        !region.is_default() && self.regions.account(region).is_watched()
     }
 
     /// Has a minor collection take the old objects of `region` in a block for new ones: it marks

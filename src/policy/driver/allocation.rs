@@ -80,8 +80,7 @@ impl Collector {
                 return;
             }
             // What waits for its finalizer cannot be freed.
-            self.await_all_finalizers(me);
-            if self.finalizers_begun(me) == begun {
+            if !self.await_all_finalizers(me) && self.finalizers_begun(me) == begun {
                 return;
             }
         }

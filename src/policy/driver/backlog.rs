@@ -27,11 +27,13 @@ pub struct Backlog {
 }
 
 impl Collector {
-    /// How many finalizers wait for the library's thread, and how many of any queue have begun.
+    /// How many finalizers wait for the library's thread, and how many of any queue have begun. For a
+    /// thread at its region's limit, one of that region waits until it has ended.
     fn backlog(&self, me: Me) -> (usize, u64) {
-        let _critical = me.enter();
+        let critical = me.enter();
         let finalizers = self.runtime.finalizers.lock();
-        (finalizers.count_due(Queue::Thread), finalizers.begun)
+        let is_running = me.met_limit.get() && finalizers.is_in_hand(critical.own.region, me.id());
+        (finalizers.count_due(Queue::Thread) + usize::from(is_running), finalizers.begun)
     }
 
     pub(super) fn finalizers_begun(&self, me: Me) -> u64 {
@@ -47,9 +49,11 @@ impl Collector {
         }
     }
 
-    /// For an allocation that would fail otherwise.
-    pub(super) fn await_all_finalizers(&self, me: Me) {
+    /// For an allocation that would fail otherwise. Says whether there were some, and all have run.
+    pub(super) fn await_all_finalizers(&self, me: Me) -> bool {
+        let were_due = self.backlog(me).0 > 0;
         self.await_finalizers(me, 0, MOST_PATIENCE);
+        were_due && self.backlog(me).0 == 0
     }
 
     /// Until no more than `most` are due.

@@ -13,6 +13,8 @@ use crate::policy::units::Bytes;
 
 /// Marking the whole heap is as fast as a plain search for survivors that are this part of it.
 const WORTH_SEARCHING: usize = 16;
+/// So much may be no more than what threads hold ready.
+const ALWAYS_SEARCHED: usize = 256 << 10;
 
 impl Collector {
     /// Makes the region of `handle` the thread's current one, or the default one if there is no such
@@ -50,6 +52,8 @@ impl Turn {
     /// Collects until the region's limit lets `errand` succeed, or all has been tried.
     pub(super) fn relieve_region(&mut self, region: RegionId, errand: Errand) -> bool {
         let account = self.account(region);
+        // Each time, the watch saves what may otherwise have to be a full collection.
+        self.collector.heap().renew_watch(account);
         let cheap = if account.is_watched() { Trigger::Region(region) } else { Trigger::Minor };
         let [limit, live] = [account.limit(), account.live.get()].map(Bytes);
         self.act(cheap, &mut || has_enough_room(limit, live, Bytes(account.bytes())) && errand())
@@ -72,8 +76,8 @@ impl Turn {
     /// Gives what is left in a region to the default one, and returns its bytes. Unless the last
     /// collection was `thorough`, that must first be shown to be reachable, and may not be.
     pub fn lift_region(&mut self, region: RegionId, thorough: bool) -> Option<usize> {
-        let (heap, account) = (self.collector.heap(), self.account(region));
-        (thorough || account.bytes() <= heap.usage.total() / WORTH_SEARCHING).then_some(())?;
+        let most = (self.collector.heap().usage.total() / WORTH_SEARCHING).max(ALWAYS_SEARCHED);
+        (thorough || self.account(region).bytes() <= most).then_some(())?;
         self.inspect(|pause| {
             let is_final = (thorough || pause.reaches_all_of(region))
                 && pause.runtime.finalizers.lock().end_closing(region);

@@ -15,8 +15,8 @@ const TIMES_AS_LARGE: usize = 4;
 /// A cheap collection must win back this part of the room that the last full one left.
 const OF_ROOM: usize = 4;
 
-/// For a region that has `bytes`. Since it was empty the program has `allocated` so much, and has
-/// made so many slow `stores`.
+/// For a region that has `bytes`. Since it was empty, or met its limit, the program has `allocated`
+/// so much, and has made so many slow `stores`.
 pub fn is_short_lived(facts: &Facts, bytes: Bytes, allocated: Bytes, stores: usize) -> bool {
     let rest = facts.in_use - bytes;
     allocated + STORE * stores <= rest * LIFETIMES && bytes * TIMES_AS_LARGE <= rest
