@@ -508,6 +508,22 @@ void gc_on_out_of_memory(gc_out_of_memory_fn handler, void *data);
 // under construction. 0 on success, also if `visit` ends the walk.
 int gc_walk(gc_type type, gc_walk_fn visit, void *data);
 
+// Writes all that `root` reaches to an image at `path`, and returns 0. `root` may be null, or a
+// pointer with the tag of a value. An untyped object that is scanned is refused, and so is a field
+// that points outside the heap at an address with no name. Weak targets that nothing else in the
+// image holds are cleared in it. Whatever happens, the file is the old one or the whole new one.
+int gc_image_save(const char *path, void *root);
+
+// Makes new objects from the image at `path`, and returns its root. They keep their hashes, have
+// no finalizers or pins, and take no plain stores. First define the image's types, in any order,
+// and its values and names. If the root is null, `gc_last_error` is made empty.
+void *gc_image_load(const char *path);
+
+// Names an address outside the heap, such as a C function's. A field that holds it is saved as the
+// name, and loaded as the address that has the name then; so declare a pointer to a function as a
+// pointer field. The name is copied. A null `address` frees it for another. 0 on success.
+int gc_image_name(const char *name, const void *address);
+
 // Counts the reachable objects by type, and calls `row` for each type that has any, the most bytes
 // first. The world is running again by then. Nothing is collected or moved. 0 on success.
 int gc_census(gc_census_fn row, void *data);

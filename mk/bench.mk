@@ -36,7 +36,7 @@ $(BENCH_OUT)/$(1)/sweep: $(wildcard bench/sweep/*) $(BENCH_OUT)/$(1)/harness.a |
 	$$(call bench_link,$(1))
 
 $(BENCH_OUT)/$(1)/lisp: bench/workloads/program.lisp examples/lisp/lisp.h examples/common/text.c \
-	$(filter-out %/main.c %/profile.c,$(wildcard examples/lisp/*.c))
+	$(filter-out %/main.c %/profile.c %/image.c,$(wildcard examples/lisp/*.c))
 endef
 bench_link = $(CC) $(BENCH_CFLAGS) $(BENCH_FLAGS_$(1)) $(filter %.c,$^) $(filter %.a,$^) \
 	$(BENCH_LIBS_$(1)) -o $@

@@ -2,7 +2,7 @@
 .PHONY: fuzz
 
 # Needs `cargo install cargo-fuzz`. There is no sanitizer: the library wraps what it would.
-FUZZ_TARGETS ?= settings layouts kernel_files traces snapshots
+FUZZ_TARGETS ?= settings layouts kernel_files traces snapshots images
 FUZZ_SECONDS ?= 60
 fuzz:
 	set -e; for name in $(FUZZ_TARGETS); do \

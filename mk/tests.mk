@@ -6,7 +6,7 @@ TEST_TARGETS += test-c test-random
 MINUTES ?= 10
 
 test-c: build
-	c-tests/run.py native/ faults/ guest/ policy/ memory/ regressions/ --exclude api=boehm --exclude guest/bystanders --exclude guest/unused
+	c-tests/run.py native/ image/ faults/ guest/ policy/ memory/ regressions/ --exclude api=boehm --exclude guest/bystanders --exclude guest/unused
 
 test-random: build
 	c-tests/run.py random/

@@ -22,6 +22,7 @@ pub use api::rust::{
 
 /// The functions and types of `pinfold.h`, for what the safe interface does not cover.
 pub mod ffi {
+    pub use crate::api::image::calls::*;
     pub use crate::api::inspect::{
         gc_census, gc_census_fn, gc_census_text, gc_region_census, gc_why_alive,
     };

@@ -31,6 +31,7 @@ const SOURCES: &[&str] = &[
     "native/control.rs",
     "native/events.rs",
     "native/walk.rs",
+    "image/calls.rs",
     "inspect.rs",
     "snapshot/call.rs",
     "profile/calls.rs",

@@ -32,6 +32,7 @@ STANDALONE: dict[str, Callable[[Session], str]] = {
     "regions": regions.regions,
     "idle-fibers": probes.idle_fibers,
     "ephemerons": probes.ephemerons,
+    "images": probes.images,
     "startup": probes.startup,
 }
 SECTIONS = [*FROM_WORKLOADS, "plot", *STANDALONE]

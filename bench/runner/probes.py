@@ -60,6 +60,19 @@ def startup(session: Session) -> str:
     )
 
 
+def images(session: Session) -> str:
+    (run,) = session.interleave({"image": session.program("pinfold", "image")}).values()
+    figures = {
+        "save": "save_ms",
+        "load": "load_ms",
+        "read into new memory": "read_ms",
+        "read through one buffer": "read_through_ms",
+    }
+    row = [megabytes(run["file_bytes"]), *(milliseconds(run[name]) for name in figures.values())]
+    goal = at_most("loading against reading into new memory", run["load_ms"] / run["read_ms"], 3)
+    return table(["file", *figures], [row]) + "\n" + targets(goal)
+
+
 def idle_fibers(session: Session) -> str:
     (run,) = session.interleave({"idle": session.program("pinfold", "idle_fibers")}).values()
     alone, beside = run["alone_ms"], run["with_fibers_ms"]

@@ -17,8 +17,16 @@
 #include <sys/syscall.h>
 #include <sys/uio.h>
 
-static const int watched_calls[] = {SYS_mmap,   SYS_mprotect,    SYS_mremap, SYS_clone,
-                                    SYS_clone3, SYS_userfaultfd, SYS_openat};
+// Define SANDBOX_WATCHES_FILES first to see the calls that write and rename files too.
+static const int watched_calls[] = {
+    SYS_mmap, SYS_mprotect, SYS_mremap, SYS_clone, SYS_clone3, SYS_userfaultfd, SYS_openat,
+#ifdef SANDBOX_WATCHES_FILES
+    SYS_pwrite64, SYS_fsync, SYS_linkat, SYS_renameat,
+#ifdef SYS_rename
+    SYS_rename, SYS_open,
+#endif
+#endif
+};
 
 // Returns 0 to let the call through, an errno to fail it, or the result of serve_file.
 typedef int sandbox_policy(const struct seccomp_notif *call);

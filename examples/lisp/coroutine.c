@@ -20,6 +20,7 @@ struct coroutine {
     uintptr_t stack_limit;
     struct contexts *contexts;
     struct coroutine *resumer;
+    const void *unsavable; /* until it is done: an address with no name, which an image refuses */
     value message; /* first the procedure, then whatever is being passed in or out */
 };
 
@@ -68,6 +69,7 @@ static value make_coroutine(const value *args, __attribute__((unused)) int count
     coroutine->state = SUSPENDED;
     coroutine->stack_limit = (uintptr_t)stack + STACK_MARGIN;
     coroutine->contexts = new_contexts(stack);
+    coroutine->unsavable = &running; /* Its stack and its fiber are this process's alone. */
     coroutine->message = args[0];
     coroutine->fiber = gc_fiber_new(stack, STACK_SIZE, NULL);
     if (!coroutine->fiber || gc_fiber_set_owner(coroutine->fiber, coroutine) != 0)
@@ -99,8 +101,11 @@ static value resume(const value *args, int count) {
     running = coroutine->resumer;
     gc_write(coroutine, &coroutine->resumer, NULL);
 
-    if (coroutine->state == DONE)
+    if (coroutine->state == DONE) {
         gc_fiber_free(coroutine->fiber);
+        coroutine->contexts = NULL;
+        coroutine->unsavable = NULL;
+    }
     value result = coroutine->message;
     gc_write_value(coroutine, &coroutine->message, UNBOUND);
     return result;
@@ -123,7 +128,7 @@ static value is_done(const value *args, __attribute__((unused)) int count) {
 
 void start_coroutines(void) {
     coroutine_type = checked_type(PINFOLD_STRUCT(
-        struct coroutine, PINFOLD_POINTER(contexts, resumer), PINFOLD_VALUE(message)));
+        struct coroutine, PINFOLD_POINTER(contexts, resumer, unsavable), PINFOLD_VALUE(message)));
     static const struct primitive table[] = {
         {PRIMITIVE, "coroutine", 1, 1, make_coroutine},
         {PRIMITIVE, "resume", 1, 2, resume},

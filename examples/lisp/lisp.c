@@ -49,7 +49,7 @@ value lisp_run(const char *name, const char *source) {
     return result;
 }
 
-void lisp_start(void) {
+void lisp_start_bare(void) {
     /* Arguments and the environment may take a quarter of the stack, so use half. */
     struct rlimit stack = {.rlim_cur = 8 << 20};
     getrlimit(RLIMIT_STACK, &stack);
@@ -61,5 +61,9 @@ void lisp_start(void) {
     start_compiler();
     start_primitives();
     start_coroutines();
+}
+
+void lisp_start(void) {
+    lisp_start_bare();
     lisp_run("prelude", prelude);
 }

@@ -80,6 +80,12 @@ void start_symbols(void);
 value intern(const char *name, size_t length);
 void define_global(value symbol, value content);
 size_t count_symbols(void);
+value export_symbols(void);
+void import_symbols(value state);
+
+/* image.c */
+void save_image(const char *path);
+void load_image(const char *path);
 
 /* read.c, print.c, compile.c, eval.c */
 bool read_form(const char **cursor, value *form);
@@ -106,6 +112,7 @@ void start_coroutines(void);
 enum { STACK_MARGIN = 64 << 10 }; /* left for the C library and the collector */
 extern uintptr_t stack_limit;
 extern const char *error_place; /* in the source that is running */
+void lisp_start_bare(void); /* without the procedures that are written in Lisp */
 void lisp_start(void);
 value lisp_run(const char *name, const char *source);
 _Noreturn void fail(const char *format, ...) __attribute__((format(printf, 1, 2)));

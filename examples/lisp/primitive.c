@@ -120,8 +120,11 @@ PROCEDURE(symbol_count) {
 }
 
 void define_primitives(const struct primitive *table, size_t count) {
-    for (size_t i = 0; i < count; i++)
+    for (size_t i = 0; i < count; i++) {
         define_global(intern(table[i].name, strlen(table[i].name)), (value)&table[i]);
+        if (gc_image_name(table[i].name, &table[i]) != 0) /* An image has that for its address. */
+            fail("%s", gc_last_error());
+    }
 }
 
 void start_primitives(void) {

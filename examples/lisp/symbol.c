@@ -73,6 +73,18 @@ void define_global(value name, value content) {
     gc_write_value(symbol, &symbol->global, content);
 }
 
+/* The root of an image. The symbols that only the table holds are left out of it. */
+value export_symbols(void) {
+    return cons(cons((value)table, globals), cons(from_integer(capacity), from_integer(used)));
+}
+
+void import_symbols(value state) {
+    table = (struct place *)car(car(state));
+    globals = cdr(car(state));
+    capacity = as_integer(car(cdr(state)));
+    used = as_integer(cdr(cdr(state)));
+}
+
 void start_symbols(void) {
     table_type = checked_type(PINFOLD_ARRAY(struct place, PINFOLD_WEAK(symbol)));
     rebuild();

@@ -3,6 +3,7 @@
 mod boehm;
 mod checking;
 mod finalizing;
+pub mod image;
 pub mod inspect;
 mod malloc;
 #[cfg(test)]

@@ -24,6 +24,7 @@ pub mod gang;
 pub mod gate;
 mod held;
 pub mod hooks;
+pub mod image;
 pub mod inspect;
 pub mod item;
 mod link_table;
@@ -70,6 +71,7 @@ pub struct Runtime {
     pub doomed: Mutex<finalizers::doomed::Doomed>,
     pub links: Mutex<links::Links>,
     pub identities: inspect::identities::Identities,
+    pub image_names: image::names::Names,
     pub hooks: hooks::HookList,
     pub gang: gang::Gang,
     pub marking: concurrent::Marking,
@@ -86,6 +88,7 @@ impl Runtime {
             doomed: Mutex::default(),
             links: Mutex::default(),
             identities: Default::default(),
+            image_names: Default::default(),
             hooks: Default::default(),
             gang: Default::default(),
             marking: Default::default(),

@@ -131,7 +131,8 @@ pub struct Block {
     /// The offset at which the search for a hole resumes. In a span, the first slot from which all
     /// are known to be zero.
     pub resume: AtomicU16,
-    /// The offset of a large tagged object in its slot.
+    /// The offset of a large tagged object in its slot. For an untyped one with a span to itself,
+    /// the logarithm of the alignment that was asked for.
     pub inset: AtomicU16,
     /// The compaction step that a candidate belongs to.
     pub step: AtomicU16,

@@ -36,6 +36,12 @@ impl Declarations {
         self.version.get()
     }
 
+    /// Whether any of the fields of `holder` has been declared.
+    pub fn restricts(&self, holder: &Type) -> bool {
+        let all = self.targets.lock();
+        holder.offsets().any(|offset| all.contains_key(&(holder.word.index(), offset)))
+    }
+
     pub fn allows(&self, holder: &Type, offset: usize, target: &Type) -> bool {
         let (from, offset) = (holder.word.index(), holder.canonical(offset));
         !self.targets.lock().contains_key(&(from, offset))

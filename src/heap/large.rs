@@ -4,7 +4,7 @@
 //! it shares with a few others of its class.
 
 use super::block::{BlockId, Scan, Shape, State};
-use super::classes::{Class, GRANULE};
+use super::classes::{Class, GRANULE, LARGEST};
 use super::kinds::KindId;
 use super::object::{Header, Object};
 use super::pool::Fill;
@@ -16,7 +16,7 @@ use crate::os::{Addr, WORD};
 use std::sync::atomic::{Ordering, fence};
 
 /// The words before a tagged object: its length and its header.
-const LEAST_INSET: usize = 2 * WORD;
+pub const LEAST_INSET: usize = 2 * WORD;
 
 /// The free slots of shared spans add up to megabytes, which no compaction can win back. So within this
 /// much of a limit, any that fits is used, and a span is begun only where whole blocks waste much.
@@ -63,7 +63,12 @@ impl Heap {
     }
 
     /// Claims blocks for one object of `size` bytes.
-    fn take_aligned(&self, size: usize, alignment: usize, zeroed: bool) -> Option<BlockId> {
+    pub(super) fn take_aligned(
+        &self,
+        size: usize,
+        alignment: usize,
+        zeroed: bool,
+    ) -> Option<BlockId> {
         let (blocks, slack) = (size.div_ceil(BLOCK), (alignment / BLOCK).saturating_sub(1));
         let zeroed = if zeroed { size + slack * BLOCK } else { 0 };
         let group = self.pool.take_group(blocks + slack, zeroed, Fill::Unknown)?.first;
@@ -149,6 +154,7 @@ impl Heap {
     pub fn allocate_large(&self, kind: KindId, wanted: Wanted) -> Option<Addr> {
         let described = self.kinds.get(kind);
         let cell = self.new_cell(Row::Untyped(kind), wanted, described.zeroed)?;
+        self.note_alignment(cell, wanted.alignment);
         Some(self.open(cell, !described.uncollectable))
     }
 
@@ -163,7 +169,21 @@ impl Heap {
         self.usage.add_old(Load::Leaf, -((blocks * BLOCK) as isize));
         let cell = self.lone_cell(head, size, Row::Untyped(kind), region);
         self.quarantine(head);
+        self.note_alignment(cell, alignment);
         Some(self.open(cell, !described.uncollectable))
+    }
+
+    pub(super) fn note_alignment(&self, cell: Cell, alignment: usize) {
+        self.tables.block(cell.shape.head()).inset.set(alignment.max(GRANULE).ilog2() as u16);
+    }
+
+    /// The most alignment that can have been asked for the untyped object of `cell`.
+    pub fn alignment_of(&self, cell: Cell) -> usize {
+        match cell.shape.size() {
+            _ if cell.shape.is_large() => 1 << self.tables.block(cell.shape.head()).inset.get(),
+            size @ ..=LARGEST => BLOCK.min(1 << size.trailing_zeros()),
+            _ => GRANULE,
+        }
     }
 
     /// DANGLING: ends the span of a freed large object that fields may still point into.

@@ -19,6 +19,7 @@
 //! pointer is harmless. So the span stays a span. The blocks of a large object go into *limbo*,
 //! where they look like a free slot to the tracer, and serve other large untyped objects.
 
+pub mod adoption;
 pub mod bitmap;
 pub mod block;
 pub mod bump;
@@ -39,6 +40,7 @@ pub mod object;
 pub mod pages;
 pub mod pool;
 pub mod regions;
+pub mod span_hashes;
 pub mod spans;
 pub mod special;
 mod survivors;
@@ -118,6 +120,7 @@ pub struct Heap {
     pub values: values::Values,
     pub declarations: declarations::Declarations,
     pub kinds: kinds::Kinds,
+    pub given_hashes: span_hashes::GivenHashes,
     pub pages: pages::Pages,
     pub usage: Usage,
     pub regions: regions::Regions,
@@ -157,6 +160,7 @@ impl Heap {
             values: Default::default(),
             declarations: Default::default(),
             kinds: Default::default(),
+            given_hashes: Default::default(),
             pages: Default::default(),
             usage: Default::default(),
             regions: Default::default(),

@@ -125,6 +125,7 @@ impl Heap {
         block.used.set(0);
         block.marked.set(0);
         block.quarantine.set(0);
+        block.hashed.set(false);
         block.rounds.set(0);
         block.status.set(if shape.is_large() { status::FULL } else { status::OWNED });
         block.epoch.set(self.epoch.get());

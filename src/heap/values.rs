@@ -42,6 +42,15 @@ impl Format {
         tag == self.first || self.others.iter().any(|&other| other == tag)
     }
 
+    pub fn mask(self) -> usize {
+        self.mask
+    }
+
+    /// The tags of pointers, as the program listed them.
+    pub fn tags(self) -> impl Iterator<Item = usize> + Clone {
+        [self.first].into_iter().chain(self.others.iter().copied())
+    }
+
     /// What word `index` of a weak reference or an ephemeron points at.
     pub fn target_of(self, object: Object, index: usize) -> Addr {
         self.decode(object.field(index * WORD).load(), object.header().built_in_field(index))

@@ -15,7 +15,7 @@ pub struct Draft {
     pub file: File,
 }
 
-struct Temporary(Option<PathBuf>);
+pub(super) struct Temporary(pub Option<PathBuf>);
 
 impl Drop for Temporary {
     fn drop(&mut self) {
@@ -23,9 +23,23 @@ impl Drop for Temporary {
     }
 }
 
+/// A name for a file that is not whole yet.
+pub(super) fn name_beside(path: &Path) -> PathBuf {
+    path.with_file_name(format!(".pinfold-{}-{:x}.part", thread::id(), super::now()))
+}
+
+/// The file that `path` leads to, which must be a regular one if it exists.
+pub(super) fn destination(path: &Path) -> io::Result<PathBuf> {
+    let path = fs::canonicalize(path).or_else(|_| path::absolute(path))?;
+    match fs::metadata(&path).is_ok_and(|file| !file.is_file()) {
+        true => Err(io::Error::other("it is not a regular file")),
+        false => Ok(path),
+    }
+}
+
 /// A new file beside `path`, which only its owner can read.
 fn create_beside(path: &Path) -> io::Result<(Temporary, File)> {
-    let name = path.with_file_name(format!(".pinfold-{}-{:x}.part", thread::id(), super::now()));
+    let name = name_beside(path);
     let file = File::options().read(true).write(true).create_new(true).mode(0o600).open(&name)?;
     Ok((Temporary(Some(name)), file))
 }
@@ -33,10 +47,7 @@ fn create_beside(path: &Path) -> io::Result<(Temporary, File)> {
 impl Draft {
     /// If `path` is a link, the file that it leads to is replaced.
     pub fn new(path: &Path) -> io::Result<Draft> {
-        let path = fs::canonicalize(path).or_else(|_| path::absolute(path))?;
-        if fs::metadata(&path).is_ok_and(|file| !file.is_file()) {
-            return Err(io::Error::other("it is not a regular file"));
-        }
+        let path = destination(path)?;
         let (temporary, file) = create_beside(&path)?;
         Ok(Draft { temporary, path, file })
     }

@@ -10,6 +10,7 @@ pub mod clib;
 pub mod cpu;
 pub mod crew;
 pub mod draft;
+pub mod durable;
 pub mod fence;
 pub mod file;
 pub mod foreign;

@@ -127,6 +127,40 @@ class Lisp(ExampleTest):
             }
         )
 
+    def test_it_starts_from_an_image_of_itself(self) -> None:
+        first, second = self.directory / "first", self.directory / "second"
+        library = """
+            (define next (let ((n 0)) (lambda () (set! n (+ n 1)) n)))
+            (define ring (list 'if "b")) (set-cdr! (cdr ring) ring)
+            (define * -) (define many (range 0 3000))
+            (define over (coroutine (lambda () 1))) (resume over) (next)
+        """
+        use = """
+            (gc)
+            (print (next) (eq? ring (cdr (cdr ring))) (eq? (car ring) 'if) (car (cdr ring))
+                   (* 5 3) (fold + 0 many) (done? over) (if (pair? ring) 'yes 'no))
+        """
+        for mode in MODES:
+            with self.subTest(mode):
+                self.output("--save", first, "-", text=library, **mode)
+                for count, image in enumerate([first, second, second], 2):
+                    printed = self.output("--load", image, "--save", second, "-", text=use, **mode)
+                    self.assertEqual(printed, f"{count} #t #t b 2 4498500 #t yes\n")
+
+    def test_an_image_that_cannot_be_saved_or_loaded(self) -> None:
+        image = self.directory / "image"
+        self.output("--save", image, "-")
+        whole = image.read_bytes()
+        status, _, errors = self.run_example(
+            "--save", image, "-", text="(define c (coroutine (lambda () 1)))"
+        )
+        self.assertEqual((status, image.read_bytes()), (1, whole))
+        self.assertIn('-> "struct coroutine"', errors)
+        image.write_bytes(whole[:-8])
+        status, _, errors = self.run_example("--load", image, "-")
+        self.assertEqual(status, 1)
+        self.assertIn("truncated", errors)
+
     def test_usage(self) -> None:
         self.assertIn("usage:", self.output("--help"))
         self.assertEqual(self.run_example("--nope")[0], 2)

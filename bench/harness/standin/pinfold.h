@@ -90,6 +90,7 @@ static inline gc_type gc_define_layout(const gc_layout *layout) {
 /* Tags need no declaring, and the benchmarks' precise roots are globals, which Boehm scans. */
 #define gc_define_values(mask, tags, count) ((void)(tags), 0)
 #define gc_register_precise_roots(slots, count, flags) 0
+#define gc_image_name(name, address) 0
 #define gc_private_nursery(enable) 0
 #define gc_keep_alive(object) __asm__ volatile("" : : "r"(object))
 #define gc_last_error() "out of memory"

@@ -5,6 +5,7 @@ use super::regions::blames_limit;
 use super::types::gc_type;
 use super::{object_at, stores::gc_write_range};
 use crate::api::{enter, existing, fail, profile, threads};
+use crate::collect::image::load::on_trial;
 use crate::heap::block::State;
 use crate::heap::find::Found;
 use crate::heap::object::{Header, Object};
@@ -12,7 +13,6 @@ use crate::heap::types::{Type, small_size};
 use crate::heap::{BLOCK, Heap};
 use crate::mutator::tagged::take_buffered;
 use crate::mutator::thread::Me;
-use crate::os::meta::mix;
 use crate::os::stale::tidily;
 use crate::os::{Addr, WORD, cpu};
 use std::ffi::c_void;
@@ -87,7 +87,9 @@ pub unsafe extern "C" fn gc_array_length(array: *const c_void) -> usize {
     let tagged = existing().and_then(|collector| {
         let (heap, addr) = (collector.heap(), Addr::of(array));
         let small = heap.tables.target(addr).object_in(State::BUMP);
-        small.or_else(|| heap.find_exact(addr).and_then(Found::tagged))
+        small
+            .or_else(|| heap.find_exact(addr).and_then(Found::tagged))
+            .or_else(|| on_trial(heap, addr))
     });
     let Some(object) = tagged else {
         fail!("gc_array_length: {array:p} is not a tagged object");
@@ -183,7 +185,7 @@ fn find_hash(object: *mut c_void) -> usize {
             object.hash_slot(object.header()).load()
         }
         Some(Found::Small(object)) => heap.hash_small(object),
-        Some(_) => mix(addr.0 as u64) as usize,
+        Some(Found::Large(..) | Found::Untyped(_)) => heap.hash_in_span(addr),
         None => 0,
     }
 }

@@ -86,7 +86,7 @@ impl Account {
         self.is_watched.get()
     }
 
-    /// The world is stopped.
+    /// The world is stopped, or the caller is in a critical section.
     pub fn stop_watching(&self) {
         self.is_watched.set(false);
     }

@@ -3,6 +3,7 @@
 //! An allocating thread that has spent the budget comes to [`Collector::allocate`], which takes the
 //! collector's lock, does what the policy decides, and sets the next budget.
 
+mod adoption;
 mod allocation;
 mod background;
 mod backlog;

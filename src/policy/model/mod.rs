@@ -100,6 +100,11 @@ impl Model {
         self.nursery.is_promoting() && self.room.will_fill(self.compaction.holes.all)
     }
 
+    /// So many bytes of objects have been loaded into the old generation.
+    pub fn observe_adoption(&mut self, facts: &Facts, bytes: Bytes) {
+        self.room.observe_adoption(facts, bytes);
+    }
+
     /// A thread of the program's has done this much of the marking.
     pub fn observe_assist(&mut self, marked: Work) {
         self.pacer.assisted += marked;

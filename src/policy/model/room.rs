@@ -67,6 +67,8 @@ pub struct Room {
     fruitless: usize,
     /// As of the last collection.
     has_types: bool,
+    /// An image has been taken for live since the last sweep.
+    has_adopted: bool,
 }
 
 impl Room {
@@ -153,6 +155,7 @@ impl Room {
         self.earned = (certain - floating).max(certain / 2);
         (self.live, self.charged) = (facts.in_use, facts.charged);
         (self.stranded, self.allocated) = (Bytes::ZERO, facts.allocated);
+        self.has_adopted = false;
         let before = std::mem::take(&mut self.goal);
         self.reconsider(facts);
         // After a spike that has passed, the memory goes back at once.
@@ -162,6 +165,16 @@ impl Room {
             () if has_changed || self.goal > self.needed * Share(1.25) => 0,
             () => (self.fruitless + usize::from(was_a_look)).min(LOOKS.len() - 1),
         };
+    }
+
+    /// An image holds only what its root reaches, so tracing it would free nothing. It counts as live,
+    /// with the least room. Only one does between sweeps, since the program may drop it (BOUNDED).
+    pub fn observe_adoption(&mut self, facts: &Facts, bytes: Bytes) {
+        if bytes > self.size() / 4 && !std::mem::replace(&mut self.has_adopted, true) {
+            (self.live, self.earned) = (self.live + bytes, self.earned + bytes * PER_UNTRACED);
+            self.allocated += bytes;
+            self.reconsider(facts);
+        }
     }
 
     /// These holes in the old generation will be of no use before it is swept again.
