@@ -27,6 +27,19 @@ TEST(closing_reclaims_them) {
     CHECK_EQ(gc_region_close(region), 0);
 }
 
+static void load_only(void) { keep(load(IMAGE)); }
+
+// run: plain
+TEST(a_short_lived_region_that_began_from_an_image_needs_no_full_collection) {
+    prepare();
+    holder = make_tree(18);
+    gc_collect();
+    inside(region = new_region("loaded", 0), load_only);
+    uint64_t before = stats().major_collections;
+    CHECK_EQ(gc_region_close(region), 0);
+    CHECK_EQ(stats().major_collections, before);
+}
+
 // The store is of an old value into an old object, which the inline barrier lets pass.
 TEST(closing_keeps_those_that_an_old_object_holds) {
     prepare();

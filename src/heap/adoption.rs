@@ -44,16 +44,6 @@ impl Heap {
         }
     }
 
-    /// Counts `bytes` that are about to be adopted for `region`. False if its limit forbids them.
-    pub fn grant_adoption(&self, region: RegionId, bytes: usize) -> bool {
-        let is_granted = self.regions.grant(region, bytes, bytes).is_some();
-        if is_granted && !region.is_default() && bytes > 0 {
-            // WATCHED: the barrier may be passing over stores of old values until the next pause.
-            self.regions.account(region).stop_watching();
-        }
-        is_granted
-    }
-
     /// `id` has `bytes` of small objects, which begin at `starts`.
     pub fn adopt_block(
         &self,

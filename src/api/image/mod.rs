@@ -73,7 +73,7 @@ impl load::Room for Room {
     }
 
     fn note_adopted(&self, bytes: usize) {
-        self.0.note_adopted(bytes);
+        self.0.note_adopted(self.1, bytes);
     }
 }
 

@@ -86,7 +86,7 @@ impl Account {
         self.is_watched.get()
     }
 
-    /// The world is stopped, or the caller is in a critical section.
+    /// The world is stopped.
     pub fn stop_watching(&self) {
         self.is_watched.set(false);
     }
@@ -117,6 +117,11 @@ impl Regions {
     #[inline(always)]
     pub fn is_watching(&self) -> bool {
         self.is_watching.get()
+    }
+
+    /// Some watched region has gained old objects with no collection. The world is stopped.
+    pub fn watch_now(&self) {
+        self.is_watching.set(true);
     }
 
     #[inline]

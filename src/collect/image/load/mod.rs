@@ -102,7 +102,7 @@ pub fn load(runtime: &Runtime, me: Me, file: &File, room: &dyn Room) -> Result<A
     let adopt = |critical: &mut Critical| {
         let (origin, region) = (heap.tables.memory.start(), critical.own.region);
         let hashes = hashes.iter().map(|&(offset, hash)| (origin + offset, hash));
-        heap.grant_adoption(region, bytes).then_some(()).ok_or(Need::Region)?;
+        heap.regions.grant(region, bytes, bytes).ok_or(Need::Region)?;
         if !heap.give_hashes(hashes, || staging.adopt(critical, tables.starts, &used)) {
             heap.regions.recount(region, bytes, 0);
             return Err(Need::Memory);
@@ -114,5 +114,5 @@ pub fn load(runtime: &Runtime, me: Me, file: &File, room: &dyn Room) -> Result<A
     let root = cpu::materialize(root);
     room.claim(bytes, &adopt).then_some(()).ok_or(Error::NoRoom(bytes))?;
     room.note_adopted(bytes);
-    Ok(root)
+    Ok(cpu::materialize(root))
 }
