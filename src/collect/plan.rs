@@ -51,6 +51,8 @@ pub struct Manner {
     pub in_place: bool,
     /// In that case: a young block that is far from full stays young, however long it has been.
     pub keeps_holes: bool,
+    /// Every block that keeps a survivor becomes old, however sparse.
+    pub strands_all: bool,
     /// The bytes of holes that promoting sparse pinned blocks may add to the old generation.
     pub hole_allowance: usize,
     /// Bytes that are traced in a short pause before helpers are woken, at least.

@@ -19,6 +19,9 @@ use crate::os::sync::{Counter, Relaxed};
 
 /// Whether a young block in which `bytes` have survived for so many `rounds` becomes old.
 fn has_earned_promotion(bytes: usize, rounds: u8, may_strand: bool, manner: &Manner) -> bool {
+    if manner.strands_all {
+        return true;
+    }
     // Only copies fill the holes of an old block, so where none are made it must be fuller.
     if manner.in_place && (rounds == 1 || manner.keeps_holes) {
         return bytes >= BLOCK / 4 * 3;

@@ -219,8 +219,10 @@ pub enum Effort {
     Asked,
     /// The heap has just been marked, so the blocks' counts are exact.
     Compact,
-    /// The same, where the objects have proved too large for the holes. Only free blocks count as
-    /// room, and a few are borrowed beyond the limit.
+    /// The objects have proved too large for the holes. Those that are left in young blocks become
+    /// old where they lie. Or they would compete for a squeeze's room, and no block would be emptied.
+    Settle,
+    /// Follows that. Only free blocks count as room, and a few are borrowed beyond the limit.
     Squeeze,
 }
 
@@ -262,7 +264,7 @@ pub struct Progress {
     pub last: Option<Action>,
     pub pauses: usize,
     /// Major collections, by [`Effort`].
-    pub majors: [usize; 4],
+    pub majors: [usize; 5],
     /// The last slice of marking found nothing to do.
     pub starved: bool,
 }

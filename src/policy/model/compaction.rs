@@ -62,6 +62,8 @@ impl Holes {
 pub struct Compaction {
     /// As of the last sweep.
     pub holes: Holes,
+    /// The last plan is a squeeze, or prepares for one.
+    pub is_squeezing: bool,
     achieved: Option<Share>,
     /// Of the last collection: objects stayed in place for want of a hole, and not for a pin.
     stuck: bool,
@@ -104,7 +106,8 @@ impl Compaction {
         let has_won = facts.blocks + facts.limit * WORTH_SQUEEZING < self.blocks_before;
         match last {
             Effort::Routine | Effort::Asked if starves_nursery => Some(Effort::Compact),
-            Effort::Compact if starves_nursery && self.stuck => Some(Effort::Squeeze),
+            Effort::Compact if starves_nursery && self.stuck => Some(Effort::Settle),
+            Effort::Settle => Some(Effort::Squeeze),
             Effort::Squeeze if has_won && !done.count(last).is_multiple_of(SQUEEZES) => Some(last),
             _ => None,
         }
@@ -144,6 +147,7 @@ impl Compaction {
         let (fullest, most) = match effort {
             Effort::Compact if free < tagged / 4 => (Share(15.0 / 16.0), Bytes::UNLIMITED),
             Effort::Compact => (Share(0.75), Bytes::UNLIMITED),
+            Effort::Settle => return List::default(),
             Effort::Squeeze => (FILLABLE, free * FILLABLE),
             _ if Holes::of(survey).are_many(facts) => {
                 (Share(0.5), WORTH_COMPACTING + tagged * ROUTINELY_MOVED)

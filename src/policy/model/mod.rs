@@ -192,6 +192,8 @@ impl Model {
 
     /// The plan for a pause. The world is stopped.
     pub fn plan(&mut self, facts: &Facts, request: Request, survey: &impl Survey) -> Plan {
+        self.compaction.is_squeezing =
+            matches!(request, Request::Major(Effort::Settle | Effort::Squeeze));
         self.moving.survey(facts, survey);
         let sizes =
             matches!(request, Request::Major(_) | Request::Cycle).then(|| survey.partitions());
@@ -213,7 +215,10 @@ impl Model {
                 self.moving.plan_major(survey)
             }
             (Request::Major(effort), _) => {
-                let stays = effort == Effort::Routine && self.moving.stays_in_place(facts);
+                let stays = match effort {
+                    Effort::Routine => self.moving.stays_in_place(facts),
+                    _ => effort == Effort::Settle && !survey.must_copy(),
+                };
                 self.compaction.plan_major(facts, effort, stays, survey)
             }
             (Request::Cycle, Some(choice)) if self.fits_a_pause(facts, choice.live) => {
@@ -246,6 +251,7 @@ impl Model {
                 _ => false,
             },
             keeps_holes: self.moving.wants_only_majors(),
+            strands_all: self.compaction.is_squeezing,
             hole_allowance: self.room.hole_allowance(facts).0,
             // A helper that loses its processor holds up a pause for longer than it could shorten it.
             alone_for: self
