@@ -25,12 +25,12 @@ TEST(unmapping_gives_a_spike_back_at_once) {
     static void *volatile spike[200];
     for (size_t i = 0; i < COUNT_OF(spike); i++)
         spike[i] = memset(GC_malloc_atomic(MIB), 1, MIB);
-    CHECK_GE(process_status("VmRSS"), 200 * KIB);
+    CHECK_GE(resident(), 190 * MIB);
     for (size_t i = 0; i < COUNT_OF(spike); i++)
         spike[i] = NULL;
     scrub_stack();
     GC_gcollect_and_unmap();
-    CHECK_LE(process_status("VmRSS"), 40 * KIB);
+    CHECK_LE(resident(), 40 * MIB);
 }
 
 static pthread_mutex_t lock;

@@ -105,7 +105,7 @@ static void fill_heap(void) {
 static void run_out_and_recover(void) {
     elsewhere(fill_heap);
     work();
-    CHECK_LE(process_status("VmHWM") * KIB, 64 * MIB);
+    CHECK_LE(peak_resident(), 64 * MIB);
 }
 
 // run: plain | api=boehm

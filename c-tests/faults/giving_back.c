@@ -3,8 +3,6 @@
 // each: except="qemu-user: limits and counts of memory are the emulator's"
 #include "heap.h"
 
-static size_t resident(void) { return process_status("VmRSS") * KIB; }
-
 static struct node **spike;
 
 static void build_spike(void) {
@@ -37,7 +35,7 @@ TEST(large_buffers_in_a_loop) {
         for (size_t at = 0; at < size; at += 4096)
             buffer[at] = 1;
     }
-    CHECK_LE(process_status("VmHWM") * KIB, 64 * MIB);
+    CHECK_LE(peak_resident(), 64 * MIB);
 }
 
 // run: plain | parallel | api=boehm

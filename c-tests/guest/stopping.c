@@ -138,10 +138,11 @@ TEST(threads_that_died_without_notice_are_not_awaited) {
 }
 
 static pthread_mutex_t contended = PTHREAD_MUTEX_INITIALIZER;
-static int stage;
+static int stage, sleeping;
 
 static void *hold_lock_for_a_while(void *unused) {
     pthread_mutex_lock(&contended);
+    sleeping = gettid();
     advance(&stage);
     // The first stop ends this sleep, and holds the thread with the lock.
     CHECK(poll(NULL, 0, -1) < 0);
@@ -152,6 +153,7 @@ static void *hold_lock_for_a_while(void *unused) {
 static void *wait_for_lock_deafly(void *unused) {
     uint64_t none = 0;
     really_block_all();
+    sleeping = gettid();
     advance(&stage);
     pthread_mutex_lock(&contended);
     syscall(SYS_rt_sigprocmask, SIG_SETMASK, &none, NULL, sizeof none);
@@ -162,9 +164,10 @@ static void *wait_for_lock_deafly(void *unused) {
 TEST(a_deaf_thread_waits_for_a_lock_that_a_stopped_one_holds) {
     pthread_t holder = start_thread(hold_lock_for_a_while, NULL);
     await_stage(&stage, 1);
+    await_sleep(sleeping);
     pthread_t waiter = start_thread(wait_for_lock_deafly, NULL);
     await_stage(&stage, 2);
-    usleep(20 * 1000);
+    await_sleep(sleeping);
     gc_collect();
     join_thread(holder), join_thread(waiter);
 }

@@ -117,13 +117,13 @@ TEST(free_frees_at_once) {
         for (size_t i = 0; i < 16 * MIB / size; i++)
             free(blocks[i]);
     }
-    CHECK_LE(process_status("VmHWM") * KIB, 56 * MIB);
+    CHECK_LE(peak_resident(), 56 * MIB);
 }
 
 // run: plain
 TEST(a_freed_spike_goes_back_to_the_system) {
     free(filled(200 * MIB, 1));
-    CHECK_LE(process_status("VmRSS") * KIB, 40 * MIB);
+    CHECK_LE(resident(), 40 * MIB);
 }
 
 // run: args=24 | args=3000 | args=5000000 | args=24 PINFOLD_LEAKS=1

@@ -16,7 +16,7 @@ TEST(two_gigabytes_of_leaks_fit_in_100_megabytes) {
         leaked += size;
     }
     CHECK(is_filled(kept, 1000, 9));
-    CHECK_LE(process_status("VmHWM") * KIB, 100 * 1000 * 1000);
+    CHECK_LE(peak_resident(), 100 * 1000 * 1000);
 }
 
 enum { SIZE = 80, COUNT = 200, STRIDE = 8192 };
@@ -229,7 +229,7 @@ TEST(short_threads_give_their_blocks_back) {
             collect();
     }
     await_stage(&finished, 1000);
-    CHECK_LE(process_status("VmHWM") * KIB, 32 * MIB);
+    CHECK_LE(peak_resident(), 32 * MIB);
 }
 
 static void *outlive_main(void *slots) {

@@ -8,7 +8,6 @@
 
 #define PAGE ((size_t)getpagesize())
 
-static inline size_t resident(void) { return process_status("RssAnon") * KIB; }
 static inline size_t address_space(void) { return process_status("VmSize") * KIB; }
 
 static inline size_t page_faults(void) {

@@ -75,15 +75,15 @@ TEST(an_idle_processor_touches_ahead) {
     if (sched_getaffinity(0, sizeof allowed, &allowed) == 0 && CPU_COUNT(&allowed) < 2)
         test_skip("there is only one processor");
     if (is_run_with("0.00 0.00 0.00 1/90 1\n", "max 100000\n"))
-        CHECK(grow_slowly() > FEW_FAULTS);
+        CHECK_GE(grow_slowly(), FEW_FAULTS + 1);
 }
 
 TEST(a_busy_machine_is_left_alone) {
     if (is_run_with("9.00 9.00 9.00 9999/9999 1\n", "max 100000\n"))
-        CHECK(grow_slowly() <= FEW_FAULTS);
+        CHECK_LE(grow_slowly(), FEW_FAULTS);
 }
 
 TEST(rationed_processors_are_too) {
     if (is_run_with("0.00 0.00 0.00 1/90 1\n", "800000 100000\n"))
-        CHECK(grow_slowly() <= FEW_FAULTS);
+        CHECK_LE(grow_slowly(), FEW_FAULTS);
 }

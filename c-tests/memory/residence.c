@@ -15,7 +15,8 @@ static void check_statistics(size_t before) {
     CHECK_GE(own, kernels - kernels / 10);
     CHECK_LE(own, kernels + kernels / 10);
     CHECK_GE(stats().peak_resident_bytes, own);
-    CHECK_LE(stats().peak_resident_bytes, process_status("VmHWM") * KIB);
+    // The kernel records a peak from counts that each processor reports late, so it can fall.
+    CHECK_LE(stats().peak_resident_bytes, process_status("VmHWM") * KIB + own / 10 + 2 * MIB);
 }
 
 // A buffer costs its one page, and at most two more in the side tables.
@@ -88,12 +89,13 @@ TEST(barely_touched_buffers_stay_so_when_they_are_reused) {
     CHECK_LE(resident() - before, 12 * MIB);
 }
 
-static void need_huge_pages(void) {
+// Where there are none, the tests of what stays small still apply.
+static int has_huge_pages(void) {
     char *place = mmap(NULL, 4 * MIB, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     madvise(place, 4 * MIB, MADV_HUGEPAGE);
-    if (mapping_of(touched(place, 4 * MIB)).huge_bytes == 0)
-        test_skip("the kernel gives no huge pages");
+    size_t huge_bytes = mapping_of(touched(place, 4 * MIB)).huge_bytes;
     munmap(place, 4 * MIB);
+    return huge_bytes > 0;
 }
 
 static size_t bytes_in_huge_pages(void) {
@@ -106,15 +108,15 @@ static size_t bytes_in_huge_pages(void) {
 
 // run: serial | api=boehm serial
 TEST(what_is_filled_gets_huge_pages) {
-    need_huge_pages();
+    int are_given = has_huge_pages();
     size_t before = resident();
     gc_disable();
     buffers[0] = (char *)make_list(20 * MIB / NODE_FOOTPRINT);
     size_t for_small = bytes_in_huge_pages();
-    CHECK_GE(for_small, 14 * MIB);
+    CHECK_GE(for_small, are_given * 14 * MIB);
     for (size_t i = 1; i <= 400; i++)
         buffers[i] = touched(gc_alloc_atomic(200 * KIB), 200 * KIB);
-    CHECK_GE(bytes_in_huge_pages() - for_small, 50 * MIB);
+    CHECK_GE(bytes_in_huge_pages() - for_small, are_given * 50 * MIB);
     check_statistics(before);
     // The habit does not outlast its cause by much.
     size_t dense = resident();
@@ -125,18 +127,18 @@ TEST(what_is_filled_gets_huge_pages) {
 
 // khugepaged takes minutes to come round, so this checks that it is told to keep away.
 TEST(part_of_a_huge_page_stays_given_back) {
-    need_huge_pages();
+    int are_given = has_huge_pages();
     size_t before = resident();
     for (size_t i = 0; i < 1000; i++)
         buffers[i] = touched(gc_alloc_atomic(128000), 128000);
-    CHECK_GE(bytes_in_huge_pages(), 32 * MIB);
+    CHECK_GE(bytes_in_huge_pages(), are_given * 32 * MIB);
     for (size_t i = 0; i < 1000; i++)
         if (i % 16)
             buffers[i] = NULL;
     gc_collect();
     EVENTUALLY(resident() - before < 40 * MIB);
     for (size_t i = 0; i < 1000; i += 16)
-        CHECK(!mapping_of(buffers[i]).wants_huge_pages);
+        CHECK(!are_given || !mapping_of(buffers[i]).wants_huge_pages);
     check_statistics(before);
 }
 

@@ -8,7 +8,7 @@
 static void check_within_limit(void) {
     // The figure adds the tables as they are now to the blocks as they were at their peak.
     CHECK_LE(stats().peak_resident_bytes, LIMIT + LIMIT / 64);
-    CHECK_LE(process_status("VmHWM") * KIB, LIMIT + 8 * MIB);
+    CHECK_LE(peak_resident(), LIMIT + 4 * MIB);
 }
 
 static void *(*allocate)(void);
@@ -69,19 +69,20 @@ TEST(a_tight_heap_keeps_working) {
     check_within_limit();
 }
 
-// The holes that die are seldom the size of what comes next.
-// run: plain | parallel
+// The holes that die are seldom the size of what comes next. The argument is the live percentage.
+// run: args=83 | parallel args=83 | serial args=86
 TEST(a_tight_heap_of_mixed_sizes_keeps_working) {
-    enum { MEAN = 16 + 1024, COUNT = LIMIT * 5 / 6 / (MEAN + 20) };
-    struct node **strings = new_vector(COUNT);
+    enum { MEAN = 16 + 1024 };
+    size_t count = LIMIT * atoi(test_argv[2]) / 100 / (MEAN + 20);
+    struct node **strings = new_vector(count);
     uint64_t random = 1;
-    for (size_t i = 0; i < 2 * COUNT; i++) {
-        size_t slot = i < COUNT ? i : next_random(&random) % COUNT;
+    for (size_t i = 0; i < 2 * count; i++) {
+        size_t slot = i < count ? i : next_random(&random) % count;
         void *string = gc_new_array(bytes_type(), 32 + next_random(&random) % (2 * MEAN - 64));
         CHECK(string);
         gc_write(strings, &strings[slot], sealed(string, slot));
     }
-    check_nodes(strings, COUNT);
+    check_nodes(strings, count);
     check_within_limit();
 }
 

@@ -37,7 +37,7 @@ TEST(memory_from_malloc_stays_level) {
     for (int i = 0; i < 20000; i++)
         with_finalizer((uintptr_t)memset(malloc(16 * KIB), 1, 16 * KIB), free_buffer);
     CHECK_GE(stage_of(&finalized), 18000);
-    CHECK_LE(process_status("VmHWM") * KIB, 40 * MIB);
+    CHECK_LE(peak_resident(), 40 * MIB);
 }
 
 static void dawdle(void *object, void *unused) {
@@ -55,7 +55,7 @@ TEST(slow_finalizers_slow_the_program) {
         CHECK(object && gc_set_finalizer(object, dawdle, NULL, 0) == 0);
     }
     CHECK_GE(stage_of(&finalized), OBJECTS / 2);
-    CHECK_LE(process_status("VmHWM") * KIB, 48 * MIB);
+    CHECK_LE(peak_resident(), 48 * MIB);
 }
 
 // A few large ones fill the heap before their number counts for anything.

@@ -3,10 +3,10 @@
 #include "heap.h"
 #include <gc/gc.h>
 
-// What the C library and the code of the program and of the collector take beside the limit.
-static const size_t LIMIT = 32 * MIB, BESIDES = 6 * MIB;
+// What the C library and the stacks take beside the limit.
+static const size_t LIMIT = 32 * MIB, BESIDES = 3 * MIB;
 
-static void check_limit_has_held(void) { CHECK_LE(process_status("VmHWM") * KIB, LIMIT + BESIDES); }
+static void check_limit_has_held(void) { CHECK_LE(peak_resident(), LIMIT + BESIDES); }
 
 // Each object is smaller than its entry.
 struct cell {
@@ -141,7 +141,7 @@ TEST(a_remembered_set_sheds_its_repeats) {
     for (int i = 0; i < 300; i++)
         elsewhere(store_for_a_while);
     CHECK_EQ(stats().minor_collections, 0);
-    CHECK_LE(process_status("VmHWM") * KIB, LIMIT / 2);
+    CHECK_LE(peak_resident(), LIMIT / 2);
     young = NULL;
     age();
     CHECK_NODE(old[0], 7);

@@ -34,12 +34,12 @@ static void build_lists(void) {
 // Nothing grows old afterwards, so no budget would ever call for a look at the old objects.
 TEST(memory_follows_the_live_data_down) {
     elsewhere(build_lists);
-    CHECK_GE(process_status("VmRSS") * KIB, 120 * MIB);
+    CHECK_GE(resident(), 120 * MIB);
     for (size_t i = 1; i < COUNT_OF(lists); i++)
         lists[i] = NULL;
-    for (int round = 0; round < 60 && process_status("VmRSS") * KIB > 60 * MIB; round++)
+    for (int round = 0; round < 60 && resident() > 60 * MIB; round++)
         make_garbage(100 * MIB);
-    CHECK_LE(process_status("VmRSS") * KIB, 60 * MIB);
+    CHECK_LE(resident(), 60 * MIB);
     check_list(lists[0], 12 * MIB / NODE_FOOTPRINT);
 }
 
@@ -54,7 +54,7 @@ TEST(huge_allocations_pay_for_their_size) {
     // The last buffer is alive while the next is made.
     size_t live_bytes = NODES * NODE_FOOTPRINT + 2 * BUFFER;
     CHECK(THROUGH_BOEHM || stats().concurrent_cycles > 1);
-    CHECK_LE(process_status("VmHWM") * KIB, live_bytes * 5 / 2 + 2 * BUFFER);
+    CHECK_LE(peak_resident(), live_bytes * 5 / 2 + 2 * BUFFER);
 }
 
 static int done;

@@ -158,6 +158,15 @@ static inline size_t process_status(const char *field) {
     return value;
 }
 
+// Bytes of anonymous memory, now and at most. Mapped files are left out: how much of them is resident
+// depends on the file system and its cache.
+static inline size_t resident(void) { return process_status("RssAnon") * KIB; }
+
+static inline size_t peak_resident(void) {
+    size_t files = process_status("RssFile") + process_status("RssShmem");
+    return (process_status("VmHWM") - files) * KIB;
+}
+
 #ifndef TEST_OWN_MAIN
 static struct test_case {
     const char *name;
