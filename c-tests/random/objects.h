@@ -4,11 +4,12 @@
 
 #include "model.h"
 
-static int heap_is_limited;
+static int heap_is_limited, regions_are_limited;
 
-// Only a heap limit excuses a call that fails.
+// Only a limit excuses a call that fails.
 static int succeeded(int success) {
-    if (!success && !(heap_is_limited && strstr(gc_last_error(), "memory")))
+    if (!success && !(heap_is_limited && strstr(gc_last_error(), "memory")) &&
+        !(regions_are_limited && strstr(gc_last_error(), "region")))
         FAIL("a call failed: %s", gc_last_error());
     return success;
 }

@@ -64,6 +64,7 @@ static void choose_program(uint64_t seed) {
         chosen.shapes = 1 << INNER | 1 << OUTER | 1 << BYTES | (chosen.shapes & 1 << UNTYPED);
     // Some get their limit only while they run.
     heap_is_limited = next_random(&random) % 8 == 0 || getenv("PINFOLD_MAX_HEAP");
+    regions_are_limited = next_random(&random) % 4 == 0;
     chosen.dangles = next_random(&random) % 2 && chosen.shapes >> ARRAY & 1;
 }
 
@@ -93,6 +94,7 @@ static void *work(void *number) {
 static void drop_everything(void) {
     __atomic_store_n(&reviving, 0, __ATOMIC_SEQ_CST);
     gc_run_finalizers();
+    close_all_regions();
     ballast = dangling = NULL;
     for (size_t i = 0; i < SLOTS; i++)
         set_global(i, NOTHING);

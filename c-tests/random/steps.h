@@ -5,6 +5,7 @@
 #include "buffers.h"
 #include "coroutine.h"
 #include "observers.h"
+#include "regions.h"
 #include "threads.h"
 
 static void make_object(struct worker *self) {
@@ -261,6 +262,7 @@ static const struct {
     {walk, 4},             {retune, 6},            {resize_array, 100},  {block, 20},
     {inspect, 2},          {take_snapshot, 1},     {use_profile, 2},
     {use_thread_left_alone, 8}, {listen_to_collections, 4}, {prepare_to_run_out, 4},
+    {enter_region, 60},    {replace_region, 8},    {use_short_region, 12},
 };
 
 // Not inlined: a fiber may come back on another thread, and must find that thread's fast paths.

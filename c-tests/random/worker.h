@@ -69,7 +69,8 @@ static void make_garbage(struct worker *self) {
     enum shape shape = any_shape(self);
     gc_type type = type_for(shape == INNER || shape == OUTER ? shape : STRUCT, 3);
     for (uint64_t i = below(self, scaled(4000)); type && i > 0; i--)
-        succeeded((shape == UNTYPED ? gc_alloc(8 + i % 100) : gc_new(type)) != NULL);
+        if (!succeeded((shape == UNTYPED ? gc_alloc(8 + i % 100) : gc_new(type)) != NULL))
+            return;
 }
 
 #endif
