@@ -380,6 +380,32 @@ TEST(threads_that_are_inside_go_on_in_the_default_region) {
     }
 }
 
+static void *allocate_until_let_out(void *is_tagged) {
+    gc_region_enter(visited_region);
+    for (int refusals = 0;;) {
+        void *object = is_tagged ? gc_new(node_type()) : gc_alloc(32);
+        if (object && refusals > 0 && !gc_region_of(object))
+            return NULL;
+        if (!object)
+            CHECK_REFUSED(1, "the region \"full\"");
+        if (!object && refusals++ == 0)
+            advance(&stage);
+    }
+}
+
+// With collections held off, the thread is nearly always in the middle of being refused.
+// run: plain
+TEST(an_allocation_that_a_closed_region_has_refused_is_tried_again) {
+    gc_disable();
+    for (uintptr_t round = 1; round <= 40; round++) {
+        visited_region = new_region("full", 64 * KIB);
+        pthread_t thread = start_thread(allocate_until_let_out, (void *)(round % 2));
+        await_stage(&stage, round);
+        CHECK_GE(gc_region_close(visited_region), 0);
+        join_thread(thread);
+    }
+}
+
 static NOINLINE void handle_a_request(struct node **table, size_t slot) {
     struct node *list = make_list(300), *words = make_untyped_list(300);
     gc_write(table, &table[slot], list);

@@ -4,7 +4,7 @@ pub mod calls;
 
 use super::inspect::stopped;
 use super::native::events::wants_retry;
-use super::native::regions::blames_limit;
+use super::native::regions::{blames_limit, limit_has_gone};
 use super::{enter, failure, threads};
 use crate::collect::image::{load, save};
 use crate::mutator::Need;
@@ -97,7 +97,7 @@ fn load(path: &[u8]) -> *mut c_void {
             Err(load::Error::NoRoom(bytes)) if blames_limit(me, bytes) => {
                 return std::ptr::null_mut();
             }
-            Err(load::Error::NoRoom(bytes)) if wants_retry(bytes) => {}
+            Err(load::Error::NoRoom(bytes)) if limit_has_gone(me) || wants_retry(bytes) => {}
             Err(error) => break (Escaped(path), error),
         }
     };

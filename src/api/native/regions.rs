@@ -114,8 +114,8 @@ pub extern "C" fn gc_region_close(region: gc_region) -> isize {
 pub(crate) fn blames_limit(me: Me, size: usize) -> bool {
     let critical = me.enter();
     let is_to_blame =
-        me.met_limit.swap(false, Ordering::Relaxed) || size > critical.room_in_region();
-    if !is_to_blame || critical.own.region.is_default() {
+        || me.met_limit.swap(false, Ordering::Relaxed) || size > critical.room_in_region();
+    if critical.own.region.is_default() || !is_to_blame() {
         return false;
     }
     let account = critical.heap().regions.account(critical.own.region);
@@ -128,4 +128,11 @@ pub(crate) fn blames_limit(me: Me, size: usize) -> bool {
         "out of memory: the region \"{name}\" has no room for {size} bytes under its limit of {limit}"
     ));
     true
+}
+
+/// Follows [`blames_limit`]: whether a region refused the allocation, and another thread has closed
+/// it since. The allocation is then to be tried again.
+#[cold]
+pub(crate) fn limit_has_gone(me: Me) -> bool {
+    me.met_limit.swap(false, Ordering::Relaxed)
 }

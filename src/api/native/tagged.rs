@@ -1,7 +1,7 @@
 //! Tagged objects.
 
 use super::events::wants_retry;
-use super::regions::blames_limit;
+use super::regions::{blames_limit, limit_has_gone};
 use super::types::gc_type;
 use super::{object_at, stores::gc_write_range};
 use crate::api::{enter, existing, fail, profile, threads};
@@ -40,7 +40,7 @@ pub(super) fn new_object(of: &Type, length: usize) -> *mut c_void {
         let asked = of.payload(length).unwrap_or(usize::MAX);
         match size {
             _ if blames_limit(me, asked) => return std::ptr::null_mut(),
-            _ if wants_retry(asked) => {}
+            _ if limit_has_gone(me) || wants_retry(asked) => {}
             Some(size) => {
                 fail!("out of memory: the heap has no room for a \"{of}\" of {size} bytes")
             }

@@ -2,7 +2,7 @@
 
 use super::events::wants_retry;
 use super::object_at;
-use super::regions::blames_limit;
+use super::regions::{blames_limit, limit_has_gone};
 use crate::api::boehm::allocation::count_freed;
 use crate::api::resizing;
 use crate::api::{enter, existing, fail, profile, threads};
@@ -59,7 +59,7 @@ fn allocate_slowly(kind: KindId, size: usize, alignment: usize) -> *mut c_void {
         if blames_limit(me, size) {
             return std::ptr::null_mut();
         }
-        match wants_retry(size) {
+        match limit_has_gone(me) || wants_retry(size) {
             true => {}
             false if could => fail!("out of memory: the heap has no room for {size} bytes"),
             false => fail!(
