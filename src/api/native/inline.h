@@ -40,7 +40,13 @@ PINFOLD_INLINE int pinfold_needs_barrier(uint64_t value) {
 }
 
 PINFOLD_INLINE void pinfold_write_value(void *object, void *slot, uint64_t value) {
+#ifdef __OPTIMIZE__
     int outside = pinfold_misses_window(object) && pinfold_needs_barrier(value);
+#else
+    /* Each branch would have words of its own in the caller's frame, and those of a branch that is
+     * seldom taken would keep an old object alive. */
+    const int outside = 1;
+#endif
     if (__builtin_expect(outside, 0)) {
         gc_write_value(object, slot, value);
     } else {
