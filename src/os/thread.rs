@@ -144,11 +144,14 @@ impl Stack {
     /// All of it that may ever have been used, for when the thread has left it without a word.
     pub fn whole(self) -> Words {
         let top = self.top.align_down(page_size());
-        let size = match self.grows {
+        let most = match self.grows {
             true => memory::longest(1 << 36, |size| memory::is_mapped(top - size, top)),
-            false => memory::longest(top - self.low, |size| memory::is_readable(top - size, top)),
+            false => top - self.low,
         };
-        // SAFETY: just found to be mapped, and the thread is stopped.
+        // An emulator puts a guard page below the first stack too.
+        let is_readable = |size| memory::is_readable(top - size, top);
+        let size = if is_readable(most) { most } else { memory::longest(most, is_readable) };
+        // SAFETY: just found to be readable, and the thread is stopped.
         unsafe { Words::between(top - size, self.top) }
     }
 }

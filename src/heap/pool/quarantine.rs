@@ -71,7 +71,8 @@ impl Pool {
         lists.waiting.sort_unstable();
         for run in runs(&lists.waiting) {
             // `hold` has made room. One that cannot be opened either must stay out of use.
-            if capacity > 0 && self.shut(run.clone()) && self.release(run.clone())
+            // Under an emulator a release reads the pages, so it comes first.
+            if capacity > 0 && self.release(run.clone()) && self.shut(run.clone())
                 || !self.reopen(run.clone())
             {
                 lists.shut.extend(run.map(|index| BlockId(index as u32)));
