@@ -90,6 +90,8 @@ fn thin_library(output: &Path, soname: &str, source: &[&str]) -> io::Result<()> 
 
 fn shared_library(output: &Path, soname: &str, arguments: &[&OsStr]) -> io::Result<()> {
     let mut compiler = cc::Build::new().opt_level(2).get_compiler().to_command();
+    // musl-gcc leaves out the index of the unwind tables, unless it is asked.
+    compiler.arg("-Wl,--eh-frame-hdr");
     compiler.args(["-shared", &format!("-Wl,-soname,{soname}"), "-o"]).arg(output).args(arguments);
     match compiler.status()?.success() {
         true => Ok(()),

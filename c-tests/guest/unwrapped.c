@@ -1,6 +1,5 @@
 // The library comes after the C library, so that none of the program's calls reach its wrappers.
 // run: link=none parallel
-// each: except="musl: it cannot load the library late"
 // each: except="qemu-user: it has threads of its own"
 #include "guest.h"
 #include <dlfcn.h>

@@ -110,7 +110,6 @@ static void *flush_every_stream(void *unused) {
 
 static void flush_on_another_thread(void) { join_thread(start_thread(flush_every_stream, NULL)); }
 
-// each: except="musl: its fork blocks the signal that would open the gate"
 TEST(fork_while_a_thread_allocates_with_the_list_of_streams_locked) {
     gc_collect();
     check_child(fork(), flush_on_another_thread);

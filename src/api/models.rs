@@ -2,27 +2,32 @@
 //! break one. docs/memory-order.md has the argument.
 
 use super::rust::Field;
+use super::snapshot::mailbox::Mailbox;
 use crate::heap::Heap;
 use crate::heap::block::State;
 use crate::heap::models::Stage;
 use crate::mutator::models::Program;
 use crate::mutator::{World, barrier, tagged};
 use crate::os::Addr;
-use crate::os::models::{Models, leak, named};
+use crate::os::models::{Models, leak, named, sharing};
 use crate::os::sync::Relaxed;
 use crate::{collect, heap, mutator, os};
 use std::collections::BTreeSet;
 use std::model::{Failure, Model, Weakening, range_of, require};
 use std::path::{Path, PathBuf};
 
-/// These meet the kernel or another process at every step, which loom cannot follow. They may use
-/// `SeqCst`, and nothing between that and `Relaxed`.
-const UNMODELLED: [&str; 4] = ["crew.rs", "suspend.rs", "sharing.rs", "mailbox.rs"];
+/// Threads start and end here, which loom cannot follow. A `SeqCst` in it needs no model.
+const PARTLY_MODELLED: &str = "src/os/crew.rs";
+/// A `SeqCst` in this one keeps a store from overtaking a load, which loom never tries.
+const BEYOND_LOOM: &str = "src/api/snapshot/mailbox.rs";
 
 fn all_models() -> Models {
     let world = leak(World::new(Heap::new(64 << 20, false, false).unwrap(), false));
     let stage = leak(Stage::new(&world.heap, range_of(world)));
-    let own = named![store_publishes_a_new_object(stage, Program::new(stage, world))];
+    let own = named![
+        store_publishes_a_new_object(stage, Program::new(stage, world)),
+        request_and_answer_are_whole()
+    ];
     let lower = [os::models::all(), heap::models::all(stage), mutator::models::all(stage, world)];
     lower.into_iter().chain([collect::models::all(stage, world), own]).flatten().collect()
 }
@@ -42,6 +47,21 @@ fn store_publishes_a_new_object(stage: &'static Stage, program: Program) -> Mode
         require(tables.state_at(object.addr()).any(State::YOUNG), "its block seems free");
         require(object.header() == stage.leaf.word, "the object has no header");
         require(object.field(0).load() == 7, "the object is seen unfilled");
+    })
+}
+
+fn request_and_answer_are_whole() -> Model {
+    // SAFETY: all zeroes are an empty one.
+    let mailbox: &Mailbox = leak(unsafe { std::mem::zeroed() });
+    let asker = || {
+        let outcome = mailbox.outcome(mailbox.ask(7, b"p"));
+        require(outcome.is_none_or(|it| it == Err("r".into())), "the reason is seen unwritten");
+    };
+    sharing(mailbox).thread(asker).thread(|| {
+        if let Some((ticket, path)) = mailbox.take(7) {
+            require(path == b"p", "the path is seen unwritten");
+            mailbox.answer(ticket, "r");
+        }
     })
 }
 
@@ -66,7 +86,7 @@ fn unused_orderings(used: &BTreeSet<Weakening>) -> Vec<String> {
     let (root, mut unused) = (Path::new(env!("CARGO_MANIFEST_DIR")), Vec::new());
     for path in sources(root.join("src")).iter().filter(|path| !path.ends_with(file!())) {
         let (file, source) = (path.strip_prefix(root).unwrap(), std::fs::read_to_string(path));
-        let is_exempt = UNMODELLED.iter().any(|name| file.ends_with(name));
+        let is_exempt = file == Path::new(PARTLY_MODELLED);
         for (number, line) in (1..).zip(source.unwrap().lines()) {
             for order in orderings_in(line).filter(|&order| !is_exempt || order != "SeqCst") {
                 let is_here = |it: &Weakening| {
@@ -100,6 +120,7 @@ fn every_ordering_is_enough_and_is_needed() {
             |model: &Model| matches!(model.search(Some(weakening)), Err(Failure::Wrong(_)));
         match users.find(|(_, model)| breaks(model)) {
             Some((name, _)) => println!("{site}: {to} for {from} breaks {name}"),
+            None if (site.file(), from) == (BEYOND_LOOM, "SeqCst") => {}
             None => faults.push(format!("{site}: no model breaks with {to} for {from}")),
         }
     }

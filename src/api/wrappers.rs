@@ -125,6 +125,7 @@ pub(super) extern "C" fn handle_forks() {
     extern "C" fn in_parent() {
         if let Some(forking) = existing().and_then(|_| FORKING.take()) {
             os::keeping_errno(|| ManuallyDrop::into_inner(forking).end_in_parent());
+            crew::start_those_put_off();
         }
     }
     extern "C" fn in_child() {

@@ -3,21 +3,29 @@
 //! The forking thread shuts a gate in front of the critical sections, and waits for them to empty.
 //! The C library then takes locks of its own, and the holder of one may be waiting at that gate.
 //! Which locks those are differs between releases, so none is known here. Instead a thread that has
-//! waited a while knocks, with the stop signal. If that finds the forking thread asleep, the handler
+//! waited a while knocks, with a signal. If that finds the forking thread asleep, the handler
 //! opens the gate for a moment, and shuts it again before the `fork` goes on.
+//!
+//! A section begins with no fence between its store and its look at the gate, so the forking thread
+//! has the kernel fence all the others. Where that is refused it stops them, once, to tell them
+//! that from then on each must fence for itself.
 
 use super::World;
 use super::thread::Me;
 use crate::os::signal::{self, Delivery, Masked};
 use crate::os::sync::{self, Backoff, Counter, Guard, Mutex, Relaxed};
-use crate::os::{self, clib, cpu};
+use crate::os::{self, clib, cpu, stale};
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering, compiler_fence};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering, compiler_fence, fence};
 use std::time::Duration;
 
 /// How long a thread waits before it first knocks, and at most between knocks.
 const FIRST_WAIT: Duration = Duration::from_millis(1);
 const LONGEST_WAIT: Duration = Duration::from_millis(64);
+
+/// The flags of the gate.
+const SHUT: u32 = 1;
+const FENCED: u32 = 2;
 
 /// The locks of the layers above, which a `fork` holds too.
 pub trait Outer: Sync {
@@ -28,8 +36,8 @@ pub trait Outer: Sync {
 
 #[derive(Default)]
 pub struct Fork {
-    /// Not zero while the gate is shut.
-    shut: AtomicU32,
+    /// Changed only under the registry's lock.
+    gate: AtomicU32,
     /// The forking thread, to which the gate is always open, by its thread pointer.
     forker: AtomicUsize,
     /// Its id in the kernel, while it can answer a knock.
@@ -50,14 +58,38 @@ pub struct Forking {
     _mask: Masked,
 }
 
+#[cold]
+#[inline(always)]
+fn rarely() {}
+
 fn waits() -> impl Iterator<Item = Duration> {
     std::iter::successors(Some(FIRST_WAIT), |&wait| Some((2 * wait).min(LONGEST_WAIT)))
 }
 
 impl Fork {
+    /// SECTION: for a thread that has just said that it is in one. Either this is false, or the
+    /// forking thread sees what it has said.
     #[inline(always)]
-    pub(super) fn is_shut(&self) -> bool {
-        self.shut.get() != 0
+    pub(super) fn is_open(&self) -> bool {
+        self.gate.get() == 0 || {
+            rarely();
+            fence(Ordering::SeqCst);
+            !self.is_shut()
+        }
+    }
+
+    fn is_shut(&self) -> bool {
+        self.gate.get() & SHUT != 0
+    }
+
+    pub(super) fn shut(&self) {
+        self.gate.set(self.gate.get() | SHUT);
+        fence(Ordering::SeqCst);
+    }
+
+    /// Whether each section begins with a fence.
+    pub(super) fn set_fenced(&self, fenced: bool) {
+        self.gate.set(if fenced { FENCED } else { 0 });
     }
 
     pub(super) fn is_by_this_thread(&self) -> bool {
@@ -67,7 +99,7 @@ impl Fork {
     /// Returns when the gate has opened.
     pub(super) fn wait_at_gate(&self) {
         for wait in waits().take_while(|_| self.is_shut()) {
-            sync::wait(&self.shut, 1, Some(wait));
+            sync::wait(&self.gate, self.gate.get() | SHUT, Some(wait));
             self.knock();
         }
     }
@@ -75,7 +107,7 @@ impl Fork {
     fn knock(&self) {
         self.knock_with(|tid| {
             super::stop::claim_signal();
-            signal::send_stop(tid as i32);
+            signal::knock::at(tid as i32, on_borrowed_signal);
         });
     }
 
@@ -137,7 +169,7 @@ impl World {
         FORKING.get_or_init(|| self);
         self.fork.outer.get_or_init(|| outer);
         clib::before_fork();
-        let mask = Masked::not_the_stop();
+        let mask = Masked::not_a_knock();
         self.hold_outer(None);
         self.fork.openings.set(0);
         self.shut_gate();
@@ -156,14 +188,18 @@ impl World {
     /// Leaves the registry locked, and no other thread in a critical section.
     fn shut_gate(&self) {
         let (registry, me) = (self.registry.lock(), cpu::thread_pointer());
+        let others = || registry.entries.iter().map(|it| it.thread).filter(|it| it.pointer() != me);
         self.fork.forker.set(me.0);
-        self.fork.shut.set(1);
-        let threads = || registry.entries.iter().map(|entry| entry.thread);
-        if threads().any(|thread| thread.pointer() != me) {
-            // SECTION: one begins with no fence between its store and its look at the gate.
-            os::fence::on_every_thread();
+        self.fork.shut();
+        let is_fenced = self.fork.gate.get() & FENCED != 0;
+        if !is_fenced && others().next().is_some() && !os::fence::on_every_thread() {
+            self.fork.set_fenced(true);
+            drop(registry);
+            // STOP: whoever has been through one sees the flag.
+            self.stop_for_a_moment();
+            return self.shut_gate();
         }
-        for thread in threads().filter(|thread| thread.pointer() != me) {
+        for thread in others() {
             let mut backoff = Backoff::default();
             while !thread.has_left_section() && !thread.pulse.has_stopped() {
                 backoff.pause();
@@ -177,14 +213,21 @@ impl World {
         self.fork.answers.set(0);
         compiler_fence(Ordering::SeqCst);
         self.fork.forker.set(0);
-        self.fork.shut.set(0);
-        sync::wake(&self.fork.shut, usize::MAX);
+        self.fork.gate.set(self.fork.gate.get() & !SHUT);
+        sync::wake(&self.fork.gate, usize::MAX);
         // SAFETY: `shut_gate` left it locked.
         drop(unsafe { self.registry.assume_locked() });
     }
 }
 
-/// Part of the handler of the stop signal.
+extern "C" fn on_borrowed_signal(_: i32, info: *mut libc::siginfo_t, context: *mut libc::c_void) {
+    // SAFETY: these are this handler's own arguments.
+    let delivery = unsafe { Delivery::new(info, context) };
+    stale::on_wiped_stack(move || os::keeping_errno(|| answer_knock(delivery)));
+    signal::knock::pass_on(delivery);
+}
+
+/// Part of the handler of the stop signal, or of one that is borrowed.
 pub(super) fn answer_knock(delivery: Delivery) {
     let Some((world, fork)) = FORKING.get().map(|world| (world, &world.fork)) else { return };
     let is_for_me = fork.is_by_this_thread() && fork.answers.get() != 0;
@@ -211,6 +254,7 @@ impl Forking {
     pub fn end_in_parent(self) {
         let world = self.world;
         world.fork.end_knocking();
+        clib::after_fork_in_parent();
         world.open_gate();
         world.outer().release();
     }
@@ -221,6 +265,7 @@ impl Forking {
         world.fork.knocking.set(false);
         signal::sharing::yield_in_child();
         clib::after_fork_in_child();
+        world.fork.set_fenced(false);
         world.open_gate();
         let mut registry = world.registry.lock();
         let own = registry.own_record();

@@ -55,6 +55,7 @@ pub fn all(stage: &'static Stage, world: &'static World) -> Models {
         stop_of_a_blocking_thread(program()),
         stop_finds_a_dead_thread(program()),
         section_ends_before_a_fork(program()),
+        section_is_seen_or_kept_out(program()),
         knock_never_comes_late(),
         walk_from_a_start_bit(program()),
         walk_from_a_pinned_object(program()),
@@ -73,7 +74,7 @@ fn stop_of_a_running_thread(program: Program) -> Model {
         require(moved.get() == 1, "the thread does not see what the collection did");
     };
     program.model(&[range_of(shared)]).thread(thread).thread(move || {
-        let stop = world.begin_stop(stopper);
+        let stop = world.begin_stop(Some(stopper));
         wait_until(|| me.parked_at(stop).is_some());
         require(word.get() == 1, "the collection does not see what the thread did");
         moved.set(1);
@@ -94,7 +95,7 @@ fn stop_of_a_blocking_thread(program: Program) -> Model {
         require(!has_collected.get() || word.get() == 2, "the thread runs during a collection");
     };
     program.model(&[range_of(shared)]).thread(thread).thread(move || {
-        world.begin_stop(stopper);
+        world.begin_stop(Some(stopper));
         if me.blocked_at().is_some() {
             require(!has_left.get(), "a running thread is taken for blocked");
             has_collected.set(true);
@@ -136,6 +137,22 @@ fn section_ends_before_a_fork(program: Program) -> Model {
         wait_until(|| me.has_left_section());
         require(word.get() == 1, "the child has half of a critical section");
     })
+}
+
+/// With no help from the kernel.
+fn section_is_seen_or_kept_out(program: Program) -> Model {
+    let (me, fork) = (program.me, &program.me.world.fork);
+    let shared @ (is_inside, is_missed) = leak((Cell::new(false), Cell::new(false)));
+    fork.set_fenced(true);
+    let model = program.model(&[range_of(shared)]);
+    fork.set_fenced(false);
+    let thread = move || is_inside.set(me.try_enter().map(std::mem::forget).is_some());
+    let forker = move || {
+        fork.shut();
+        is_missed.set(me.has_left_section());
+    };
+    let check = || require(!is_inside.get() || !is_missed.get(), "a section runs during a fork");
+    model.thread(thread).thread(forker).finally(check)
 }
 
 fn knock_never_comes_late() -> Model {

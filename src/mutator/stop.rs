@@ -115,7 +115,8 @@ impl Me {
 pub struct Stopped<'w> {
     pub world: &'w World,
     registry: Guard<'w, Registry>,
-    me: Me,
+    /// The stopper, if it is known.
+    me: Option<Me>,
 }
 
 /// One thread of a stopped world.
@@ -138,6 +139,15 @@ struct Attempts {
 impl World {
     /// `me` is not in a critical section, and has saved its registers above `sp`.
     pub fn stop(&self, me: Me, sp: Addr) -> Stopped<'_> {
+        self.stop_as(Some(me), sp)
+    }
+
+    /// Only for the hand-over. The calling thread need not be known.
+    pub(super) fn stop_for_a_moment(&self) {
+        cpu::with_registers_spilled(|sp| drop(self.stop_as(Me::get(), sp)));
+    }
+
+    fn stop_as(&self, me: Option<Me>, sp: Addr) -> Stopped<'_> {
         let mut stopped = Stopped { world: self, registry: self.registry.lock(), me };
         let mut attempts = Attempts { began: os::now(), failed: 0, complained: false };
         while !stopped.try_stop(Halt::here(sp), &mut attempts) {
@@ -149,9 +159,9 @@ impl World {
     }
 
     /// Returns the number of the stop, for which `stopper` counts as parked.
-    pub(super) fn begin_stop(&self, stopper: &Thread) -> u32 {
+    pub(super) fn begin_stop(&self, stopper: Option<&Thread>) -> u32 {
         let stop = self.stops.get().wrapping_add(1);
-        stopper.parked.set(stop);
+        stopper.inspect(|stopper| stopper.parked.set(stop));
         self.stops.store(stop, SeqCst);
         stop
     }
@@ -173,12 +183,12 @@ impl World {
 
 impl Stopped<'_> {
     fn try_stop(&mut self, here: Halt, attempts: &mut Attempts) -> bool {
-        let (world, me) = (self.world, self.me.thread());
+        let (world, me) = (self.world, self.me.map(Me::thread));
         self.registry.reap(world);
         let stop = world.begin_stop(me);
         let mut claimed = false;
         for entry in self.registry.entries.iter_mut() {
-            let is_me = std::ptr::eq(entry.thread, me);
+            let is_me = is_same(me, entry.thread);
             entry.halt = if is_me { here } else { entry.thread.blocked_at().unwrap_or_default() };
             if entry.halt.sp.is_null() {
                 if !std::mem::replace(&mut claimed, true) {
@@ -198,7 +208,7 @@ impl Stopped<'_> {
 
     /// Comes before any thread-local is read.
     pub fn review_locals(&mut self, loader: &Loader) {
-        self.me.keys.note();
+        self.me.inspect(|me| me.keys.note());
         locals::survey(loader);
         for Entry { thread, halt, table } in self.registry.entries.iter_mut() {
             // SAFETY: the thread is outside any critical section, and so stays.
@@ -222,12 +232,12 @@ impl Stopped<'_> {
     }
 
     pub fn threads(&mut self) -> impl Iterator<Item = Parked<'_>> {
-        let me = self.me.thread();
+        let me = self.me.map(Me::thread);
         self.registry.entries.iter().map(move |&Entry { thread, halt, .. }| {
             // SAFETY: the thread is alive and outside any critical section, and `self` is
             // borrowed for as long as the references live.
             let (own, local) = unsafe { (&mut *thread.own.get(), Local::of(thread.pointer())) };
-            Parked { thread, halt, own, local, is_stopper: std::ptr::eq(thread, me) }
+            Parked { thread, halt, own, local, is_stopper: is_same(me, thread) }
         })
     }
 }
@@ -236,6 +246,10 @@ impl Drop for Stopped<'_> {
     fn drop(&mut self) {
         self.resume();
     }
+}
+
+fn is_same(stopper: Option<&Thread>, thread: &Thread) -> bool {
+    stopper.is_some_and(|stopper| std::ptr::eq(stopper, thread))
 }
 
 /// A halted thread's registers, and the end of its stack that it was working in.

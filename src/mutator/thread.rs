@@ -244,7 +244,7 @@ impl Me {
     /// The same, unless a `fork` has shut the gate.
     #[inline(always)]
     pub fn try_enter(self) -> Option<Critical> {
-        Some(self.pass_gate()).filter(|critical| !critical.world.fork.is_shut())
+        Some(self.pass_gate()).filter(|critical| critical.world.fork.is_open())
     }
 
     #[inline(always)]

@@ -6,12 +6,12 @@
 //! that is known. Elsewhere they leave with the last of their *users*, the known threads.
 
 use super::sync::{Backoff, Bell, Relaxed};
-use super::{Addr, locals, signal, thread};
+use super::{Addr, clib, locals, signal, thread};
 use std::cell::Cell;
 use std::ffi::{CStr, c_void};
-use std::mem::zeroed;
-use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicPtr, AtomicU32};
+use std::mem::{transmute, zeroed};
+use std::sync::atomic::Ordering::{self, SeqCst};
+use std::sync::atomic::{AtomicPtr, AtomicU32, AtomicUsize};
 
 /// The body of such a thread.
 pub trait Task: Sync + 'static {
@@ -30,21 +30,40 @@ const ON_ITS_WAY: u32 = u32::MAX;
 /// A finalizer may be waiting for the very thread that dismisses it.
 const PATIENCE_NS: u64 = 2_000_000_000;
 
+#[derive(Default)]
 struct Seat {
     /// The kernel's id for the thread, or one of the two values above.
     tid: AtomicU32,
     task: AtomicPtr<()>,
     bell: AtomicPtr<Bell>,
+    /// A [`Start`], until someone takes it to call it.
+    start: AtomicUsize,
 }
+
+type Start = fn(&'static Seat) -> bool;
 
 static CREW: [Seat; SEATS] = [const {
     let (task, bell) = (AtomicPtr::new(std::ptr::null_mut()), AtomicPtr::new(std::ptr::null_mut()));
-    Seat { tid: AtomicU32::new(EMPTY), task, bell }
+    Seat { tid: AtomicU32::new(EMPTY), task, bell, start: AtomicUsize::new(0) }
 }; SEATS];
 /// The process that the seats speak of. A child has none of the threads.
 static PROCESS: AtomicU32 = AtomicU32::new(0);
+static DISMISSALS: Dismissals = Dismissals(AtomicU32::new(0));
+
 /// Calls of [`dismiss`] that no [`recall`] has answered.
-static DISMISSALS: AtomicU32 = AtomicU32::new(0);
+///
+/// SEAT: a thread takes a seat and then looks here; a dismissal begins and then looks at the seats.
+struct Dismissals(AtomicU32);
+
+impl Dismissals {
+    fn begin(&self) {
+        self.0.fetch_add(1, SeqCst);
+    }
+
+    fn is_any(&self) -> bool {
+        self.0.load(SeqCst) != 0
+    }
+}
 
 static USERS: AtomicU32 = AtomicU32::new(0);
 
@@ -85,7 +104,7 @@ fn adjust_thread_count(change: i32) {
 }
 
 pub fn is_dismissed() -> bool {
-    DISMISSALS.load(SeqCst) != 0
+    DISMISSALS.is_any()
 }
 
 /// Runs `work` now, and again whenever the bell has rung since it last began, until dismissal.
@@ -102,25 +121,58 @@ pub fn serve(bell: &Bell, mut work: impl FnMut()) {
 
 /// Starts a thread that takes none of the program's signals, and is not scanned unless it calls
 /// the public interface. Calls `malloc`. False if the system refuses, or during a dismissal.
+/// During a `fork` it may be left to [`start_those_put_off`].
 pub fn spawn<T: Task>(task: &'static T) -> bool {
     if PROCESS.get() != std::process::id() {
         forget();
     }
-    let take = |seat: &&Seat| seat.tid.compare_exchange(EMPTY, ON_ITS_WAY, SeqCst, SeqCst).is_ok();
-    let Some(seat) = CREW.iter().find(take) else { return false };
+    let Some(seat) = CREW.iter().find(|seat| seat.take()) else { return false };
     seat.task.store(Addr::of(task).ptr(), SeqCst);
     seat.bell.store(Addr::of(task.bell()).ptr(), SeqCst);
-    let is_wanted = !locals::is_public() || USERS.load(SeqCst) != 0;
-    let started = is_wanted && !is_dismissed() && super::keeping_errno(|| start::<T>(seat));
-    if !started {
+    if locals::is_public() && USERS.load(SeqCst) == 0 || is_dismissed() {
         seat.tid.store(EMPTY, SeqCst);
+        return false;
     }
-    started
+    seat.start.store(start::<T> as Start as usize, SeqCst);
+    seat.fill()
+}
+
+impl Seat {
+    fn take(&self) -> bool {
+        self.tid.compare_exchange(EMPTY, ON_ITS_WAY, SeqCst, Ordering::Relaxed).is_ok()
+    }
+
+    fn is_taken(&self) -> bool {
+        self.tid.load(SeqCst) != EMPTY
+    }
+
+    /// False if the system refuses.
+    fn fill(&'static self) -> bool {
+        let refused = clib::unless_forking(|| match self.start.swap(0, SeqCst) {
+            0 => false,
+            // SAFETY: `spawn` stored one.
+            start => !super::keeping_errno(|| unsafe { transmute::<usize, Start>(start)(self) }),
+        });
+        if refused == Some(true) {
+            self.tid.store(EMPTY, SeqCst);
+        }
+        refused != Some(true)
+    }
+}
+
+/// For the parent, after a `fork`. Calls `malloc`.
+pub fn start_those_put_off() {
+    if PROCESS.get() == std::process::id() {
+        CREW.iter().filter(|seat| seat.start.load(SeqCst) != 0).for_each(|seat| _ = seat.fill());
+    }
 }
 
 fn forget() {
-    CREW.iter().filter(|seat| seat.tid.get() != EMPTY).for_each(|seat| seat.tid.set(EMPTY));
-    DISMISSALS.set(0);
+    for seat in CREW.iter().filter(|seat| seat.tid.get() != EMPTY) {
+        seat.tid.set(EMPTY);
+        seat.start.set(0);
+    }
+    DISMISSALS.0.set(0);
     PROCESS.set(std::process::id());
 }
 
@@ -168,8 +220,8 @@ pub fn dismiss() -> bool {
     if PROCESS.get() == 0 || PROCESS.get() != std::process::id() {
         return false;
     }
-    DISMISSALS.fetch_add(1, SeqCst);
-    let taken = || CREW.iter().filter(|seat| seat.tid.load(SeqCst) != EMPTY);
+    DISMISSALS.begin();
+    let taken = || CREW.iter().filter(|seat| seat.is_taken());
     // SAFETY: a bell lasts for good.
     taken().filter_map(|seat| unsafe { seat.bell.load(SeqCst).as_ref() }).for_each(Bell::ring);
     let (deadline, own) = (super::now() + PATIENCE_NS, thread::id() as u32);
@@ -190,5 +242,20 @@ pub fn dismiss() -> bool {
 
 /// Lets threads start again, when there is next work for them.
 pub fn recall() {
-    DISMISSALS.fetch_sub(1, SeqCst);
+    DISMISSALS.0.fetch_sub(1, SeqCst);
+}
+
+#[cfg(test)]
+pub(super) fn new_thread_is_refused_or_awaited() -> std::model::Model {
+    use super::models::{leak, sharing};
+    let flags = (Cell::new(false), Cell::new(false));
+    let shared @ (seat, dismissals, (starts, is_awaited)) =
+        leak((Seat::default(), Dismissals(0.into()), flags));
+    let spawner = || starts.set(seat.take() && !dismissals.is_any());
+    let dismisser = || {
+        dismissals.begin();
+        is_awaited.set(seat.is_taken());
+    };
+    let check = || std::model::require(!starts.get() || is_awaited.get(), "a thread stays behind");
+    sharing(shared).thread(spawner).thread(dismisser).finally(check)
 }

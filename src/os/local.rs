@@ -1,9 +1,12 @@
 //! The library's one thread-local, which the inline paths in `pinfold.h` read and write.
 
 use super::sync::Relaxed;
-use super::{Addr, cpu};
+use super::{Addr, clib, cpu, locals};
 use std::arch::asm;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
+
+/// Where `dlopen` has no room for it beside the thread pointer, it is put anywhere in each thread.
+pub(super) const MAY_BE_LATE: bool = clib::SPARE_ROOM == 0;
 
 /// It uses the initial-exec model, so it must stay small for `dlopen` to find room.
 #[repr(C)]
@@ -64,10 +67,15 @@ type Storage = [usize; 9];
 
 const _: () = assert!(size_of::<Local>() <= size_of::<Storage>());
 
-/// The distance from any thread's thread pointer to its [`Local`].
+/// The distance from the calling thread's thread pointer to its [`Local`].
 #[inline(always)]
 pub fn offset() -> isize {
     let offset: isize;
+    if MAY_BE_LATE {
+        // SAFETY: the loader's function changes no other register, and takes no lock.
+        unsafe { cpu::ask_offset_of!("pinfold_thread", offset) };
+        return offset;
+    }
     // SAFETY: reads a word that the loader has filled in.
     unsafe {
         asm!(
@@ -78,12 +86,17 @@ pub fn offset() -> isize {
     offset
 }
 
+/// Whether that is the same in every thread.
+pub fn has_one_offset() -> bool {
+    !MAY_BE_LATE || locals::library_is_fixed()
+}
+
 impl Local {
     /// The calling thread's. It must not be kept across a switch of fibers.
     #[inline(always)]
     pub fn current() -> &'static Local {
-        // SAFETY: the calling thread is alive.
-        unsafe { Local::of(cpu::thread_pointer()) }
+        // SAFETY: every thread has one at its offset, and all zeroes are valid.
+        unsafe { &*(cpu::thread_pointer() + offset() as usize).ptr() }
     }
 
     /// The calling thread's `caches`, with one load fewer than through [`Local::current`].
@@ -122,7 +135,12 @@ impl Local {
     /// The thread with this thread pointer stays alive while the result is in use.
     #[inline(always)]
     pub unsafe fn of(thread_pointer: Addr) -> &'static Local {
-        // SAFETY: every thread has one at this offset, and all zeroes are valid.
-        unsafe { &*(thread_pointer + offset() as usize).ptr() }
+        // SAFETY: the caller's promise. Every thread has one, and all zeroes are valid.
+        unsafe {
+            match has_one_offset() {
+                true => &*(thread_pointer + offset() as usize).ptr(),
+                false => &*locals::librarys(thread_pointer).ptr(),
+            }
+        }
     }
 }

@@ -1,6 +1,9 @@
 //! Models of the hand-overs that the other layers build on; docs/memory-order.md has the argument.
 
+use super::crew::new_thread_is_refused_or_awaited;
 use super::meta::Stable;
+use super::signal::sharing::handler_sees_what_the_sender_did;
+use super::suspend::held_thread_is_seen_and_sees;
 use super::sync::{AtomicUsize, Mutex, Relaxed};
 use std::model::{Model, range_of, require, snapshot};
 
@@ -29,7 +32,14 @@ pub fn wait_until(mut is_so: impl FnMut() -> bool) {
 }
 
 pub fn all() -> Models {
-    named![lock_that_is_free(), lock_that_was_slept_on(), set_up_table()]
+    named![
+        lock_that_is_free(),
+        lock_that_was_slept_on(),
+        set_up_table(),
+        held_thread_is_seen_and_sees(),
+        handler_sees_what_the_sender_did(),
+        new_thread_is_refused_or_awaited()
+    ]
 }
 
 fn lock_that_is_free() -> Model {

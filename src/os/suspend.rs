@@ -1,8 +1,8 @@
 //! Holding one thread still, with a signal of its own. Collections can still stop and scan it.
 
-use super::sync::{self, Mutex, Relaxed};
+use super::sync::{self, Announced, Mutex, Relaxed};
 use super::{Addr, signal, thread};
-use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicU32, AtomicUsize};
 
 pub static SIGNAL: AtomicU32 = AtomicU32::new(libc::SIGXCPU as u32);
 
@@ -11,7 +11,8 @@ const MOST: usize = 1024;
 const ASKED: u32 = 1;
 const HELD: u32 = 2;
 
-/// A place for one held thread. It is free while `thread` is zero.
+/// A place for one held thread. It is free while `thread` is zero. Both words are SET-UP.
+#[derive(Default)]
 struct Hold {
     thread: AtomicUsize,
     state: AtomicU32,
@@ -24,26 +25,44 @@ static REQUESTS: Mutex<()> = Mutex::new(());
 
 impl Hold {
     fn of(thread: Addr) -> Option<&'static Hold> {
-        HOLDS.iter().find(|hold| hold.thread.load(SeqCst) == thread.0)
+        HOLDS.iter().find(|hold| hold.thread.announced() == thread.0)
     }
 
     fn move_to(&self, state: u32) {
-        self.state.store(state, SeqCst);
+        self.state.announce(state);
         sync::wake(&self.state, usize::MAX);
     }
 
     fn wait_while(&self, state: u32) {
-        while self.state.load(SeqCst) == state {
+        while self.state.announced() == state {
             sync::wait(&self.state, state, None);
         }
+    }
+
+    fn ask(&self, thread: Addr) {
+        self.state.set(ASKED);
+        self.thread.announce(thread.0);
+    }
+
+    fn is_answered(&self) -> bool {
+        self.state.announced() != ASKED
+    }
+
+    fn stay_if_asked(&self) {
+        if self.state.get() == ASKED {
+            self.move_to(HELD);
+            self.wait_while(HELD);
+        }
+    }
+
+    fn end(&self) {
+        self.move_to(0);
+        self.thread.announce(0);
     }
 }
 
 extern "C" fn stand_still(_signal: i32) {
-    if let Some(hold) = Hold::of(thread::handle()).filter(|hold| hold.state.get() == ASKED) {
-        hold.move_to(HELD);
-        hold.wait_while(HELD);
-    }
+    Hold::of(thread::handle()).inspect(|hold| hold.stay_if_asked());
 }
 
 /// # Safety
@@ -65,8 +84,7 @@ pub unsafe fn suspend(thread: Addr, may_stay: impl Fn() -> bool) -> bool {
     }
     let Some(hold) = Hold::of(Addr::NULL) else { return false };
     loop {
-        hold.state.store(ASKED, SeqCst);
-        hold.thread.store(thread.0, SeqCst);
+        hold.ask(thread);
         // SAFETY: the action is plain data, and the thread has not been joined.
         let sent = unsafe {
             let mut action: libc::sigaction = std::mem::zeroed();
@@ -79,10 +97,10 @@ pub unsafe fn suspend(thread: Addr, may_stay: impl Fn() -> bool) -> bool {
         };
         // A thread that is exiting blocks every signal, and never answers.
         // SAFETY: the caller's promise.
-        while sent && hold.state.load(SeqCst) == ASKED && !unsafe { has_ended(thread) } {
+        while sent && !hold.is_answered() && !unsafe { has_ended(thread) } {
             sync::wait(&hold.state, ASKED, Some(std::time::Duration::from_millis(1)));
         }
-        let answered = hold.state.load(SeqCst) != ASKED;
+        let answered = hold.is_answered();
         if answered && may_stay() {
             return true;
         }
@@ -95,12 +113,30 @@ pub unsafe fn suspend(thread: Addr, may_stay: impl Fn() -> bool) -> bool {
 }
 
 pub fn resume(thread: Addr) {
-    if let Some(hold) = Hold::of(thread) {
-        hold.move_to(0);
-        hold.thread.store(0, SeqCst);
-    }
+    Hold::of(thread).inspect(|hold| hold.end());
 }
 
 pub fn is_suspended(thread: Addr) -> bool {
     Hold::of(thread).is_some()
+}
+
+#[cfg(test)]
+pub(super) fn held_thread_is_seen_and_sees() -> std::model::Model {
+    use super::models::{leak, sharing, wait_until};
+    use std::model::require;
+    let shared @ (hold, word) = leak((Hold::default(), AtomicUsize::new(0)));
+    let thread = || {
+        word.set(1);
+        // The signal.
+        wait_until(|| hold.thread.announced() == 1);
+        hold.stay_if_asked();
+        require(word.get() == 2, "the thread runs on early, or misses what was done meanwhile");
+    };
+    sharing(shared).thread(thread).thread(|| {
+        hold.ask(Addr(1));
+        wait_until(|| hold.is_answered());
+        require(word.get() == 1, "what the held thread did is unseen");
+        word.set(2);
+        hold.end();
+    })
 }

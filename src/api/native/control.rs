@@ -228,6 +228,9 @@ pub unsafe extern "C" fn gc_get_stats(stats: *mut gc_stats) -> c_int {
 /// Fills in `paths`, whose `struct_size` the caller has set, for a JIT that emits the inline paths.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn gc_get_fast_paths(paths: *mut gc_fast_paths) -> c_int {
+    if !local::has_one_offset() {
+        fail!("gc_get_fast_paths: after dlopen, this C library gives each thread other offsets");
+    }
     let at = |offset: usize| local::offset() + offset as isize;
     let ours = gc_fast_paths {
         struct_size: size_of::<gc_fast_paths>(),

@@ -2,11 +2,11 @@
 //!
 //! The mailbox follows the ledger in the file that all the processes of a run have mapped. An asker
 //! locks the file, takes back any request that is left, writes the path, and then the request. The
-//! process that it names takes the request, and leaves an answer with the same ticket.
+//! process that it names takes the request, and leaves an answer with the same ticket (MAIL).
 
 #![allow(dead_code, reason = "the library and the command each use their own side")]
 
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
 pub const LONGEST_PATH: usize = 4095;
@@ -39,40 +39,41 @@ impl Mailbox {
     /// Gives the ticket.
     pub fn ask(&self, process: u32, path: &[u8]) -> u32 {
         self.withdraw();
-        let ticket = self.last_ticket.fetch_add(1, SeqCst).wrapping_add(1);
+        let ticket = self.last_ticket.fetch_add(1, Relaxed).wrapping_add(1);
         store(&self.path, path);
-        self.request.store(u64::from(ticket) << 32 | u64::from(process), SeqCst);
+        self.request.store(u64::from(ticket) << 32 | u64::from(process), Release);
         ticket
     }
 
+    /// Whoever has taken the request has read its path by now.
     pub fn withdraw(&self) {
-        self.request.store(0, SeqCst);
+        self.request.swap(0, SeqCst);
     }
 
     /// Whether a request has not been taken yet.
     #[inline]
     pub fn is_waiting(&self) -> bool {
-        self.request.load(SeqCst) != 0
+        self.request.load(Relaxed) != 0
     }
 
     /// The ticket and the path, if there is a request for `process`. Only one caller gets them.
     pub fn take(&self, process: u32) -> Option<(u32, Vec<u8>)> {
-        let request = Some(self.request.load(SeqCst)).filter(|&it| it as u32 == process)?;
+        let request = Some(self.request.load(Acquire)).filter(|&it| it as u32 == process)?;
         let path = load(&self.path);
-        self.request.compare_exchange(request, 0, SeqCst, SeqCst).ok()?;
+        self.request.compare_exchange(request, 0, SeqCst, Relaxed).ok()?;
         Some(((request >> 32) as u32, path))
     }
 
     /// Nobody waits for it if there has been another request since.
     pub fn answer(&self, ticket: u32, reason: &str) {
-        if self.last_ticket.load(SeqCst) == ticket {
+        if self.last_ticket.load(Relaxed) == ticket {
             store(&self.reason, reason.as_bytes());
-            self.answered.store(ticket, SeqCst);
+            self.answered.store(ticket, Release);
         }
     }
 
     pub fn outcome(&self, ticket: u32) -> Option<Result<(), String>> {
-        (self.answered.load(SeqCst) == ticket).then(|| match load(&self.reason) {
+        (self.answered.load(Acquire) == ticket).then(|| match load(&self.reason) {
             reason if reason.is_empty() => Ok(()),
             reason => Err(String::from_utf8_lossy(&reason).into_owned()),
         })

@@ -1,7 +1,7 @@
 //! Heap snapshots: `gc_snapshot`, and those that `pinfold snapshot` asks for.
 
 pub mod call;
-mod mailbox;
+pub(super) mod mailbox;
 pub(super) mod requests;
 mod sites;
 

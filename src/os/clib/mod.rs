@@ -6,11 +6,13 @@
 //! | `private` | its own structures, if it has [`Private`] ones that are worth reading |
 //! | `initial_stack_top`, `initial_environment` | what the kernel gave the process |
 //! | `ATTRIBUTES_NEED_MALLOC` | whether asking for a thread's stack calls `malloc` |
-//! | `Listing`, `is_listed` | a list of the modules that can be read while threads are stopped |
-//! | `before_fork`, `after_fork_in_child` | what a child needs to go on listing them |
+//! | `each_module`, `Listing`, `is_listed` | a list of the modules that can be read while threads are stopped |
+//! | `before_fork`, `after_fork_in_parent`, `after_fork_in_child` | what it takes to go on listing them |
+//! | `unless_forking` | runs what needs a lock that a `fork` may hold while it waits for a collection |
+//! | `FORK_BLOCKS_SIGNALS` | whether it waits with all of the program's signals blocked |
 //! | `check_link` | ends a program that was linked so that its threads would go unseen |
 //! | `KEYS` | how many keys `pthread_key_create` can give |
-//! | `SPARE_ROOM` | the bytes beside a thread's fixed thread-locals for modules loaded later |
+//! | `SPARE_ROOM` | the bytes beside a thread's fixed thread-locals for modules loaded later; with none, `dlopen` refuses the initial-exec model |
 //! | `FREES_TABLES` | whether a thread's table of thread-local blocks is freed when it grows |
 //! | `CANCEL_SIGNAL` | the signal of `pthread_cancel` |
 //! | `DEEPLY_BOUND` | its soname, if a plug-in can bind to it past a preloaded library; else empty |

@@ -19,10 +19,10 @@ pub(super) use arch::{
     vector::Bytes,
     wipe::{SLOW_PATH_FRAMES, wipe_and_call, wipe_below, wipe_vector_registers},
 };
+pub(crate) use arch::{ask_offset_of, jump_to, load_address_of, load_offset_of};
 pub use arch::{
     is_below, prefetch, prefetch_far, prefetch_to_write, thread_pointer, wipe::choose_instructions,
 };
-pub(crate) use arch::{jump_to, load_address_of, load_offset_of};
 
 use super::{Addr, Slot, WORD, Words};
 use std::arch::asm;

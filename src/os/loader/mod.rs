@@ -80,8 +80,8 @@ impl Module<'_> {
     }
 }
 
-/// Visits the modules for as long as `visit` says true. Takes a lock that a stopped thread may hold.
-pub(super) fn iterate(mut visit: impl FnMut(Module) -> bool) {
+/// `dl_iterate_phdr`, for as long as `visit` says true.
+pub(super) fn ask_for_modules<F: FnMut(&libc::dl_phdr_info) -> bool>(mut visit: F) {
     /// # Safety
     /// `info` is the loader's, and `visit` points at an `F`.
     unsafe extern "C" fn each<F: FnMut(&libc::dl_phdr_info) -> bool>(
@@ -89,15 +89,17 @@ pub(super) fn iterate(mut visit: impl FnMut(Module) -> bool) {
         _size: usize,
         visit: *mut c_void,
     ) -> i32 {
-        // SAFETY: the loader passes a valid `info`, and `with_each` passes its closure.
+        // SAFETY: the loader passes a valid `info`, and the closure that it was given.
         i32::from(!unsafe { (*visit.cast::<F>())(&*info) })
     }
-    fn with_each<F: FnMut(&libc::dl_phdr_info) -> bool>(mut visit: F) {
-        // SAFETY: `each` matches the closure, which outlives the call.
-        unsafe { libc::dl_iterate_phdr(Some(each::<F>), (&raw mut visit).cast()) };
-    }
+    // SAFETY: `each` matches the closure, which outlives the call.
+    unsafe { libc::dl_iterate_phdr(Some(each::<F>), (&raw mut visit).cast()) };
+}
+
+/// Visits the modules for as long as `visit` says true. Takes a lock that a stopped thread may hold.
+pub(super) fn iterate(mut visit: impl FnMut(Module) -> bool) {
     let mut is_first = true;
-    with_each(|info| {
+    clib::each_module(|info| {
         let module = Module { info, is_executable: std::mem::take(&mut is_first) };
         !clib::is_listed(&module) || visit(module)
     });
@@ -149,7 +151,6 @@ impl Loader {
 }
 
 /// The address of a global symbol, if the process has it. May call `malloc`.
-#[allow(dead_code, reason = "not every C library needs it")]
 pub fn symbol(name: &CStr) -> Option<Addr> {
     // SAFETY: `name` is a C string. A failure's message is not left for the program to find.
     unsafe {

@@ -5,9 +5,9 @@
 //! thread where its own blocks are, and that shows which word it is and how wide the entries are.
 
 use crate::os::clib::{self, Private};
-use crate::os::loader::iterate;
+use crate::os::loader::{self, iterate};
 use crate::os::print::fatal;
-use crate::os::{Addr, Slot, WORD, cpu, sync};
+use crate::os::{Addr, Slot, WORD, cpu, local, sync};
 use std::ops::Range;
 use std::sync::OnceLock;
 
@@ -21,6 +21,8 @@ pub(super) struct Layout {
     /// A module that came with the process, and its block. Every table of a thread has that entry,
     /// and no other running thread's does.
     pub landmark: (usize, isize),
+    /// If the library's own block is not fixed: its module, and the place of `Local` in it.
+    pub library: Option<(usize, usize)>,
     pub private: Option<Private>,
 }
 
@@ -43,6 +45,10 @@ pub(super) fn get() -> &'static Layout {
 /// The C library's own structures, if they are in use.
 pub fn private() -> Option<&'static Private> {
     LAYOUT.get()?.private.as_ref()
+}
+
+pub fn library_is_fixed() -> bool {
+    LAYOUT.get().is_none_or(|layout| layout.library.is_none())
 }
 
 pub fn is_public() -> bool {
@@ -90,7 +96,7 @@ fn has_shape(table: isize, entry: usize, (module, block): (usize, isize)) -> boo
 fn described(private: Private) -> Option<Layout> {
     let (fixed, table, entry) = (private.fixed.clone(), private.table, 2 * WORD);
     let landmark = landmark(&fixed).filter(|&landmark| has_shape(table, entry, landmark))?;
-    Some(Layout { fixed, table, entry, landmark, private: Some(private) })
+    Some(Layout { fixed, table, entry, landmark, library: None, private: Some(private) })
 }
 
 fn observed() -> Option<Layout> {
@@ -107,11 +113,23 @@ fn observed() -> Option<Layout> {
             }
         });
     }
-    let landmark = landmark(&fixed)?;
+    let (mut library, mut landmark) = (None, landmark(&fixed));
+    // A thread that starts after a `dlopen` has that module's block beside the fixed ones, and this
+    // may be such a thread. Then no block is known to be fixed, and all are found by the table.
+    if local::MAY_BE_LATE && loader::loads() != 0 {
+        own_blocks(|index, block, _| {
+            if block.contains(&local::offset()) {
+                library = Some((index, (local::offset() - block.start) as usize));
+                (fixed, landmark) = (0..0, Some((index, block.start)));
+            }
+        });
+    }
+    let landmark = landmark?;
     let mut shapes = [1, 0, -1].into_iter().flat_map(|table| (1..=4).map(move |it| (table, it)));
     shapes.find_map(|(table, entry)| {
         let (table, entry) = (table * WORD as isize, entry * WORD);
-        let layout = Layout { fixed: fixed.clone(), table, entry, landmark, private: None };
+        let layout =
+            Layout { fixed: fixed.clone(), table, entry, landmark, library, private: None };
         has_shape(table, entry, landmark).then_some(layout)
     })
 }

@@ -6,7 +6,7 @@ mod layout;
 mod table;
 
 pub use keys::Keys;
-pub use layout::{is_public, learn, private};
+pub use layout::{is_public, learn, library_is_fixed, private};
 pub use table::{Fingerprint, NEWEST_FRAMES};
 
 use super::loader::{self, Loader};
@@ -88,6 +88,16 @@ pub fn own_fixed() -> Words {
     Locals(cpu::thread_pointer()).part(&layout::get().fixed)
 }
 
+/// Where a thread has its [`local::Local`], unless [`library_is_fixed`].
+///
+/// # Safety
+/// The thread with this thread pointer is alive.
+pub(super) unsafe fn librarys(thread: Addr) -> Addr {
+    let (module, within) = layout::get().library.expect("the library's block is late");
+    // SAFETY: the caller's promise. Such a C library frees no table, and fills all at `dlopen`.
+    unsafe { table::block_of(thread, module) + within }
+}
+
 /// The thread-locals of one thread, but for its [`Keys`].
 #[derive(Clone, Copy)]
 pub struct Locals(Addr);
@@ -143,7 +153,8 @@ impl Locals {
     }
 
     fn sparing_the_librarys(self, mut visit: impl FnMut(Words)) -> impl FnMut(Words) {
-        let own = at(self.0, local::offset());
+        // SAFETY: the constructor's promise.
+        let own = Addr::of(unsafe { local::Local::of(self.0) });
         move |words| {
             let parts = words.around(own, own + size_of::<local::Local>());
             parts.into_iter().filter(|part| !part.is_empty()).for_each(&mut visit)

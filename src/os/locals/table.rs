@@ -29,6 +29,13 @@ unsafe fn installed(thread: Addr) -> Addr {
     Addr(unsafe { Slot::new(at(thread, layout::get().table)) }.load())
 }
 
+/// # Safety
+/// The same, and its table has the module.
+pub(super) unsafe fn block_of(thread: Addr, module: usize) -> Addr {
+    // SAFETY: the caller's promise.
+    Table { start: unsafe { installed(thread) }, length: module }.word(module, 0)
+}
+
 impl Table {
     /// No module has an index above `highest`.
     ///

@@ -4,6 +4,7 @@
 //! all others on.
 
 mod delivery;
+pub mod knock;
 pub mod sharing;
 pub mod trap;
 
@@ -59,7 +60,11 @@ struct Sent {
 
 /// Sends the stop signal, marked, to a thread of this process. False if it cannot be queued now.
 pub fn send_stop(tid: i32) -> bool {
-    let (signal, process) = (stop_signal(), std::process::id() as i32);
+    send(tid, stop_signal())
+}
+
+fn send(tid: i32, signal: i32) -> bool {
+    let process = std::process::id() as i32;
     let (code, value, rest) = (libc::SI_QUEUE, MARK, [0; 12]);
     let info = Sent { signal, error: 0, code, padding: 0, process, user: 0, value, rest };
     // SAFETY: the kernel only reads `info`.
@@ -121,9 +126,9 @@ impl Masked {
         Masked(change_mask(libc::SIG_BLOCK, all_but(spared)))
     }
 
-    /// The thread takes the stop signal.
-    pub fn not_the_stop() -> Masked {
-        Masked(change_mask(libc::SIG_UNBLOCK, bit(stop_signal())))
+    /// The thread takes the stop signal, and a [`knock`].
+    pub fn not_a_knock() -> Masked {
+        Masked(change_mask(libc::SIG_UNBLOCK, bit(stop_signal()) | bit(knock::signal())))
     }
 }
 

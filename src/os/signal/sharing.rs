@@ -7,11 +7,11 @@
 use super::{Delivery, Handler, Masked, Sent, all_and_cancellation};
 use super::{bit, change_mask, stop_signal};
 use crate::os::local::Local;
-use crate::os::sync::{Mutex, Relaxed};
+use crate::os::sync::{Announced, Mutex, Relaxed};
 use crate::os::{Addr, thread};
 use std::mem::zeroed;
 use std::ptr::{null, null_mut};
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
 unsafe extern "C" {
     /// `sigaction`, past this library's wrapper and a sanitizer's.
@@ -124,17 +124,25 @@ pub unsafe extern "C" fn send_for_program(thread: Addr, signal: i32) -> bool {
         if local.thread.get() == 0 {
             return false;
         }
-        local.owed_a_signal.store(true, Ordering::SeqCst);
-        thread::id_of(thread).is_some_and(super::send_stop)
-            || !local.owed_a_signal.swap(false, Ordering::SeqCst)
+        owe(&local.owed_a_signal);
+        thread::id_of(thread).is_some_and(super::send_stop) || !collect_debt(&local.owed_a_signal)
     }
+}
+
+/// SET-UP: the handler sees what the sender did, though another signal may be what runs it.
+fn owe(flag: &AtomicBool) {
+    flag.announce(true);
+}
+
+fn collect_debt(flag: &AtomicBool) -> bool {
+    flag.swap(false, Ordering::Acquire)
 }
 
 impl Delivery {
     /// Ends the collector's handler: runs the program's, unless the signal was only `ours`. Where
     /// the program has none the signal is ignored, since it may believe that it has blocked it.
     pub fn pass_on(self, ours: bool) {
-        let owed = Local::current().owed_a_signal.swap(false, Ordering::SeqCst);
+        let owed = collect_debt(&Local::current().owed_a_signal);
         if owed || !ours {
             self.run_programs_handler(ours);
         }
@@ -168,4 +176,16 @@ impl Delivery {
             handler(signal, self.info, self.context.cast());
         }
     }
+}
+
+#[cfg(test)]
+pub fn handler_sees_what_the_sender_did() -> std::model::Model {
+    use crate::os::models::{leak, sharing};
+    let shared @ (flag, word) = leak((AtomicBool::new(false), AtomicU32::new(0)));
+    let sender = || {
+        word.set(1);
+        owe(flag);
+    };
+    let handler = || std::model::require(!collect_debt(flag) || word.get() == 1, "it does not");
+    sharing(shared).thread(sender).thread(handler)
 }

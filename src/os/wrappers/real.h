@@ -49,7 +49,7 @@ static inline void *real(void **cache, const char *name, void *stand_in) {
 }
 
 #define STAND_IN(name) pinfold_stand_in_##name
-#define CACHE(name) static void *cached_##name; __typeof__(name) STAND_IN(name);
+#define DECLARE(name) static void *cached_##name; __typeof__(name) STAND_IN(name);
 #define REAL(name) ((__typeof__(name) *)real(&cached_##name, #name, (void *)STAND_IN(name)))
 #define RESOLVE(name) (void)REAL(name);
 
@@ -57,7 +57,15 @@ static inline void *real(void **cache, const char *name, void *stand_in) {
  * handler or in the child of a vfork, and it waits for any dlopen, whose constructors may collect.
  */
 #define RESOLVE_EARLY(LIST) \
-    LIST(CACHE) __attribute__((constructor)) static void resolve_early(void) { LIST(RESOLVE) }
+    LIST(DECLARE) __attribute__((constructor)) static void resolve_early(void) { LIST(RESOLVE) }
+
+/* For any other. musl's dlsym waits for a fork, which may be waiting for the caller. */
+#ifdef __GLIBC__
+#define CACHE(name) DECLARE(name)
+#else
+#define CACHE(name) \
+    DECLARE(name) __attribute__((constructor)) static void resolve_##name(void) { RESOLVE(name) }
+#endif
 
 /* A function that a static C library has by a second name, which a shared one does not export. */
 #define SECOND_NAME(name, second) \

@@ -48,6 +48,13 @@ pub fn before_fork() {
     });
 }
 
+/// glibc's `fork` takes `malloc`'s locks last, and no other that the library needs.
+pub fn unless_forking<T>(work: impl FnOnce() -> T) -> Option<T> {
+    Some(work())
+}
+
+pub fn after_fork_in_parent() {}
+
 /// For the child, which is alone.
 pub fn after_fork_in_child() {
     if LOCK.get() == 0 {

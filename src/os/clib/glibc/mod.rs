@@ -3,7 +3,8 @@
 mod fork;
 mod private;
 
-pub use fork::{after_fork_in_child, before_fork, is_listed};
+pub(in crate::os) use crate::os::loader::ask_for_modules as each_module;
+pub use fork::{after_fork_in_child, after_fork_in_parent, before_fork, is_listed, unless_forking};
 pub use private::private;
 
 use crate::os::cpu::export_c;
@@ -19,6 +20,7 @@ pub const KEYS: usize = 1024;
 pub const SPARE_ROOM: usize = 4096;
 pub const FREES_TABLES: bool = true;
 pub const CANCEL_SIGNAL: i32 = 32;
+pub const FORK_BLOCKS_SIGNALS: bool = false;
 pub const DEEPLY_BOUND: &CStr = c"libc.so.6";
 
 /// Exports the C side's `__register_atfork`, which is weak as no item of Rust's can be. The linker

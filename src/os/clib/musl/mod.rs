@@ -1,9 +1,16 @@
 //! musl. It describes none of its structures, so it always gets the public way.
 
+mod fork;
+
+pub use fork::{
+    after_fork_in_child, after_fork_in_parent, before_fork, each_module, unless_forking,
+};
+
 use super::Private;
 use crate::os::loader::{self, Module, iterate};
 use crate::os::meta::List;
 use crate::os::{Addr, WORD, locals};
+use fork::Link;
 use std::ffi::{CStr, c_char, c_void};
 
 pub const ATTRIBUTES_NEED_MALLOC: bool = false;
@@ -12,10 +19,11 @@ pub const KEYS: usize = 128;
 pub const SPARE_ROOM: usize = 0;
 pub const FREES_TABLES: bool = false;
 pub const CANCEL_SIGNAL: i32 = 33;
+pub const FORK_BLOCKS_SIGNALS: bool = true;
 pub const DEEPLY_BOUND: &CStr = c"";
 
 /// In a thread that starts after a `dlopen`, that module's thread-locals look as if they were fixed.
-/// So the layout is learnt from the first thread.
+/// So the layout is learnt as early as can be.
 #[used]
 #[unsafe(link_section = ".init_array.00101")]
 static LEARN_FIRST: extern "C" fn() = {
@@ -42,11 +50,6 @@ pub fn initial_environment() -> *const *const c_char {
     std::ptr::null()
 }
 
-/// musl holds the loader's lock across a `fork`.
-pub fn before_fork() {}
-
-pub fn after_fork_in_child() {}
-
 pub fn is_listed(_: &Module) -> bool {
     true
 }
@@ -54,13 +57,6 @@ pub fn is_listed(_: &Module) -> bool {
 /// A copy of the list. `dl_iterate_phdr` waits for any `dlopen` between two modules, and holds no
 /// lock that would keep one from beginning. But no module is ever unloaded.
 pub struct Listing(List<libc::dl_phdr_info>);
-
-/// `struct link_map` of `<link.h>`.
-#[repr(C)]
-struct Link {
-    others: [usize; 3],
-    next: *const Link,
-}
 
 impl Listing {
     pub fn during<T>(work: impl FnOnce(Listing) -> T) -> T {

@@ -35,7 +35,21 @@ macro_rules! load_offset_of {
     };
 }
 
-pub(crate) use {jump_to, load_address_of, load_offset_of};
+/// The same distance for the calling thread, from the loader's descriptor.
+macro_rules! ask_offset_of {
+    ($name:literal, $offset:ident) => {
+        std::arch::asm!(
+            concat!("adrp x0, :tlsdesc:", $name),
+            concat!("ldr x1, [x0, :tlsdesc_lo12:", $name, "]"),
+            concat!("add x0, x0, :tlsdesc_lo12:", $name),
+            concat!(".tlsdesccall ", $name),
+            "blr x1",
+            out("x0") $offset, out("x1") _, out("x30") _, options(readonly),
+        )
+    };
+}
+
+pub(crate) use {ask_offset_of, jump_to, load_address_of, load_offset_of};
 
 /// What `tpidr_el0` holds. Thread-locals lie above it, and the C library's record below.
 #[inline(always)]

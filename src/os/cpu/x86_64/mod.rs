@@ -33,7 +33,18 @@ macro_rules! load_offset_of {
     };
 }
 
-pub(crate) use {jump_to, load_address_of, load_offset_of};
+/// The same distance for the calling thread, from the loader's descriptor.
+macro_rules! ask_offset_of {
+    ($name:literal, $offset:ident) => {
+        std::arch::asm!(
+            concat!("leaq ", $name, "@tlsdesc(%rip), %rax"),
+            concat!("call *", $name, "@tlscall(%rax)"),
+            out("rax") $offset, options(att_syntax, readonly),
+        )
+    };
+}
+
+pub(crate) use {ask_offset_of, jump_to, load_address_of, load_offset_of};
 
 /// The address of the calling thread's control block, which `%fs` points at.
 #[inline(always)]
