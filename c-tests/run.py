@@ -28,6 +28,7 @@ from directives import TESTS, Build, Run, TestError, read_runs
 ROOT = TESTS.parent
 SKIP_STATUS = 77
 EMULATED_STATUS = 78
+OF_STRESS_ITSELF = ("native/stress", "native/traps")
 # Tests leave dead pointers in malloc's memory, which the check finds or not as collections fall.
 MESSAGE = re.compile("^pinfold:(?! check: warning: the word at .* malloc)", re.MULTILINE)
 
@@ -121,6 +122,9 @@ class Builder:
         settings = {"TEST_LIBRARY_DIR": str(self.library_dir), **dict(run.environment)}
         if run.build.link == "preload":
             settings["LD_PRELOAD"] = library
+        every = os.environ.get("TEST_STRESS_EVERY")
+        if every and "PINFOLD_STRESS" in settings and not run.name.startswith(OF_STRESS_ITSELF):
+            settings.setdefault("PINFOLD_STRESS_EVERY", every)
         return settings
 
 

@@ -259,7 +259,14 @@ TEST(code_runs_in_executable_pages) {
     GC_INIT();
     CHECK(GC_get_pages_executable());
     for (size_t size = 16; size <= 16 * MIB; size *= 32) {
-        int (*answer)(void) = memcpy(GC_malloc_atomic(size), "\xb8\x2a\0\0\0\xc3", 6);
+#ifdef __x86_64__
+        static const char code[] = "\xb8\x2a\0\0\0\xc3";
+#else
+        static const uint32_t code[] = {0x52800540, 0xd65f03c0};
+#endif
+        char *start = memcpy(GC_malloc_atomic(size), code, sizeof code);
+        __builtin___clear_cache(start, start + sizeof code);
+        int (*answer)(void) = (void *)start;
         CHECK_EQ(answer(), 42);
     }
 }

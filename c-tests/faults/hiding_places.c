@@ -122,6 +122,7 @@ TEST(an_alternate_stack) { check_holder(hold_on_alternate_stack); }
 // With SS_AUTODISARM, which glibc does not define, the kernel denies the stack while it is in use.
 // run: plain
 // run: api=boehm PINFOLD_STOP_ALL=1
+// each: except="qemu-user: it has no SS_AUTODISARM"
 TEST(an_alternate_stack_that_disarms_itself) {
     stack_flags = INT32_MIN;
     check_holder(hold_below_handler);

@@ -103,7 +103,11 @@ static void hold_a_node(struct coroutine *self) {
 }
 
 TEST(many_fibers) {
+#ifdef TARGET_MUSL // A switch that must map memory for a list goes a little deeper than 2 KiB there.
+    enum { STACK = 4096 };
+#else
     enum { STACK = 2048 };
+#endif
     struct coroutine **coroutines = malloc(MANY * sizeof *coroutines);
     // The first one resolves the lazily bound symbols, which takes more stack than the rest have.
     // No collection stops these stacks, and they allocate nothing, so they can be tiny.

@@ -8,6 +8,7 @@
 #include <time.h>
 #include <unwind.h>
 
+#ifndef TARGET_MUSL
 void __register_frame(void *tables);
 void __deregister_frame(void *tables);
 const void *_Unwind_Find_FDE(void *address, void *bases);
@@ -49,11 +50,13 @@ static void *play_jit(void *unused) {
     return unused;
 }
 
+// each: except="musl: the unwinder that musl-gcc links is built for glibc"
 TEST(the_unwinder_with_its_locks_held) {
     pthread_t other = start_thread(play_jit, NULL);
     play_jit(NULL);
     join_thread(other);
 }
+#endif
 
 static void nothing(void) {}
 
@@ -97,6 +100,7 @@ __attribute__((section(".preinit_array"), used)) static void *early = call_early
 // The settings count, although the C library has not yet set `environ`.
 // each: PINFOLD_LOG=1 stderr="major"
 // run: args=dlopen | args=dlerror | args=getattr | args=atexit | args=atfork | args=key
+// each: except="musl: it runs no .preinit_array"
 TEST(the_first_call_of_the_process) {
     CHECK(first_place);
     void *block = filled(100, 7);
@@ -137,6 +141,7 @@ static void *use_every_allocator(void *unused) {
 
 // each: stderr="malloc is not replaced" ASAN_OPTIONS=verify_asan_link_order=0:detect_leaks=0
 // each: except="qemu-user: it has no room for a sanitizer's shadow"
+// each: except="musl: the sanitizer's library is for glibc"
 // run: flags=-fsanitize=thread | flags=-fsanitize=address | flags=-fsanitize=leak LSAN_OPTIONS=detect_leaks=0
 TEST(a_sanitizer_keeps_its_own) {
     use_every_allocator(NULL);

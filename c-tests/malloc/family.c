@@ -3,6 +3,10 @@
 // run: plain | PINFOLD_LEAKS=1 stderr="^pinfold: .*(no leaks|lost)"
 #include "under_malloc.h"
 
+#ifdef TARGET_MUSL // Only the preloaded library has it.
+#define pvalloc ((void *(*)(size_t))dlsym(RTLD_DEFAULT, "pvalloc"))
+#endif
+
 static size_t opaque(size_t number) { return (size_t)reveal(~number); }
 
 TEST(blocks_are_aligned_and_disjoint) {

@@ -1,6 +1,6 @@
 // Code that looks in the C library first gets the same malloc as the rest of the process.
 // each: link=none flags="-fno-builtin -rdynamic" library=libs/deep.c library=libs/deep_cxx.cpp
-// each: timeout=60
+// each: timeout=60 except="musl: it has no RTLD_DEEPBIND"
 // run: plain | stress | PINFOLD_LEAKS=1 stderr="no leaks|lost"
 #include "under_malloc.h"
 

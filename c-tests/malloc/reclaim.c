@@ -57,6 +57,7 @@ TEST(pointers_inside_and_just_past_a_block_count) {
     }
 }
 
+// each: except="musl: its sbrk never moves the break"
 TEST(the_break_is_a_root) {
     void **slots = sbrk(REGION);
     fill_slots(slots, 0);

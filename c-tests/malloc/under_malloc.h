@@ -8,9 +8,19 @@
 #include <malloc.h>
 #include <sys/mman.h>
 
-// glibc passes constructors the arguments of main. Start again, with the libraries preloaded.
-__attribute__((constructor)) static void preload(int argc, char **argv) {
-    (void)argc;
+// musl does not pass them to constructors.
+static char **arguments_of_main(void) {
+    static char text[4096], *words[16];
+    FILE *file = fopen("/proc/self/cmdline", "re");
+    CHECK(file);
+    size_t length = fread(text, 1, sizeof text - 1, file), count = 0;
+    for (size_t at = 0; at < length && count + 1 < COUNT_OF(words); at += strlen(text + at) + 1)
+        words[count++] = text + at;
+    return words;
+}
+
+// Starts again, with the libraries preloaded.
+__attribute__((constructor)) static void preload(void) {
     if (getenv("LD_PRELOAD"))
         return;
     needs_a_real_kernel("/proc describes the emulator, so nothing is reclaimed");
@@ -18,7 +28,7 @@ __attribute__((constructor)) static void preload(int argc, char **argv) {
     const char *folder = getenv("TEST_LIBRARY_DIR");
     snprintf(path, sizeof path, "%s/libpinfold_malloc.so:%s/libpinfold.so.1", folder, folder);
     CHECK(setenv("LD_PRELOAD", path, 1) == 0);
-    start_again(argv);
+    start_again(arguments_of_main());
 }
 
 static NOINLINE void collect(void) {

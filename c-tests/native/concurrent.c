@@ -71,6 +71,7 @@ TEST(pointers_move_between_tagged_and_untyped_objects) {
     during_cycles(3, swap_children);
 }
 
+// each: except="qemu-user: it has no userfaultfd"
 TEST(a_heap_without_types) {
     make_ballast = make_untyped_list;
     make_holders(new_untyped_node, 1);

@@ -173,6 +173,7 @@ static void fill_and_drop(void) {
 }
 
 // run: plain | pause | PINFOLD_MAX_HEAP=24M
+// each: except="qemu-user: it counts a page that was given back and then read"
 TEST(the_limit_rises_falls_and_is_restored) {
     uint64_t first = stats().limit_bytes;
     CHECK_EQ(gc_set_heap_limit(48 * MIB), 0);

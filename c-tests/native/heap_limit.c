@@ -6,9 +6,9 @@
 #define LIMIT (32 * MIB)
 
 static void check_within_limit(void) {
+    CHECK_LE(peak_resident(), LIMIT + 4 * MIB);
     // The figure adds the tables as they are now to the blocks as they were at their peak.
     CHECK_LE(stats().peak_resident_bytes, LIMIT + LIMIT / 64);
-    CHECK_LE(peak_resident(), LIMIT + 4 * MIB);
 }
 
 static void *(*allocate)(void);

@@ -33,14 +33,35 @@ run_examples() {
 
 # Usage: on_musl musl|musl-static quick|whole
 on_musl() {
-    packaging/musl.sh --lib --target-dir "$ports/musl"
+    local parts=(--lib)
+    [[ $1-$2 != musl-whole ]] || parts=()
+    packaging/musl.sh "${parts[@]}" --target-dir "$ports/musl"
     local built flags=(-lpinfold) options=() object=$ports/musl/contexts.o
     built=$ports/musl/$(uname -m)-unknown-linux-musl/release
     [[ $1 != *static ]] || flags=(-static -lpinfold) options=(--trait static)
     musl-gcc -O2 -c examples/common/contexts.c -o "$object"
     # The kernel's headers and Boehm's come from the system.
-    run_tests "$1" "$2" --trait musl "${options[@]}" --library-dir "$built" \
-        --cc "musl-gcc -idirafter /usr/include -idirafter /usr/include/$(gcc -print-multiarch)" \
-        --link-flags "'$object' ${options:+-static}" --exclude cc=clang --exclude boehm/exceptions
-    [[ $2 == quick ]] || run_examples "$1" musl-gcc "-L$built" "-Wl,-rpath,$built" "${flags[@]}"
+    options=(--trait musl "${options[@]}" --library-dir "$built"
+        --cc "musl-gcc -idirafter /usr/include -idirafter /usr/include/$(gcc -print-multiarch)"
+        --link-flags "'$object' -Wl,--eh-frame-hdr ${options:+-static}")
+    run_tests "$1" "$2" "${options[@]}" --exclude cc=clang --exclude boehm/exceptions
+    [[ $2 == whole ]] || return 0
+    run_examples "$1" musl-gcc "-L$built" "-Wl,-rpath,$built" "${flags[@]}"
+    [[ $1 == musl ]] || return 0
+    c-tests/run.py --output-dir "$ports/musl-tests" --trait "$(uname -m)" "${options[@]}" malloc/
+    run_command "$built/pinfold"
+}
+
+# Usage: run_command PINFOLD    on a program for musl that loses 100 MB
+run_command() {
+    local program=$ports/musl-examples/leaky
+    musl-gcc -fno-builtin -Wl,--eh-frame-hdr -xc - -o "$program" <<'END'
+#include <stdlib.h>
+static void lose(void) { *(char *)malloc(1000) = 1; }
+int main(void) { for (int i = 0; i < 100000; i++) lose(); }
+END
+    "$1" run --malloc --log "$program" 2>"$program.log"
+    grep -m 1 'pinfold: major' "$program.log"
+    "$1" run --leaks "$program" 2>"$program.log"
+    grep -A 1 'pinfold: *lose ' "$program.log" | grep ' main '
 }

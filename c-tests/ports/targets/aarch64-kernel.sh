@@ -4,7 +4,7 @@
 # shellcheck source=c-tests/ports/common.sh
 . c-tests/ports/common.sh
 whole_only "$1"
-need qemu-system-aarch64 cpio
+need qemu-system-aarch64 cpio guile-3.0
 # shellcheck source=c-tests/ports/aarch64.sh
 . c-tests/ports/aarch64.sh
 
@@ -12,6 +12,9 @@ system=$ports/arm64-system kernels=$ports/arm64-kernels tests=$ports/aarch64-tes
 c-tests/systems/debian.sh unpack trixie/arm64 "$system" libgc1 libstdc++6 libasan8 liblsan0 \
     libtsan2 busybox guile-3.0 w3m python3-minimal libpython3-stdlib bash coreutils dash
 c-tests/systems/debian.sh unpack trixie/arm64 "$kernels" linux-image-cloud-arm64 linux-image-arm64-16k
+
+# Guile's compiler takes minutes under emulation, and its bytecode is the same on both processors.
+for name in guile guile-threads; do CLIENT_SCALE=1 "bench/clients/$name.run" >/dev/null; done
 
 # Usage: boot KERNEL CPU PAGE FILTER...
 # The machine's only files are in its initrd: the system, and the project's at the paths they have here.
@@ -40,15 +43,15 @@ END
     {
         (cd "$system" && find . -regex './usr/share/\(doc\|locale\|man\)' -prune -o -print |
             cpio --quiet -o -H newc)
-        find "$PWD"/{c-tests,include,bench/clients} "$tests" "$library"/{*.so*,*.a,pinfold} |
-            cpio --quiet -pdm "$work/root"
+        find "$PWD"/{c-tests,include,bench/clients,target/clients/*.go} "$tests" \
+            "$library"/{*.so*,*.a,pinfold} | cpio --quiet -pdm "$work/root"
         # Emulation unpacks slowly. The runner only looks at the date of the static library.
         find "$work/root" -name '*.a' -size +1M -print0 | while read -rd '' archive; do
             touch -r "$archive" "$work/empty" && mv "$work/empty" "$archive"
         done
         (cd "$work/root" && find . | cpio --quiet -o -H newc)
     } >"$work/initrd"
-    nice qemu-system-aarch64 -M virt -cpu "$2" -smp 2 -m 6G -nographic -nic none -no-reboot \
+    qemu-system-aarch64 -M virt -cpu "$2" -smp 2 -m 6G -nographic -nic none -no-reboot \
         -kernel "${kernel[0]}" -initrd "$work/initrd" \
         -append 'console=ttyAMA0 quiet panic=-1 cryptomgr.notests nosoftlockup' </dev/null | tee "$work/console"
     rm -r "$work"/{root,initrd}
@@ -56,6 +59,7 @@ END
 }
 
 # qemu-user runs the tests that only compute. The first processor has SVE and signs pointers.
-kernel_tests=(guest/ faults/ memory/ malloc/ regressions/ policy/stale_words random/)
+kernel_tests=(guest/ faults/ memory/ malloc/ regressions/ policy/stale_words policy/starved_lists
+    native/heap_limit native/events:the_limit native/concurrent:a_heap_without random/)
 boot cloud-arm64 max,pauth-impdef=on,lpa2=off 4096 "${kernel_tests[@]}"
 boot arm64-16k neoverse-n1 16384 "${kernel_tests[@]}"
