@@ -106,6 +106,7 @@ static NOINLINE void sort_two(void) { qsort((int[]){1, 2}, 2, sizeof(int), compa
 
 // each: stderr="load_settings.*\n.* with_a_frame_pointer.*\n.* with_a_realigned_stack.*\n.* compare_by_losing.*\n(.*libc.so.*\n)+.* sort_two"
 // run: plain | flags=-O0
+// each: except="musl: its qsort has no unwind tables"
 TEST(a_call_stack_passes_through_every_sort_of_frame) {
     sort_two();
     scrub_stack();

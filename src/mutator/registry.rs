@@ -11,7 +11,7 @@ use crate::os::locals::Fingerprint;
 use crate::os::meta::{self, List};
 use crate::os::sync::Relaxed;
 use crate::os::thread::Stack;
-use crate::os::{Addr, cpu, signal};
+use crate::os::{Addr, clib, cpu, signal, thread};
 use std::sync::atomic::{Ordering, fence};
 
 pub struct Entry {
@@ -66,6 +66,15 @@ impl Registry {
         threads.rfind(|thread| is_known && thread.pointer() == cpu::thread_pointer())
     }
 
+    /// The calling thread is not known, but may be listed from before it was recycled.
+    fn forget_callers_past(&mut self, world: &World) {
+        let (pointer, tid) = (cpu::thread_pointer(), thread::id());
+        self.remove(world, |&Entry { thread, .. }| {
+            let is_own = thread.exiting.get() && thread.pointer() == pointer && thread.tid() == tid;
+            is_own.then(|| thread.pulse.cancel()).is_some()
+        });
+    }
+
     pub(super) fn reap(&mut self, world: &World) {
         self.remove(world, |entry| entry.thread.pulse.has_stopped());
         self.until_reaping = self.entries.len() / 4;
@@ -88,6 +97,9 @@ impl World {
     /// [`Me::finish_registering`], nothing has called `malloc`.
     pub fn register(&'static self) -> Me {
         let mut registry = self.wait_for(&self.registry);
+        if clib::RECYCLES_THREADS {
+            registry.forget_callers_past(self);
+        }
         match registry.until_reaping.checked_sub(1) {
             Some(left) => registry.until_reaping = left,
             None => registry.reap(self),

@@ -277,6 +277,9 @@ fn await_answer(entry: &mut Entry, stop: u32, attempts: &mut Attempts) -> bool {
         if pulse.has_stopped() || now - began > SUSPECT_AFTER_NS && pulse.kernel_says_dead() {
             return true;
         }
+        if thread.exiting.get() && pulse.was_recycled(Addr::of(thread)) {
+            return true;
+        }
         if now - attempts.began > COMPLAIN_AFTER_NS
             && now - began > PATIENCE_NS
             && !std::mem::replace(&mut attempts.complained, true)

@@ -4,8 +4,9 @@
 //! But the program can break the thread's list of such mutexes, so a thread that does not answer is
 //! also looked for in two slower ways.
 
+use super::local::Local;
 use super::sync::{self, Relaxed};
-use super::{Addr, cpu, locals, meta, thread, tsan};
+use super::{Addr, clib, cpu, locals, meta, thread, tsan};
 use std::mem::zeroed;
 use std::sync::atomic::{AtomicU32, AtomicUsize};
 
@@ -17,6 +18,8 @@ pub struct Pulse {
     tid: AtomicU32,
     /// If not zero, the address of a word that holds the id until the kernel clears it.
     id_word: AtomicUsize,
+    /// The address of the thread-local that points at the thread's record.
+    record_word: AtomicUsize,
 }
 
 /// The word that may hold the calling thread's id, and be cleared at its death.
@@ -35,6 +38,7 @@ impl Pulse {
     pub fn start(&self) {
         let (tid, word) = (thread::id() as u32, own_id_word());
         self.tid.set(tid);
+        self.record_word.set(Addr::of(&Local::current().thread).0);
         self.id_word.set(if sync::holds(word, tid) { word.0 } else { 0 });
         // The sanitizer would report a mutex that its owner never unlocks.
         if tsan::is_present() {
@@ -72,6 +76,17 @@ impl Pulse {
             // SAFETY: the mutex is initialised, and a robust one checks who unlocks it.
             unsafe { libc::pthread_mutex_unlock(Addr(self.mutex.get()).ptr()) };
         }
+    }
+
+    /// Whether the C library has cleared the thread-locals of a thread whose destructors have run,
+    /// to use it again. It then counts as dead, and keeps the mutex. It is in no blocking region.
+    pub fn was_recycled(&self, record: Addr) -> bool {
+        let was =
+            clib::RECYCLES_THREADS && sync::differs(Addr(self.record_word.get()), record.0 as u32);
+        if was && !self.has_stopped() {
+            self.mutex.set(0);
+        }
+        was
     }
 
     /// The kernel's id for the thread.

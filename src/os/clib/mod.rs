@@ -14,6 +14,7 @@
 //! | `KEYS` | how many keys `pthread_key_create` can give |
 //! | `SPARE_ROOM` | the bytes beside a thread's fixed thread-locals for modules loaded later; with none, `dlopen` refuses the initial-exec model |
 //! | `FREES_TABLES` | whether a thread's table of thread-local blocks is freed when it grows |
+//! | `RECYCLES_THREADS` | whether a thread may run on after its destructors, with new thread-locals |
 //! | `CANCEL_SIGNAL` | the signal of `pthread_cancel` |
 //! | `DEEPLY_BOUND` | its soname, if a plug-in can bind to it past a preloaded library; else empty |
 //!

@@ -21,6 +21,7 @@ pub const SPARE_ROOM: usize = 4096;
 pub const FREES_TABLES: bool = true;
 pub const CANCEL_SIGNAL: i32 = 32;
 pub const FORK_BLOCKS_SIGNALS: bool = false;
+pub const RECYCLES_THREADS: bool = false;
 pub const DEEPLY_BOUND: &CStr = c"libc.so.6";
 
 /// Exports the C side's `__register_atfork`, which is weak as no item of Rust's can be. The linker

@@ -20,6 +20,8 @@ pub const SPARE_ROOM: usize = 0;
 pub const FREES_TABLES: bool = false;
 pub const CANCEL_SIGNAL: i32 = 33;
 pub const FORK_BLOCKS_SIGNALS: bool = true;
+/// A timer has one thread for all its calls.
+pub const RECYCLES_THREADS: bool = true;
 pub const DEEPLY_BOUND: &CStr = c"";
 
 /// In a thread that starts after a `dlopen`, that module's thread-locals look as if they were fixed.
