@@ -226,6 +226,7 @@ TEST(a_handler_that_gets_past_the_wrapper_ends_the_traps) {
     check_is_poisoned();
 }
 
+// each: except="qemu-user: it ignores RLIMIT_AS"
 TEST(so_does_a_limit_on_addresses) {
     gc_collect();
     CHECK_EQ(setrlimit(RLIMIT_AS, &(struct rlimit){1ul << 44, RLIM_INFINITY}), 0);
@@ -245,6 +246,7 @@ static size_t count_shut(size_t *mappings) {
 }
 
 // run: stress | stress PINFOLD_MAX_HEAP=8M
+// each: except="qemu-user: /proc describes the emulator"
 TEST(the_quarantine_is_bounded) {
     struct node *list = make_list(1000);
     for (size_t i = 0; i < 20000; i++)
