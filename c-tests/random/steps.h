@@ -4,6 +4,7 @@
 
 #include "buffers.h"
 #include "coroutine.h"
+#include "images.h"
 #include "observers.h"
 #include "regions.h"
 #include "threads.h"
@@ -263,6 +264,7 @@ static const struct {
     {inspect, 2},          {take_snapshot, 1},     {use_profile, 2},
     {use_thread_left_alone, 8}, {listen_to_collections, 4}, {prepare_to_run_out, 4},
     {enter_region, 60},    {replace_region, 8},    {use_short_region, 12},
+    {save_and_load, 6},
 };
 
 // Not inlined: a fiber may come back on another thread, and must find that thread's fast paths.
