@@ -19,13 +19,14 @@ for name in guile guile-threads; do CLIENT_SCALE=1 "bench/clients/$name.run" >/d
 # Usage: boot KERNEL CPU PAGE FILTER...
 # The machine's only files are in its initrd: the system, and the project's at the paths they have here.
 boot() {
-    local work=$ports/aarch64-boot kernel=("$kernels"/boot/vmlinuz-*"$1")
+    local work=$ports/aarch64-boot-$3 kernel=("$kernels"/boot/vmlinuz-*"$1")
     "${run[@]}" --build-only "${@:4}"
     rm -rf "$work"
     mkdir -p "$work/root"
     cat >"$work/root/init" <<END
 #!/bin/bash
 export PATH=/usr/bin:/usr/sbin:/busybox HOME=/tmp CI=${CI:-}
+export TEST_STRESS_EVERY=${TEST_STRESS_EVERY:-}
 mkdir /busybox && /usr/bin/busybox --install -s /busybox
 mount -t proc proc /proc && mount -t sysfs sysfs /sys && mount -t devtmpfs dev /dev
 ln -s /proc/self/fd /dev/fd && chmod 1777 /tmp && ip link set lo up
@@ -35,7 +36,7 @@ failed=0
 python3 -c 'import mmap; assert mmap.PAGESIZE == $3' || failed=1
 python3 c-tests/boehm/clients.py --scale 2 --stress-scale 1 --mode preloaded --mode concurrent \\
     guile guile-threads w3m || failed=1
-python3 $(printf '%q ' "${run[@]}" "${@:4}") || failed=1
+python3 $(printf '%q ' "${run[@]}" -v "${@:4}") || failed=1
 echo "failed=\$failed"
 poweroff -f
 END
@@ -60,6 +61,7 @@ END
 
 # qemu-user runs the tests that only compute. The first processor has SVE and signs pointers.
 kernel_tests=(guest/ faults/ memory/ malloc/ regressions/ policy/stale_words policy/starved_lists
-    native/heap_limit native/events:the_limit native/concurrent:a_heap_without random/)
+    native/heap_limit native/events:the_limit native/concurrent:a_heap_without
+    native/region_closing:whatever native/traps:the_quarantine random/)
 boot cloud-arm64 max,pauth-impdef=on,lpa2=off 4096 "${kernel_tests[@]}"
 boot arm64-16k neoverse-n1 16384 "${kernel_tests[@]}"
