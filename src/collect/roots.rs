@@ -15,7 +15,7 @@ use crate::mutator::roots::PreciseRoots;
 use crate::mutator::stop::Stopped;
 use crate::os::loader::Loader;
 use crate::os::locals::Locals;
-use crate::os::meta::{List, Lossy, Table};
+use crate::os::meta::{List, Lossy, Sorting, Table};
 use crate::os::print::Escaped;
 use crate::os::{Addr, WORD, Words, cpu};
 use std::ffi::CStr;
@@ -385,7 +385,7 @@ fn precise_globals(stopped: &mut Stopped, loader: &Loader) -> List<Words> {
     let mut add = |roots: &PreciseRoots| {
         if globals.is_empty() && !roots.ranges.is_empty() {
             loader.modules(|module| globals.extend(module.globals()));
-            globals.sort_unstable_by_key(|words| words.start());
+            globals.sort_plainly(|words| words.start());
         }
         ranges.extend(roots.ranges.values().map(|range| range.0).filter(|range| {
             let after = globals.partition_point(|words| words.start() <= range.start());
@@ -394,6 +394,6 @@ fn precise_globals(stopped: &mut Stopped, loader: &Loader) -> List<Words> {
     };
     add(&stopped.world.roots.orphans.lock());
     stopped.threads().for_each(|parked| add(&parked.thread.precise.lock()));
-    ranges.sort_unstable_by_key(|range: &Words| range.start());
+    ranges.sort_plainly(|range: &Words| range.start());
     ranges.into_list()
 }

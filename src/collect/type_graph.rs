@@ -11,7 +11,7 @@
 
 use crate::heap::Heap;
 use crate::heap::bump::{MIXED, PARTITIONS};
-use crate::os::meta::{List, Promise};
+use crate::os::meta::{List, Promise, Sorting};
 use crate::os::sync::Relaxed;
 
 /// Allocating this many bytes takes about as long as placing one type or declaration.
@@ -103,7 +103,7 @@ impl TypeGraph {
             successors.iter().map(|known| known.clone().unwrap_or_default()).collect();
         let component = components(&edges);
         let mut by_component: List<usize> = (0..edges.len()).collect();
-        by_component.sort_unstable_by_key(|&index| component[index]);
+        by_component.sort_plainly(|&index| component[index]);
         // A component is wild if it has an undeclared field, or leads to one that is.
         let mut wild: List<bool> = edges.iter().map(|_| false).collect();
         for &index in by_component.iter() {

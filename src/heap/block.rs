@@ -69,6 +69,12 @@ impl State {
     /// Its survivors are promoted.
     pub const AGED: State = State(128);
 
+    /// BLOCK: the state comes with all else that describes the block.
+    #[inline(always)]
+    pub(super) fn load(entry: &AtomicU8) -> State {
+        State(entry.load(Ordering::Acquire))
+    }
+
     #[inline(always)]
     pub fn any(self, flags: State) -> bool {
         self.0 & flags.0 != 0

@@ -40,6 +40,7 @@ pub mod object;
 pub mod pages;
 pub mod pool;
 pub mod regions;
+mod search;
 pub mod span_hashes;
 pub mod spans;
 pub mod special;

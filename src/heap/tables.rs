@@ -8,6 +8,7 @@ use super::BLOCK;
 use super::bitmap::{Bitmap, Table};
 use super::block::{BLOCK_FOOTPRINT, BLOCK_WORDS, Block, BlockId, Shape, ShapeEntry, State};
 use super::regions::Tenancy;
+use super::search::BlocksWith;
 use crate::os::memory::{HUGE_PAGE, Region};
 use crate::os::space::{self, Refusal};
 use crate::os::{Addr, Slot, WORD, Words, cpu};
@@ -239,10 +240,9 @@ impl Tables {
         self.state_of_index(block.index())
     }
 
-    /// BLOCK: the state comes with all else that describes the block.
     #[inline(always)]
     fn state_of_index(&self, index: usize) -> State {
-        State(self.states.at(BEFORE_STATES + index).load(Ordering::Acquire))
+        State::load(self.states.at(BEFORE_STATES + index))
     }
 
     #[inline(always)]
@@ -255,25 +255,9 @@ impl Tables {
         self.states.at(BEFORE_STATES + block.index()).fetch_and(!flags.0, Ordering::Relaxed);
     }
 
-    /// The blocks in `range`, which starts at a multiple of 64, that have any of `flags`. Every pause
-    /// asks this many times, mostly for a few blocks, so it passes over 64 with one test.
-    pub fn blocks_with(
-        &self,
-        range: Range<usize>,
-        flags: State,
-    ) -> impl DoubleEndedIterator<Item = BlockId> + use<> {
-        let (tables, wide) = (*self, u64::from_ne_bytes([flags.0; 8]));
-        let eight = move |first: usize| {
-            // SAFETY: the table is aligned, and is mapped for 64 blocks at a time.
-            unsafe { Slot::new(Addr::of(tables.states.at(BEFORE_STATES + first))) }.load() as u64
-        };
-        let eighths = |line: usize| (0..8).map(move |index| line * 64 + index * 8);
-        (range.start / 64..range.end.div_ceil(64))
-            .filter(move |&line| eighths(line).fold(0, |all, first| all | eight(first)) & wide != 0)
-            .flat_map(eighths)
-            .filter(move |&first| first < range.end && eight(first) & wide != 0)
-            .flat_map(|first| (first..first + 8).map(|index| BlockId(index as u32)))
-            .filter(move |&block| tables.state(block).any(flags))
+    /// The blocks in `range`, which starts at a multiple of 64, that have any of `flags`.
+    pub fn blocks_with(&self, range: Range<usize>, flags: State) -> BlocksWith {
+        BlocksWith::new(self.states.skip(BEFORE_STATES), range, flags)
     }
 
     #[inline(always)]

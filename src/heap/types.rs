@@ -4,7 +4,7 @@ use super::SMALL;
 use super::layout::{Layout, LayoutError, MAX_SIZE, Part};
 use super::object::{Header, Object};
 use super::special::Special;
-use crate::os::meta::{List, Promise, Stable};
+use crate::os::meta::{List, Promise, Sorting, Stable};
 use crate::os::print::{Escaped, fatal};
 use crate::os::sync::Relaxed;
 use crate::os::{Addr, Slot, WORD};
@@ -202,7 +202,7 @@ fn keep(part: Part) -> Part<'static> {
         kept
     };
     let special = part.special.iter().copied().collect::<List<_>>().leak();
-    special.sort_unstable_by_key(|&(offset, _)| offset);
+    special.sort_plainly(|&(offset, _)| offset);
     Part { size: part.size, pointers: sorted(part.pointers), values: sorted(part.values), special }
 }
 

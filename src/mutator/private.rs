@@ -19,7 +19,7 @@ use crate::heap::copier::Copier;
 use crate::heap::find::Found;
 use crate::heap::object::{Header, Object};
 use crate::heap::{BLOCK, Heap};
-use crate::os::meta::{List, Map};
+use crate::os::meta::{List, Map, Sorting};
 use crate::os::sync::{Counter, Relaxed};
 use crate::os::{Addr, WORD, Words};
 
@@ -309,7 +309,7 @@ impl Critical {
             self.own.nursery.open.iter().map(|(&addr, &fields)| (addr, fields)).collect();
         open.iter().for_each(|&(addr, _)| self.publish(addr));
         self.own.nursery.epoch += 1;
-        open.sort_unstable_by_key(|&(addr, _)| addr);
+        open.sort_plainly(|&(addr, _)| addr);
         open
     }
 }

@@ -7,7 +7,7 @@
 //! says which addresses are the collector's. Nothing is ever unmapped.
 
 use super::memory::{HUGE_PAGE, Region, page_size};
-use super::meta::{List, mix};
+use super::meta::{List, Sorting, mix};
 use super::sync::{Announced, Relaxed};
 use super::{Addr, errno, keeping_errno, limits};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, Ordering};
@@ -69,7 +69,7 @@ pub fn own_regions() -> impl Iterator<Item = Region> {
 /// The same by address.
 pub fn own_ranges() -> List<std::ops::Range<usize>> {
     let mut all: List<_> = own_regions().map(|region| region.start().0..region.end().0).collect();
-    all.sort_unstable_by_key(|range| range.start);
+    all.sort_plainly(|range| range.start);
     all
 }
 

@@ -2,7 +2,7 @@
 
 use super::tracker::{Count, Lost, Tracker, Who};
 use crate::mutator::thread::Me;
-use crate::os::meta::{List, Map};
+use crate::os::meta::{List, Map, Sorting};
 use std::fmt;
 
 /// The most call stacks that a report shows.
@@ -29,7 +29,7 @@ pub fn sum_up(lost: &[Lost]) -> List<Loss> {
         loss.held += usize::from(held);
     }
     let mut losses: List<Loss> = losses.into_values().collect();
-    losses.sort_unstable_by_key(|loss| (std::cmp::Reverse(loss.bytes), loss.trail));
+    losses.sort_plainly(|loss| (std::cmp::Reverse(loss.bytes), loss.trail));
     losses
 }
 

@@ -1,7 +1,7 @@
 //! Names for the frames of sites. Each file's symbols are read once, however many frames lie in it.
 
 use crate::mutator::samples::{Row, Site, Weight, hash_text};
-use crate::os::meta::{List, Map};
+use crate::os::meta::{List, Map, Sorting};
 use crate::os::print::Text;
 use crate::os::symbols::Place;
 use crate::os::{Addr, loader};
@@ -146,9 +146,9 @@ impl Names {
             summary.in_use.add(row.in_use);
         }
         let mut all: List<_> = merged.into_values().collect();
-        all.sort_unstable_by_key(|it| Reverse(it.allocated.bytes));
+        all.sort_plainly(|it| Reverse(it.allocated.bytes));
         let first = count.min(all.len());
-        all[first..].sort_unstable_by_key(|it| Reverse(it.in_use.bytes));
+        all[first..].sort_plainly(|it| Reverse(it.in_use.bytes));
         let holders = all[first..].iter().take(count).filter(|it| it.in_use.bytes > 0).count();
         all.truncate(first + holders);
         all

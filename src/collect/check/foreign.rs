@@ -12,7 +12,7 @@ use crate::heap::Heap;
 use crate::heap::find::Found;
 use crate::heap::values::ADDRESS;
 use crate::os::foreign::{self, Memory, Reach};
-use crate::os::meta::{List, Set};
+use crate::os::meta::{List, Set, Sorting};
 use crate::os::print::{Text, say};
 use crate::os::sync::{Mutex, Relaxed};
 use crate::os::{Addr, WORD, Words};
@@ -138,7 +138,7 @@ impl Foreign {
             if stacks.is_empty() {
                 let all = (0..fibers.len()).map(|index| fibers.at(index).lock());
                 stacks.extend(all.map(|fiber| fiber.stack));
-                stacks.sort_unstable_by_key(|stack| stack.start());
+                stacks.sort_plainly(|stack| stack.start());
             }
             let below = &stacks[..stacks.partition_point(|stack| stack.start() <= place)];
             below.last().is_some_and(|stack| stack.contains(place))

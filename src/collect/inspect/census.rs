@@ -6,7 +6,7 @@ use crate::collect::cycle::Pause;
 use crate::heap::Heap;
 use crate::heap::find::Found;
 use crate::heap::regions::RegionId;
-use crate::os::meta::{List, Map};
+use crate::os::meta::{List, Map, Sorting};
 
 #[derive(Clone, Copy)]
 pub struct Row {
@@ -77,7 +77,7 @@ impl Tally<'_> {
         self.rows.retain(|row| row.objects > 0);
         self.rows.extend(self.others.into_values());
         let order = |row: &Row| (std::cmp::Reverse(row.bytes), row.label.name(), row.region.0);
-        self.rows.sort_unstable_by_key(order);
+        self.rows.sort_plainly(order);
         self.rows
     }
 }

@@ -30,9 +30,12 @@ impl Growth {
     }
 
     /// What a collection may need for its lists, which have an entry for an object. A small heap
-    /// can be all nursery.
+    /// can be all nursery. The first step asks for less, since no heap at all is worse than a slow one.
     fn working_room(&self) -> usize {
-        let nursery = ((2 * self.dense).saturating_sub(STEP + STEP / 4) * BLOCK).min(16 << 20);
+        let nursery = match self.dense {
+            ..=STEP => 0,
+            dense => ((2 * dense - STEP - STEP / 4) * BLOCK).min(16 << 20),
+        };
         (self.dense * BLOCK / 3).max(nursery) + self.unknown * BLOCK / 64
     }
 }

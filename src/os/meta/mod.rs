@@ -8,10 +8,12 @@ mod arena;
 mod collections;
 mod growing;
 mod reserve;
+mod sorting;
 
 pub use collections::{List, Map, Set, Stable, mix};
 pub use growing::{Lossy, Pile, Table};
 pub use reserve::{FEW_BYTES, Promise, map_ahead, report_refusals, sparing};
+pub use sorting::Sorting;
 
 use super::Addr;
 use super::print::{fatal, say};

@@ -11,7 +11,7 @@ use crate::heap::kinds::KindId;
 use crate::heap::object::Object;
 use crate::heap::types::{FieldKind, Type, call_back, small_size};
 use crate::heap::values::Format;
-use crate::os::meta::List;
+use crate::os::meta::{List, Sorting};
 use crate::os::{Addr, WORD};
 
 /// What cannot be saved.
@@ -145,7 +145,7 @@ impl<'n> Edges<'n> {
             })
         });
         outcome?;
-        reported.sort_unstable_by_key(|&(offset, _)| offset);
+        reported.sort_plainly(|&(offset, _)| offset);
         reported.dedup();
         let is_inside = |at: usize| at.is_multiple_of(WORD) && at / WORD < payload / WORD;
         if !reported.iter().all(|&(offset, _)| is_inside(offset)) {
