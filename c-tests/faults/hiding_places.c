@@ -20,6 +20,8 @@ static void hold_in_slot(void) {
 static void *play_collector(void *unused) {
     await_stage(&probe.stage, HOLDING);
     expect_kept();
+    // The slot is about to be empty for a moment, in which another thread may collect.
+    store_probe((void *volatile *)&probe.anchor);
     advance(&probe.stage);
     return unused;
 }

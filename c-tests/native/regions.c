@@ -108,6 +108,11 @@ static void fill_to_the_limit(void) {
     CHECK(strstr(gc_last_error(), "the region \"small\\n\" has no room"));
 }
 
+static void check_and_drop(void) {
+    check_nodes(held, filled);
+    clear_vector(held, filled);
+}
+
 static int asked_for_memory;
 static int count_asking(void *data, size_t size) {
     (void)data, (void)size;
@@ -122,12 +127,31 @@ TEST(a_limit_refuses_its_own_region_and_no_other) {
         inside(small, fill_to_the_limit);
         // All of it could be used, also after the last sort had filled it.
         CHECK_GE(filled + 2, LIMIT / size_of_sort(filling));
-        check_nodes(held, filled);
         gc_region_enter(other);
         check_list(make_list(scaled(2 * LIMIT / 40)), scaled(2 * LIMIT / 40));
         gc_region_enter(0);
-        clear_vector(held, filled);
+        elsewhere(check_and_drop);
     }
+    CHECK_EQ(asked_for_memory, 0);
+}
+
+static void allocate_in_a_callback(void *data) {
+    (void)data;
+    keep(gc_alloc(100));
+}
+
+// The callback's own allocations fail too, in the middle of the one that brought the collection.
+TEST(a_callback_that_allocates_does_not_hide_whose_limit_it_is) {
+    gc_region small = new_region("small\n", LIMIT);
+    gc_on_out_of_memory(count_asking, NULL);
+    gc_on_collection(allocate_in_a_callback, allocate_in_a_callback, NULL);
+    held = new_vector(LIMIT / 32 + 1);
+    gc_region_enter(small);
+    for (filled = 0; filled < 7; filled++)
+        gc_write(held, &held[filled], new_of_sort(LARGE_UNTYPED, filled));
+    gc_write(held, &held[filled], gc_alloc(128 * KIB - 96));
+    // The room that is left would hold its contents, but not its header too.
+    CHECK_REFUSED(!gc_new_array(bytes_type(), 90), "the region \"small");
     CHECK_EQ(asked_for_memory, 0);
 }
 

@@ -8,6 +8,7 @@ use crate::mutator::{Need, Spend};
 use crate::os;
 use crate::os::sync::Relaxed;
 use crate::policy::facts::Trigger;
+use std::cell::Cell;
 
 /// How often a refused allocation collects again because finalizers have run since.
 const FINALIZER_ROUNDS: usize = 3;
@@ -26,24 +27,25 @@ impl Collector {
             self.count_allocation(me, size);
         }
         let mut spend = Spend::WithinBudget;
-        loop {
+        let refusal = loop {
             let need = match me.try_allocating(|critical| attempt(critical, spend)) {
                 Ok(allocated) => return Some(allocated),
                 Err(need) => need,
             };
             os::stale::wipe_shallow();
             if !self.make_room(me, need, size) {
-                break;
+                break Cell::new(need);
             }
             spend = Spend::Regardless;
-        }
+        };
         let mut allocated = None;
-        self.relieve(me, size, &mut || {
+        self.relieve(me, size, &refusal, &mut || {
             let result = attempt(&mut me.enter(), Spend::Regardless);
-            me.met_limit.set(matches!(result, Err(Need::Region)));
-            allocated = result.ok();
+            allocated = result.inspect_err(|&need| refusal.set(need)).ok();
             allocated.is_some()
         });
+        // Only now, for callbacks and finalizers may have allocated on this thread meanwhile.
+        me.met_limit.set(allocated.is_none() && refusal.get() == Need::Region);
         allocated
     }
 
@@ -57,7 +59,6 @@ impl Collector {
     #[cold]
     #[inline(never)]
     fn make_room(&'static self, me: Me, need: Need, size: usize) -> bool {
-        me.met_limit.set(need == Need::Region);
         match need {
             Need::Memory | Need::Region => return false,
             Need::Budget => self.poll(me, size),
@@ -67,20 +68,22 @@ impl Collector {
         true
     }
 
-    /// Collects until `errand` succeeds, or there is no more room to be made.
+    /// Collects until `errand` succeeds, or there is no more room to be made. The errand leaves its
+    /// latest `refusal`.
     #[cold]
     #[inline(never)]
-    fn relieve(&'static self, me: Me, size: usize, errand: Errand) {
+    fn relieve(&'static self, me: Me, size: usize, refusal: &Cell<Need>, errand: Errand) {
         for _ in 0..=FINALIZER_ROUNDS {
             let begun = self.finalizers_begun(me);
             // Whoever had the lock may have made room, or held collections off.
-            let serve =
-                |turn: &mut Turn| errand() || self.may_collect() && turn.refused(size, errand);
+            let serve = |turn: &mut Turn| {
+                errand() || self.may_collect() && turn.refused(size, refusal, errand)
+            };
             if !self.may_collect() || self.take_turn(me, None, serve) == Some(true) {
                 return;
             }
             // What waits for its finalizer cannot be freed.
-            if !self.await_all_finalizers(me) && self.finalizers_begun(me) == begun {
+            if !self.await_all_finalizers(me, refusal.get()) && self.finalizers_begun(me) == begun {
                 return;
             }
         }
@@ -89,12 +92,12 @@ impl Collector {
 
 impl Turn {
     /// Collects for an allocation of `size` bytes that a region or the pool has just refused.
-    fn refused(&mut self, size: usize, errand: Errand) -> bool {
+    fn refused(&mut self, size: usize, refusal: &Cell<Need>, errand: Errand) -> bool {
         let (me, regions) = (self.me, &self.collector.heap().regions);
         let region = me.enter().own.region;
-        me.met_limit.get()
+        refusal.get() == Need::Region
             && size <= regions.account(region).limit()
             && self.relieve_region(region, errand)
-            || !me.met_limit.get() && self.act(Trigger::Refusal, errand)
+            || refusal.get() != Need::Region && self.act(Trigger::Refusal, errand)
     }
 }

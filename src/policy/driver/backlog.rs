@@ -6,6 +6,7 @@
 
 use super::Collector;
 use crate::collect::finalizers::Queue;
+use crate::mutator::Need;
 use crate::mutator::thread::Me;
 use crate::os::sync::{self, Relaxed};
 use crate::os::{self};
@@ -28,41 +29,43 @@ pub struct Backlog {
 
 impl Collector {
     /// How many finalizers wait for the library's thread, and how many of any queue have begun. For a
-    /// thread at its region's limit, one of that region waits until it has ended.
-    fn backlog(&self, me: Me) -> (usize, u64) {
+    /// thread that has the `need` of room in its region, one of that region waits until it has ended.
+    fn backlog(&self, me: Me, need: Need) -> (usize, u64) {
         let critical = me.enter();
         let finalizers = self.runtime.finalizers.lock();
-        let is_running = me.met_limit.get() && finalizers.is_in_hand(critical.own.region, me.id());
+        let is_running =
+            need == Need::Region && finalizers.is_in_hand(critical.own.region, me.id());
         (finalizers.count_due(Queue::Thread) + usize::from(is_running), finalizers.begun)
     }
 
     pub(super) fn finalizers_begun(&self, me: Me) -> u64 {
-        self.backlog(me).1
+        self.backlog(me, Need::Budget).1
     }
 
     /// Follows the setting of a finalizer that the library's thread will run.
     pub fn keep_pace_with_finalizers(&'static self, me: Me) {
         self.poll(me, 0);
         let most = self.world().budget.due_finalizers.get();
-        if self.backlog(me).0 > most && os::now() >= self.backlog.no_wait_until.get() {
-            self.await_finalizers(me, most, LEAST_PATIENCE);
+        if self.backlog(me, Need::Budget).0 > most && os::now() >= self.backlog.no_wait_until.get()
+        {
+            self.await_finalizers(me, Need::Budget, most, LEAST_PATIENCE);
         }
     }
 
     /// For an allocation that would fail otherwise. Says whether there were some, and all have run.
-    pub(super) fn await_all_finalizers(&self, me: Me) -> bool {
-        let were_due = self.backlog(me).0 > 0;
-        self.await_finalizers(me, 0, MOST_PATIENCE);
-        were_due && self.backlog(me).0 == 0
+    pub(super) fn await_all_finalizers(&self, me: Me, need: Need) -> bool {
+        let were_due = self.backlog(me, need).0 > 0;
+        self.await_finalizers(me, need, 0, MOST_PATIENCE);
+        were_due && self.backlog(me, need).0 == 0
     }
 
     /// Until no more than `most` are due.
     #[cold]
-    fn await_finalizers(&self, me: Me, most: usize, least_patience: Nanos) {
+    fn await_finalizers(&self, me: Me, need: Need, most: usize, least_patience: Nanos) {
         let patience = Nanos(self.backlog.patience_ns.get()).max(least_patience);
         let (mut since, mut seen) = (Nanos(os::now()), u64::MAX);
         while !me.finalizing.get()
-            && let (due, begun) = self.backlog(me)
+            && let (due, begun) = self.backlog(me, need)
             && due > most
         {
             let now = Nanos(os::now());
