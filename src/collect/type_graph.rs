@@ -11,7 +11,7 @@
 
 use crate::heap::Heap;
 use crate::heap::bump::{MIXED, PARTITIONS};
-use crate::os::meta::{List, Promise, Sorting};
+use crate::os::meta::{List, Promise};
 use crate::os::sync::Relaxed;
 
 /// Allocating this many bytes takes about as long as placing one type or declaration.
@@ -36,35 +36,91 @@ impl Default for TypeGraph {
     }
 }
 
-/// Numbers the strongly connected components so that no edge leads to a higher one (Tarjan).
-fn components(edges: &[List<usize>]) -> List<usize> {
+/// The edges of all the nodes, one node after another.
+#[derive(Default)]
+struct Edges {
+    /// Where each node's targets end.
+    ends: List<usize>,
+    targets: List<usize>,
+}
+
+impl Edges {
+    fn of(&self, node: usize) -> &[usize] {
+        let start = node.checked_sub(1).map_or(0, |before| self.ends[before]);
+        &self.targets[start..self.ends[node]]
+    }
+}
+
+/// The strongly connected components, numbered so that no edge leads to a higher one.
+struct Components {
+    /// Each node's.
+    number: List<usize>,
+    /// The nodes in the order of their numbers.
+    nodes: List<usize>,
+    count: usize,
+}
+
+/// After Tarjan.
+fn components(edges: &Edges) -> Components {
     const UNSEEN: usize = usize::MAX;
-    let unseen = || edges.iter().map(|_| UNSEEN).collect::<List<_>>();
-    let (mut order, mut low, mut component) = (unseen(), unseen(), unseen());
-    let (mut open, mut path, mut visited, mut found) = (List::default(), List::default(), 0, 0);
-    for root in 0..edges.len() {
-        path.extend((order[root] == UNSEEN).then_some((root, 0)));
+    let unseen = || edges.ends.iter().map(|_| UNSEEN).collect::<List<_>>();
+    let (mut order, mut low, mut number) = (unseen(), unseen(), unseen());
+    let (mut open, mut path, mut nodes) = (List::default(), List::default(), List::default());
+    let (mut visited, mut count) = (0, 0);
+    for root in 0..edges.ends.len() {
+        if order[root] == UNSEEN {
+            path.push((root, 0));
+        }
         while let Some((node, edge)) = path.pop() {
+            let targets = edges.of(node);
             if edge == 0 {
                 (order[node], low[node], visited) = (visited, visited, visited + 1);
                 open.push(node);
-            } else if component[edges[node][edge - 1]] == UNSEEN {
-                low[node] = low[node].min(low[edges[node][edge - 1]]);
+            } else if number[targets[edge - 1]] == UNSEEN {
+                low[node] = low[node].min(low[targets[edge - 1]]);
             }
-            if let Some(&next) = edges[node].get(edge) {
+            if let Some(&next) = targets.get(edge) {
                 path.push((node, edge + 1));
-                path.extend((order[next] == UNSEEN).then_some((next, 0)));
+                if order[next] == UNSEEN {
+                    path.push((next, 0));
+                }
             } else if low[node] == order[node] {
-                while component[node] == UNSEEN
+                while number[node] == UNSEEN
                     && let Some(member) = open.pop()
                 {
-                    component[member] = found;
+                    number[member] = count;
+                    nodes.push(member);
                 }
-                found += 1;
+                count += 1;
             }
         }
     }
-    component
+    Components { number, nodes, count }
+}
+
+/// Each type's partition, and the edges between the types.
+fn place(heap: &Heap) -> (List<u8>, Edges) {
+    let (mut edges, mut undeclared) = (Edges::default(), List::default());
+    for of in heap.types.iter() {
+        undeclared.push(!heap.declarations.add_successors(of, &mut edges.targets));
+        edges.ends.push(edges.targets.len());
+    }
+    let Components { number, nodes, count } = components(&edges);
+    // A component is wild if it has an undeclared field, or leads to one that is.
+    let mut wild: List<bool> = (0..count).map(|_| false).collect();
+    for &node in nodes.iter() {
+        let leads_to_wild = edges.of(node).iter().any(|&next| wild[number[next]]);
+        wild[number[node]] |= undeclared[node] || leads_to_wild;
+    }
+    // Where there are too many, neighbours in the order share a partition.
+    let (tame, mut rank) = (wild.iter().filter(|&&wild| !wild).count(), 0);
+    let mut next_tame = || {
+        rank += 1;
+        1 + (rank - 1) * (PARTITIONS - 1).min(tame) / tame
+    };
+    let partitions: List<u8> =
+        wild.iter().map(|&wild| if wild { 0 } else { next_tame() as u8 }).collect();
+    (number.iter().map(|&component| partitions[component]).collect(), edges)
 }
 
 impl TypeGraph {
@@ -97,32 +153,15 @@ impl TypeGraph {
     }
 
     fn assign(&mut self, heap: &Heap) {
-        let successors: List<_> =
-            heap.types.iter().map(|of| heap.declarations.successors(of)).collect();
-        let edges: List<_> =
-            successors.iter().map(|known| known.clone().unwrap_or_default()).collect();
-        let component = components(&edges);
-        let mut by_component: List<usize> = (0..edges.len()).collect();
-        by_component.sort_plainly(|&index| component[index]);
-        // A component is wild if it has an undeclared field, or leads to one that is.
-        let mut wild: List<bool> = edges.iter().map(|_| false).collect();
-        for &index in by_component.iter() {
-            let leads_to_wild = edges[index].iter().any(|&next| wild[component[next]]);
-            wild[component[index]] |= successors[index].is_none() || leads_to_wild;
-        }
-        let count = component.iter().max().map_or(0, |last| last + 1);
-        let tame: List<usize> = (0..count).filter(|&number| !wild[number]).collect();
-        // Where there are too many, neighbours in the order share a partition.
-        let spread = |rank: usize| 1 + rank * (PARTITIONS - 1).min(tame.len()) / tame.len();
-        let partition = |index: usize| tame.binary_search(&component[index]).map_or(0, spread);
+        let (partitions, edges) = place(heap);
         let mut changed = false;
         self.predecessors = [0; PARTITIONS];
         for (index, of) in heap.types.iter().enumerate() {
-            changed |= usize::from(of.partition.get()) != partition(index);
-            of.partition.set(partition(index) as u8);
-            edges[index]
-                .iter()
-                .for_each(|&next| self.predecessors[partition(next)] |= 1 << partition(index));
+            changed |= of.partition.get() != partitions[index];
+            of.partition.set(partitions[index]);
+            for &next in edges.of(index) {
+                self.predecessors[usize::from(partitions[next])] |= 1 << partitions[index];
+            }
         }
         if changed {
             heap.old_blocks().for_each(|block| heap.tables.block(block).partition.set(MIXED));
@@ -143,14 +182,18 @@ mod tests {
             let has_edge = |from: usize, to: usize| {
                 mix(seed << 16 | (from << 8 | to) as u64).is_multiple_of(6)
             };
-            let edges: List<List<usize>> = (0..size)
-                .map(|from| (0..size).filter(|&to| has_edge(from, to)).collect())
-                .collect();
+            let mut edges = Edges::default();
+            for from in 0..size {
+                edges.targets.extend((0..size).filter(|&to| has_edge(from, to)));
+                edges.ends.push(edges.targets.len());
+            }
             let mut reach: Vec<u64> = (0..size).map(|node| 1 << node).collect();
             for (from, _) in (0..size).cycle().zip(0..size * size) {
-                reach[from] = edges[from].iter().fold(reach[from], |all, &to| all | reach[to]);
+                reach[from] = edges.of(from).iter().fold(reach[from], |all, &to| all | reach[to]);
             }
-            let component = components(&edges);
+            let Components { number: component, nodes, count } = components(&edges);
+            assert!(nodes.len() == size && nodes.is_sorted_by_key(|&node| component[node]));
+            assert_eq!(component[nodes[size - 1]] + 1, count);
             for (a, b) in (0..size).flat_map(|a| (0..size).map(move |b| (a, b))) {
                 let (forth, back) = (reach[a] & 1 << b != 0, reach[b] & 1 << a != 0);
                 assert_eq!(component[a] == component[b], forth && back, "seed {seed}");

@@ -48,12 +48,16 @@ impl Declarations {
             || self.known.lock().contains(&(from, offset, target.word.index()))
     }
 
-    /// The indexes of the types that `holder` can point at; `None` if it can point at any.
-    pub fn successors(&self, holder: &Type) -> Option<List<usize>> {
-        let (all, mut found) = (self.targets.lock(), List::default());
-        for offset in holder.offsets() {
-            found.extend_from_slice(all.get(&(holder.word.index(), offset))?);
+    /// Appends the indexes of the types that `holder` can point at. If that is any type, it appends
+    /// none and returns false.
+    pub fn add_successors(&self, holder: &Type, found: &mut List<usize>) -> bool {
+        let (all, before) = (self.targets.lock(), found.len());
+        let mut fields = holder.offsets().map(|offset| all.get(&(holder.word.index(), offset)));
+        let is_declared = !holder.is_traced_whole()
+            && fields.all(|targets| targets.map(|it| found.extend_from_slice(it)).is_some());
+        if !is_declared {
+            found.truncate(before);
         }
-        (!holder.is_traced_whole()).then_some(found)
+        is_declared
     }
 }
