@@ -51,17 +51,24 @@ std::arch::global_asm!(
     ".globl pinfold_thread",
     ".type pinfold_thread, %object",
     ".size pinfold_thread, {shown}",
-    "pinfold_thread: .zero {size}",
+    "pinfold_thread: .zero {states}",
+    ".globl pinfold_states_since_1_1",
+    ".type pinfold_states_since_1_1, %object",
+    ".size pinfold_states_since_1_1, 8",
+    "pinfold_states_since_1_1: .zero {size} - {states}",
     ".popsection",
     size = const size_of::<Storage>(),
+    states = const std::mem::offset_of!(Local, states),
     shown = const std::mem::offset_of!(Local, dormant),
 );
 
 /// A shared library exports only the names that Rust defines, and the linker reads each as a
-/// pattern. This one matches the thread-local. Under the plain name, Rust would refer to that as
+/// pattern. These match the thread-local's names. Under a plain name, Rust would refer to it as
 /// ordinary data, which GNU ld refuses.
 #[unsafe(export_name = "pinfold_threa[d]")]
 static EXPORT: u8 = 0;
+#[unsafe(export_name = "pinfold_states_since_1_[1]")]
+static EXPORT_STATES: u8 = 0;
 
 type Storage = [usize; 9];
 

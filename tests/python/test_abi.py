@@ -24,7 +24,7 @@ class Abi(TestCase):
         wrapped = set(re.findall(r" (\w+)@", succeed("nm", "-D", "--defined-only", libc).stdout))
         exported = {line.split()[0] for line in abi.symbols().splitlines() if line[0] != "["}
         self.assertEqual(declared - exported, set())
-        own = re.compile(r"GC_\w+|pinfold_thread|pinfold_malloc_\w+|__gmon_start_[_?]")
+        own = re.compile(r"GC_\w+|pinfold_(thread|states_since_1_1|malloc_\w+)|__gmon_start_[_?]")
         self.assertEqual(
             {name for name in exported - declared - wrapped if not own.match(name)}, set()
         )

@@ -85,6 +85,22 @@ class FirstRelease(TestCase):
     def test_cpp(self) -> None:
         self.assert_runs(self.build("g++", "program.cpp", "-std=c++17", "-O2", *SHARED))
 
+    def test_a_library_with_only_its_symbols_is_refused_by_a_new_program(self) -> None:
+        """Today's inline barrier would read a word that such a library does not have."""
+        released = re.findall(r"^gc_\w+", (RELEASE / "abi/symbols.txt").read_text(), re.MULTILINE)
+        source, old = self.directory / "old.c", self.directory / "libpinfold.so.1"
+        functions = "".join(f"void {name}(void) {{}}\n" for name in released)
+        source.write_text(f"__thread long pinfold_thread[8];\n{functions}")
+        succeed("cc", "-shared", "-fPIC", source, "-o", old)
+        binary, today = self.directory / "new", f"-I{abi.HEADER.parent}"
+        for flags in [["-pie", "-fPIE"], ["-no-pie", "-ffunction-sections", "-Wl,--gc-sections"]]:
+            options = ["-O2", "-pthread", today, *flags]
+            succeed("cc", *options, RELEASE / "program.c", "-o", binary, *SHARED)
+            self.assertEqual(succeed(binary).stdout, "sound\n")
+            result = run("env", f"LD_LIBRARY_PATH={self.directory}", binary)
+            self.assertEqual(result.returncode, 127)
+            self.assertIn("undefined symbol: pinfold_states_since_1_1", result.stderr)
+
     def test_every_line_of_its_abi_records_holds(self) -> None:
         for name, today in [("symbols.txt", abi.symbols()), ("layout.txt", abi.layout())]:
             released = Counter((RELEASE / "abi" / name).read_text().splitlines())

@@ -40,12 +40,14 @@ PINFOLD_INLINE int pinfold_misses_window(void *object) {
     return outside;
 }
 
+/* The word has a name of its own, so that the loader refuses a library that lacks it. */
 PINFOLD_INLINE const unsigned char *pinfold_table(uint64_t value) {
     const unsigned char *table;
     (void)value;
-    __asm__ __volatile__("{movq %%fs:56(%1), %0|mov %0, QWORD PTR fs:[%1+56]}"
-                         : "=r"(table)
-                         : "r"(pinfold_locals()));
+    __asm__ __volatile__("{movq pinfold_states_since_1_1@gottpoff(%%rip), %0|"
+                         "mov %0, QWORD PTR pinfold_states_since_1_1@gottpoff[rip]}\n\t"
+                         "{movq %%fs:(%0), %0|mov %0, QWORD PTR fs:[%0]}"
+                         : "=r"(table));
     return table;
 }
 
