@@ -1,8 +1,7 @@
 // Faults of regions: a store that misses the watch, limits that are passed or met too early, and
 // what closing reports.
 #include "regions.h"
-#include "stepping.h"
-#include <semaphore.h>
+#include "stepped_stop.h"
 
 static struct node *volatile rest_of_heap;
 static struct node **volatile table;
@@ -17,33 +16,9 @@ static void build_a_heap(void) {
     CHECK(sem_init(&asked, 0, 0) == 0 && sem_init(&done, 0, 0) == 0);
 }
 
-static void take(sem_t *semaphore) {
-    while (sem_wait(semaphore) != 0) {}
-}
-
 enum { SLOTS = 64 << 10, MOST_STEPS = 40 };
 
-static volatile int steps_left;
 static gc_region stored_region;
-
-static void *collect_when_asked(void *unused) {
-    for (;;) {
-        take(&asked);
-        gc_collect_minor();
-        sem_post(&done);
-    }
-    return unused;
-}
-
-static int on_step(char *at) {
-    (void)at;
-    if (steps_left-- > 0)
-        return 1;
-    sem_post(&asked);
-    // The stop ends the sleep. In a critical section it only comes later.
-    usleep(50 * 1000);
-    return 0;
-}
 
 // The slot lies at a fixed distance from the array, so that no register need point at it.
 static NOINLINE void store_stepwise(struct node **array, struct node *value) {
@@ -56,8 +31,7 @@ static void store_with_a_stop(void) {
     struct node *value = new_untyped_node(7);
     gc_region_enter(0);
     store_stepwise(table, value);
-    while (steps_left >= 0) {}
-    take(&done);
+    await_the_stop();
 }
 
 // The collection that makes the value old also begins the watch, and the thread may have loaded the
@@ -66,8 +40,7 @@ static void store_with_a_stop(void) {
 TEST(a_store_is_stopped_as_the_watch_begins) {
     build_a_heap();
     table = new_vector(SLOTS);
-    step_with(on_step);
-    start_thread(collect_when_asked, NULL);
+    prepare_stops(gc_collect_minor);
     for (int steps = 0; steps < MOST_STEPS; steps++) {
         gc_write(table, &table[SLOTS / 2], NULL);
         gc_collect_minor();

@@ -1,34 +1,12 @@
 // A thread stops inside gc_write while a major collection makes its old value young again.
 // The holder is a large array, which a stack does not hold for the next collection.
-#include "stepping.h"
+#include "stepped_stop.h"
 #include <pinfold.h>
-#include <semaphore.h>
 
 enum { NODES = 2000, LARGE = 8192, MOST_STEPS = 80 };
 
 static gc_type node_type, vector_type;
 static uint64_t **holder, **nodes;
-static sem_t asked, done;
-static volatile int steps_left;
-
-static void *collect_when_asked(void *unused) {
-    for (;;) {
-        while (sem_wait(&asked) != 0) {}
-        gc_collect();
-        sem_post(&done);
-    }
-    return unused;
-}
-
-static int on_step(char *at) {
-    (void)at;
-    if (steps_left-- > 0)
-        return 1;
-    sem_post(&asked);
-    // The stop ends the sleep. In a critical section it only comes later.
-    usleep(20 * 1000);
-    return 0;
-}
 
 static NOINLINE void make_old_nodes(void) {
     nodes = gc_new_array(vector_type, NODES);
@@ -47,8 +25,7 @@ static NOINLINE void store_with_a_stop_after(int steps) {
     steps_left = steps;
     STEP_ON();
     (gc_write)(holder, &holder[LARGE / 2], value);
-    while (steps_left >= 0) {}
-    while (sem_wait(&done) != 0) {}
+    await_the_stop();
 }
 
 static NOINLINE void overwrite_what_is_free(void) {
@@ -65,9 +42,7 @@ TEST(at_every_instruction) {
     node_type = gc_define_struct("node", 32, NULL, 0);
     vector_type = gc_define_array("vector", sizeof(void *), (size_t[]){0}, 1);
     holder = gc_new_array(vector_type, LARGE);
-    step_with(on_step);
-    CHECK(sem_init(&asked, 0, 0) == 0 && sem_init(&done, 0, 0) == 0);
-    start_thread(collect_when_asked, NULL);
+    prepare_stops(gc_collect);
     for (int steps = 0; steps < MOST_STEPS; steps++) {
         (gc_write)(holder, &holder[LARGE / 2], NULL);
         make_old_nodes();
