@@ -67,7 +67,7 @@ pub(crate) fn register<T>(attempt: impl Fn(&mut Critical) -> Option<T>) -> Optio
     fn make_room<T>(attempt: impl Fn(&mut Critical) -> Option<T>) -> Option<T> {
         let (collector, me) = enter();
         loop {
-            let done = collector.allocate(me, 0, |it, _| attempt(it).ok_or(Need::Memory));
+            let done = collector.allocate(me, 0, |it, _| attempt(it).ok_or(Need::Memory)).ok();
             if done.is_some() || !native::events::wants_retry(0) {
                 return done;
             }

@@ -11,7 +11,6 @@ use crate::heap::kinds::KindId;
 use crate::heap::object::Header;
 use crate::heap::pages::{PAGE, Reader};
 use crate::heap::regions::{Account, RegionId};
-use crate::heap::spans::Cell;
 use crate::heap::{BLOCK, Heap};
 use crate::mutator::log::{Log, note};
 use crate::os::Addr;
@@ -26,8 +25,7 @@ const LISTS_PER_BYTE: usize = 8;
 /// Stamps what the logs say has changed since the last collection. False if no region needs that.
 pub(super) fn stamp_changes(heap: &Heap, log: &Log) -> bool {
     heap.regions.watched_stores.add(log.watched_stores);
-    let is_at_stake = |it: &&Account| it.is_watched() && it.bytes() > 0;
-    let mut at_stake = heap.regions.accounts().filter(is_at_stake).peekable();
+    let mut at_stake = heap.regions.accounts().filter(|it| it.has_watched_objects()).peekable();
     if at_stake.peek().is_none() {
         return false;
     } else if log.is_lost() || log.rewritten.lost {
@@ -45,17 +43,18 @@ pub(super) fn stamp_changes(heap: &Heap, log: &Log) -> bool {
 /// HELD: any field of a struct may have taken a plain store.
 fn stamp_held(heap: &Heap, addr: Addr) {
     heap.stamp_at(addr);
-    if heap.tables.state_at(addr).any(State::SPAN)
-        && let Some(Found::Large(object, cell)) = heap.find(addr)
-        && !object.header().has(Header::ARRAY | Header::LEAF)
-    {
-        stamp_whole(heap, cell);
-    }
+    stamp_large_at(heap, addr, Header::ARRAY | Header::LEAF);
 }
 
-fn stamp_whole(heap: &Heap, cell: Cell) {
-    cell.words.pieces(BLOCK).for_each(|piece| heap.stamp_at(piece.start()));
-    heap.stamp_at(cell.words.end() - 1);
+/// Stamps the whole of a large tagged object at `addr`, unless it has one of the `exempt` flags.
+fn stamp_large_at(heap: &Heap, addr: Addr, exempt: u64) {
+    if heap.tables.state_at(addr).any(State::SPAN)
+        && let Some(Found::Large(object, cell)) = heap.find(addr)
+        && !object.header().has(exempt)
+    {
+        cell.words.pieces(BLOCK).for_each(|piece| heap.stamp_at(piece.start()));
+        heap.stamp_at(cell.words.end() - 1);
+    }
 }
 
 /// Adds the old objects of a watched region to what a minor collection condemns, and all that may
@@ -95,13 +94,7 @@ impl Pause<'_, '_> {
             let own = Source::Stack(parked.thread.tid());
             let words = || snapshot.runs().filter(|run| run.0 == own).flat_map(|run| run.1);
             if may_have_states && words().any(is_at_stake) {
-                for &word in words().filter(|&&word| heap.tables.state_at(word).any(State::SPAN)) {
-                    if let Some(Found::Large(object, cell)) = heap.find(word)
-                        && !object.header().has(Header::LEAF)
-                    {
-                        stamp_whole(heap, cell);
-                    }
-                }
+                words().for_each(|&word| stamp_large_at(heap, word, Header::LEAF));
             }
         }
     }

@@ -111,8 +111,6 @@ pub struct Thread {
     pub relieving: AtomicBool,
     /// It is in the program's callback for the frames of a sample.
     pub naming_frames: AtomicBool,
-    /// Its last allocation that failed did so at its region's limit.
-    pub met_limit: AtomicBool,
     /// The address of a new object that is to be sampled.
     pub chosen: AtomicUsize,
     pub precise: Mutex<PreciseRoots>,
@@ -147,7 +145,6 @@ impl Thread {
             calling_back: AtomicBool::new(false),
             relieving: AtomicBool::new(false),
             naming_frames: AtomicBool::new(false),
-            met_limit: AtomicBool::new(false),
             chosen: AtomicUsize::new(0),
             precise: Mutex::default(),
             caches: Caches::new(),

@@ -77,7 +77,7 @@ pub fn allocate(kind: KindId, size: usize, alignment: usize) -> Option<usize> {
     let object = collector.allocate(me, size, |critical, spend| {
         critical.allocate(kind, size, alignment.max(GRANULE), spend)
     });
-    object.inspect(|&object| crate::api::profile::note(me, object)).map(|object| object.0)
+    object.ok().inspect(|&object| crate::api::profile::note(me, object)).map(|object| object.0)
 }
 
 /// The limit that the collector had found for itself.

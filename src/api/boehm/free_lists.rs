@@ -79,7 +79,7 @@ fn fill_list(size: usize, kind: c_int, list: &AtomicUsize) {
             }
         })
     };
-    if Class::of(size).and_then(fill) == Some(true) {
+    if Class::of(size).map(fill) == Some(Ok(true)) {
         crate::api::profile::note(me, Addr(list.load(Relaxed)));
     } else {
         let object = with_retries(heap_kind, size, GRANULE);

@@ -4,11 +4,11 @@ pub mod calls;
 
 use super::inspect::stopped;
 use super::native::events::wants_retry;
-use super::native::regions::{blames_limit, limit_has_gone};
+use super::native::regions::blames_limit;
 use super::{enter, failure, threads};
 use crate::collect::image::{load, save};
 use crate::mutator::Need;
-use crate::mutator::thread::{Critical, Me};
+use crate::mutator::thread::Me;
 use crate::os::durable::Replacement;
 use crate::os::print::Escaped;
 use crate::os::thread::Uncancellable;
@@ -61,15 +61,12 @@ fn save(path: &[u8], root: Addr) -> c_int {
 struct Room(&'static Collector, Me);
 
 impl load::Room for Room {
-    fn expect(&self, bytes: usize) -> bool {
-        self.0.could_hold(bytes) && {
-            self.0.poll(self.1, bytes);
-            true
-        }
+    fn expect(&self, bytes: usize) -> Result<(), Need> {
+        self.0.could_hold(bytes).then(|| self.0.poll(self.1, bytes)).ok_or(Need::Memory)
     }
 
-    fn claim(&self, bytes: usize, attempt: &dyn Fn(&mut Critical) -> Result<(), Need>) -> bool {
-        self.0.allocate(self.1, bytes, |critical, _| attempt(critical)).is_some()
+    fn claim(&self, bytes: usize, attempt: load::Attempt) -> Result<(), Need> {
+        self.0.allocate(self.1, bytes, |critical, _| attempt(critical))
     }
 
     fn note_adopted(&self, bytes: usize) {
@@ -94,10 +91,10 @@ fn load(path: &[u8]) -> *mut c_void {
                 }
                 return root.ptr();
             }
-            Err(load::Error::NoRoom(bytes)) if blames_limit(me, bytes) => {
+            Err(load::Error::NoRoom(bytes, refusal)) if blames_limit(me, refusal, bytes) => {
                 return std::ptr::null_mut();
             }
-            Err(load::Error::NoRoom(bytes)) if limit_has_gone(me) || wants_retry(bytes) => {}
+            Err(load::Error::NoRoom(bytes, _)) if wants_retry(bytes) => {}
             Err(error) => break (Escaped(path), error),
         }
     };
@@ -110,7 +107,7 @@ fn load(path: &[u8]) -> *mut c_void {
         load::Error::Malformed(what) => {
             failure(format_args!("gc_image_load: the image is malformed: {what} (\"{path}\")"))
         }
-        load::Error::NoRoom(bytes) => failure(format_args!(
+        load::Error::NoRoom(bytes, _) => failure(format_args!(
             "out of memory: the heap's limit leaves no room for an image of {bytes} bytes (\"{path}\")"
         )),
         load::Error::NoMemory => {

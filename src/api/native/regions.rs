@@ -2,12 +2,12 @@
 
 use crate::api::finalizing::run_due_in;
 use crate::api::{collecting, enter, fail, failure};
+use crate::mutator::Need;
 use crate::mutator::thread::Me;
 use crate::os::Addr;
 use crate::os::print::{Escaped, Text};
 use crate::os::sync::Relaxed;
 use std::ffi::{CStr, c_char, c_void};
-use std::sync::atomic::Ordering;
 
 /// A part of the heap with a count and a limit of its own. Zero is the default region. One that has
 /// been closed is never given out again.
@@ -108,31 +108,26 @@ pub extern "C" fn gc_region_close(region: gc_region) -> isize {
     })
 }
 
-/// If the thread's allocation of `size` bytes has just failed at its region's limit, leaves that as
-/// the reason.
+/// If the `refusal` of `size` bytes is down to the limit of the thread's region, leaves that as the
+/// reason.
 #[cold]
-pub(crate) fn blames_limit(me: Me, size: usize) -> bool {
+pub(crate) fn blames_limit(me: Me, refusal: Need, size: usize) -> bool {
     let critical = me.enter();
-    let is_to_blame =
-        || me.met_limit.swap(false, Ordering::Relaxed) || size > critical.room_in_region();
-    if critical.own.region.is_default() || !is_to_blame() {
-        return false;
+    let region = critical.own.region;
+    let account = (!region.is_default()).then(|| critical.heap().regions.account(region));
+    match account.filter(|it| it.limit() != usize::MAX) {
+        Some(account) if refusal == Need::Region || size > critical.room_in_region() => {
+            let name = Text::<200>::new(format_args!("{}", Escaped(&account.name())));
+            let (name, limit) = (name.as_str(), account.limit());
+            me.set_error(format_args!(
+                "out of memory: the region \"{name}\" has no room for {size} bytes under its limit of {limit}"
+            ));
+        }
+        // Another thread has just closed it.
+        None if refusal == Need::Region => me.set_error(format_args!(
+            "out of memory: the region had no room for {size} bytes under its limit"
+        )),
+        _ => return false,
     }
-    let account = critical.heap().regions.account(critical.own.region);
-    if account.limit() == usize::MAX {
-        return false;
-    }
-    let name = Text::<200>::new(format_args!("{}", Escaped(&account.name())));
-    let (name, limit) = (name.as_str(), account.limit());
-    me.set_error(format_args!(
-        "out of memory: the region \"{name}\" has no room for {size} bytes under its limit of {limit}"
-    ));
     true
-}
-
-/// Follows [`blames_limit`]: whether a region refused the allocation, and another thread has closed
-/// it since. The allocation is then to be tried again.
-#[cold]
-pub(crate) fn limit_has_gone(me: Me) -> bool {
-    me.met_limit.swap(false, Ordering::Relaxed)
 }

@@ -1,7 +1,7 @@
 //! Tagged objects.
 
 use super::events::wants_retry;
-use super::regions::{blames_limit, limit_has_gone};
+use super::regions::blames_limit;
 use super::types::gc_type;
 use super::{object_at, stores::gc_write_range};
 use crate::api::{enter, existing, fail, profile, threads};
@@ -11,6 +11,7 @@ use crate::heap::find::Found;
 use crate::heap::object::{Header, Object};
 use crate::heap::types::{Type, small_size};
 use crate::heap::{BLOCK, Heap};
+use crate::mutator::Need;
 use crate::mutator::tagged::take_buffered;
 use crate::mutator::thread::Me;
 use crate::os::stale::tidily;
@@ -30,17 +31,21 @@ pub(super) fn new_object(of: &Type, length: usize) -> *mut c_void {
     threads::scan_every_thread();
     loop {
         let size = of.payload(length).filter(|&size| collector.could_hold(size));
-        if let Some(size) = size
-            && let Some(object) = collector
+        let attempt = |size| {
+            collector
                 .allocate(me, size, |critical, spend| critical.new_object(of, length, size, spend))
-        {
-            profile::note(me, object.addr());
-            return object.addr().ptr();
-        }
+        };
+        let refusal = match size.ok_or(Need::Memory).and_then(attempt) {
+            Ok(object) => {
+                profile::note(me, object.addr());
+                return object.addr().ptr();
+            }
+            Err(refusal) => refusal,
+        };
         let asked = of.payload(length).unwrap_or(usize::MAX);
         match size {
-            _ if blames_limit(me, asked) => return std::ptr::null_mut(),
-            _ if limit_has_gone(me) || wants_retry(asked) => {}
+            _ if blames_limit(me, refusal, asked) => return std::ptr::null_mut(),
+            _ if wants_retry(asked) => {}
             Some(size) => {
                 fail!("out of memory: the heap has no room for a \"{of}\" of {size} bytes")
             }

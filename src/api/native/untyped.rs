@@ -2,7 +2,7 @@
 
 use super::events::wants_retry;
 use super::object_at;
-use super::regions::{blames_limit, limit_has_gone};
+use super::regions::blames_limit;
 use crate::api::boehm::allocation::count_freed;
 use crate::api::resizing;
 use crate::api::{enter, existing, fail, profile, threads};
@@ -10,6 +10,7 @@ use crate::heap::classes::{Class, GRANULE};
 use crate::heap::find::Found;
 use crate::heap::kinds::KindId;
 use crate::heap::spans::Cell;
+use crate::mutator::Need;
 use crate::mutator::thread::Me;
 use crate::mutator::untyped::{FreeError, has_freed, take_cached, take_freed};
 use crate::os::stale::tidily;
@@ -48,21 +49,21 @@ fn allocate_slowly(kind: KindId, size: usize, alignment: usize) -> *mut c_void {
     }
     loop {
         let could = collector.could_hold(size.max(alignment));
-        if could
-            && let Some(addr) = collector.allocate(me, size, |critical, spend| {
+        let outcome = match could {
+            true => collector.allocate(me, size, |critical, spend| {
                 critical.allocate(kind, size, alignment, spend)
-            })
-        {
-            profile::note(me, addr);
-            return addr.ptr();
-        }
-        if blames_limit(me, size) {
-            return std::ptr::null_mut();
-        }
-        match limit_has_gone(me) || wants_retry(size) {
-            true => {}
-            false if could => fail!("out of memory: the heap has no room for {size} bytes"),
-            false => fail!(
+            }),
+            false => Err(Need::Memory),
+        };
+        match outcome {
+            Ok(addr) => {
+                profile::note(me, addr);
+                return addr.ptr();
+            }
+            Err(refusal) if blames_limit(me, refusal, size) => return std::ptr::null_mut(),
+            Err(_) if wants_retry(size) => {}
+            Err(_) if could => fail!("out of memory: the heap has no room for {size} bytes"),
+            Err(_) => fail!(
                 "out of memory: {} bytes are more than the heap can hold",
                 size.max(alignment)
             ),

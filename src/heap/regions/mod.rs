@@ -86,6 +86,10 @@ impl Account {
         self.is_watched.get()
     }
 
+    pub fn has_watched_objects(&self) -> bool {
+        self.is_watched() && self.bytes() > 0
+    }
+
     /// The world is stopped.
     pub fn stop_watching(&self) {
         self.is_watched.set(false);
@@ -255,7 +259,8 @@ impl Heap {
         *account.name() = List::new();
         account.bytes.set(0);
         regions.vacant.lock().0.push(region);
-        let has_objects = |it: &Account| it.is_watched() && it.bytes() > 0;
-        regions.is_watching.set(regions.is_watching() && regions.accounts().any(has_objects));
+        regions
+            .is_watching
+            .set(regions.is_watching() && regions.accounts().any(Account::has_watched_objects));
     }
 }

@@ -6,7 +6,6 @@ use crate::heap::layout::MAX_SIZE;
 use crate::mutator::thread::{Critical, Me};
 use crate::mutator::{Need, Spend};
 use crate::os;
-use crate::os::sync::Relaxed;
 use crate::policy::facts::Trigger;
 use std::cell::Cell;
 
@@ -15,21 +14,21 @@ const FINALIZER_ROUNDS: usize = 3;
 
 impl Collector {
     /// Tries `attempt`, an allocation of `size` bytes, and makes room until it succeeds or there is
-    /// no more to be made.
+    /// no more to be made. The error is its last refusal.
     #[inline(always)]
     pub fn allocate<T>(
         &'static self,
         me: Me,
         size: usize,
         attempt: impl Fn(&mut Critical, Spend) -> Result<T, Need>,
-    ) -> Option<T> {
+    ) -> Result<T, Need> {
         if self.settings.stress {
             self.count_allocation(me, size);
         }
         let mut spend = Spend::WithinBudget;
         let refusal = loop {
             let need = match me.try_allocating(|critical| attempt(critical, spend)) {
-                Ok(allocated) => return Some(allocated),
+                Ok(allocated) => return Ok(allocated),
                 Err(need) => need,
             };
             os::stale::wipe_shallow();
@@ -44,9 +43,7 @@ impl Collector {
             allocated = result.inspect_err(|&need| refusal.set(need)).ok();
             allocated.is_some()
         });
-        // Only now, for callbacks and finalizers may have allocated on this thread meanwhile.
-        me.met_limit.set(allocated.is_none() && refusal.get() == Need::Region);
-        allocated
+        allocated.ok_or(refusal.get())
     }
 
     /// Whether an object of `size` bytes could exist at all.
@@ -73,20 +70,36 @@ impl Collector {
     #[cold]
     #[inline(never)]
     fn relieve(&'static self, me: Me, size: usize, refusal: &Cell<Need>, errand: Errand) {
+        // Another thread may close the region that refused, while this one awaits finalizers.
+        let limit_has_gone = || refusal.get() == Need::Region && me.enter().own.region.is_default();
+        while !self.collect_for(me, size, refusal, errand) && limit_has_gone() && !errand() {}
+    }
+
+    fn collect_for(
+        &'static self,
+        me: Me,
+        size: usize,
+        refusal: &Cell<Need>,
+        errand: Errand,
+    ) -> bool {
         for _ in 0..=FINALIZER_ROUNDS {
             let begun = self.finalizers_begun(me);
             // Whoever had the lock may have made room, or held collections off.
             let serve = |turn: &mut Turn| {
                 errand() || self.may_collect() && turn.refused(size, refusal, errand)
             };
-            if !self.may_collect() || self.take_turn(me, None, serve) == Some(true) {
-                return;
+            if !self.may_collect() {
+                break;
+            }
+            if self.take_turn(me, None, serve) == Some(true) {
+                return true;
             }
             // What waits for its finalizer cannot be freed.
             if !self.await_all_finalizers(me, refusal.get()) && self.finalizers_begun(me) == begun {
-                return;
+                break;
             }
         }
+        false
     }
 }
 
@@ -95,9 +108,13 @@ impl Turn {
     fn refused(&mut self, size: usize, refusal: &Cell<Need>, errand: Errand) -> bool {
         let (me, regions) = (self.me, &self.collector.heap().regions);
         let region = me.enter().own.region;
-        refusal.get() == Need::Region
+        if refusal.get() == Need::Region
             && size <= regions.account(region).limit()
             && self.relieve_region(region, errand)
-            || refusal.get() != Need::Region && self.act(Trigger::Refusal, errand)
+        {
+            return true;
+        }
+        // The region may have room now, and the pool none.
+        refusal.get() != Need::Region && self.act(Trigger::Refusal, errand)
     }
 }

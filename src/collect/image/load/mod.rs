@@ -32,14 +32,16 @@ use tables::Tables;
 
 pub use second::on_trial;
 
+pub type Attempt<'a> = &'a dyn Fn(&mut Critical) -> Result<(), Need>;
+
 pub enum Error {
     Io(io::Error),
     /// The file is no image, or not one for this program, for this reason.
     Unfit(String),
     /// Its checksums are right and its contents are not.
     Malformed(&'static str),
-    /// In the heap, for so many bytes.
-    NoRoom(usize),
+    /// In the heap, for so many bytes, and what refused them.
+    NoRoom(usize, Need),
     /// For the loader's own lists.
     NoMemory,
 }
@@ -67,11 +69,11 @@ fn push<T>(list: &mut Vec<T>, item: T) -> Result<(), Error> {
 
 /// What loading needs of the policy.
 pub trait Room {
-    /// Does what is due before the heap grows by `bytes`. False if it could never hold them.
-    fn expect(&self, bytes: usize) -> bool;
+    /// Does what is due before the heap grows by `bytes`. Fails if it could never hold them.
+    fn expect(&self, bytes: usize) -> Result<(), Need>;
 
-    /// Tries `attempt`, which takes `bytes`, and collects until it succeeds. False if it does not.
-    fn claim(&self, bytes: usize, attempt: &dyn Fn(&mut Critical) -> Result<(), Need>) -> bool;
+    /// Tries `attempt`, which takes `bytes`, and collects until it succeeds or all has been tried.
+    fn claim(&self, bytes: usize, attempt: Attempt) -> Result<(), Need>;
 
     /// The heap has gained `bytes` of objects.
     fn note_adopted(&self, bytes: usize);
@@ -112,7 +114,7 @@ pub fn load(runtime: &Runtime, me: Me, file: &File, room: &dyn Room) -> Result<A
     };
     // From the moment that a collection can see the objects, a stack must hold their root.
     let root = cpu::materialize(root);
-    room.claim(bytes, &adopt).then_some(()).ok_or(Error::NoRoom(bytes))?;
+    room.claim(bytes, &adopt).map_err(|need| Error::NoRoom(bytes, need))?;
     room.note_adopted(bytes);
     Ok(cpu::materialize(root))
 }

@@ -137,14 +137,14 @@ impl<'p> Staging<'p> {
     pub fn claim(me: Me, plan: &'p Plan, room: &dyn Room) -> Result<Staging<'p>, Error> {
         let (pages, heads) = (with_room(plan.pages)?, with_room(plan.spans.len())?);
         let mut staging = Staging { me, plan, pages, heads, is_adopted: Cell::new(false) };
-        let require = |has_room: bool| has_room.then_some(()).ok_or(Error::NoRoom(plan.bytes));
-        require(room.expect(plan.bytes))?;
+        let no_room = |need| Error::NoRoom(plan.bytes, need);
+        room.expect(plan.bytes).map_err(no_room)?;
         for span in &plan.spans {
             let head = Cell::new(BlockId::NONE);
             let take = |it: &mut Critical| {
                 it.heap().claim_for(span).map(|it| head.set(it)).ok_or(Need::Memory)
             };
-            require(room.claim(span.blocks() * BLOCK, &take))?;
+            room.claim(span.blocks() * BLOCK, &take).map_err(no_room)?;
             staging.heads.push(head.get());
         }
         while let wanted @ 1.. = plan.pages - staging.pages.len() {
@@ -152,7 +152,7 @@ impl<'p> Staging<'p> {
             let take = |it: &mut Critical| {
                 it.heap().pool.take_batch(wanted).map(|it| batch.set(it)).ok_or(Need::Memory)
             };
-            require(room.claim(BLOCK, &take))?;
+            room.claim(BLOCK, &take).map_err(no_room)?;
             staging.pages.extend(batch.get());
         }
         Ok(staging)
