@@ -246,6 +246,7 @@ TEST(one_processor_by_affinity) {
 
 // A thread that spins while it waits for another holds the only processor to the end of its time
 // slice, which is most of a millisecond at the least. Only time on the processor counts here.
+// each: except="qemu-system: an emulated collection takes longer than a time slice"
 TEST(a_stop_does_not_spin_on_one_processor) {
     enum { THREADS = 4, STOPS = 200 };
     pthread_t threads[THREADS];

@@ -59,6 +59,8 @@ static NOINLINE void give_to_the_kernel(int poller) {
     *connection = malloc(50);
     struct epoll_event event = {EPOLLOUT, {.ptr = connection}};
     CHECK(epoll_ctl(poller, EPOLL_CTL_ADD, ends[1], &event) == 0);
+    // The padding of the next frame could keep it.
+    explicit_bzero(&event, sizeof event);
 }
 
 // each: stderr="50 bytes that had been unreachable, held only by other such blocks;"

@@ -143,10 +143,20 @@ TEST(across_mappings) {
     collect_and_check();
 }
 
+#ifdef __x86_64__
 // `movabs $block, %rax; ret`
+static const char returns_a_block[] = "\x48\xb8........\xc3";
+enum { BLOCK_IN_CODE = 2 };
+#else
+// `ldr x0, 1f; ret; nop; 1: .quad block`
+static const char returns_a_block[] = "\x60\0\0\x58\xc0\x03\x5f\xd6\x1f\x20\x03\xd5........";
+enum { BLOCK_IN_CODE = 12 };
+#endif
+
 static void emit(char *code) {
-    memcpy(code, "\x48\xb8........\xc3", 11);
-    plant(code + 2);
+    memcpy(code, returns_a_block, sizeof returns_a_block);
+    plant(code + BLOCK_IN_CODE);
+    __builtin___clear_cache(code, code + sizeof returns_a_block);
 }
 
 TEST(in_generated_code_of_any_protection) {
@@ -169,7 +179,7 @@ TEST(in_code_that_was_written_through_another_mapping) {
         CHECK(ftruncate(files[i], PAGE) == 0);
         char *written = map(PAGE, MAP_SHARED, files[i]), *code = map(PAGE, MAP_SHARED, files[i]);
         emit(written);
-        places[i] = hide(code + 2);
+        places[i] = hide(code + BLOCK_IN_CODE);
         CHECK(munmap(written, PAGE) == 0 && mprotect(code, PAGE, PROT_READ | PROT_EXEC) == 0);
     }
     collect_and_check();

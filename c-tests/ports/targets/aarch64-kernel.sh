@@ -8,6 +8,7 @@ need qemu-system-aarch64 cpio guile-3.0
 # shellcheck source=c-tests/ports/aarch64.sh
 . c-tests/ports/aarch64.sh
 
+run+=(--trait qemu-system)
 system=$ports/arm64-system kernels=$ports/arm64-kernels tests=$ports/aarch64-tests
 c-tests/systems/debian.sh unpack trixie/arm64 "$system" libgc1 libstdc++6 libasan8 liblsan0 \
     libtsan2 busybox guile-3.0 w3m python3-minimal libpython3-stdlib bash coreutils dash
