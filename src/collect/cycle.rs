@@ -315,6 +315,8 @@ impl Pause<'_, '_> {
         let harvest = tracer.finish();
         self.record.copied += harvest.copied;
         self.record.promoted += harvest.promoted;
+        self.record.bulky += harvest.bulky;
+        self.record.bulky_bytes += harvest.bulky_bytes;
         self.record.pins += harvest.pins;
         self.record.searched += harvest.searched;
         self.record.fixed.whole_words += harvest.whole_words;

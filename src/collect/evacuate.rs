@@ -5,6 +5,7 @@
 
 use super::item::Item;
 use super::tracer::{Mode, Tracer};
+use crate::heap::BULKY;
 use crate::heap::block::State;
 use crate::heap::object::{Header, Object};
 use crate::heap::types::FieldKind;
@@ -44,7 +45,7 @@ impl Tracer {
         None
     }
 
-    /// The usual case: a plain object that no one has copied yet, and that fits the current hole.
+    /// The usual case: a plain object of little size that no one has copied yet, and that fits the current hole.
     /// Copies are `SORTED` where there are regions or partitions.
     #[inline(always)]
     fn copy_quickly<M: Mode, const SORTED: bool>(
@@ -53,7 +54,8 @@ impl Tracer {
         old: bool,
     ) -> Option<(Object, Header)> {
         const RARE: u64 = Header::PINNED | Header::KEPT | Header::HASHED | Header::ALIGNED;
-        let header = Some(object.header()).filter(|it| it.is_header() && !it.has(RARE))?;
+        let header =
+            Some(object.header()).filter(|it| it.is_smaller_than(BULKY) && !it.has(RARE))?;
         let size = header.size();
         let copier = match SORTED {
             true => {
@@ -142,6 +144,9 @@ impl Tracer {
         self.copied::<M>(object, copy);
         if !header.has(Header::LEAF) {
             self.push(Item::object(copy, old));
+        } else if size >= BULKY {
+            self.out.bulky += 1;
+            self.out.bulky_bytes += size;
         }
         Some(Ok(copy.addr()))
     }

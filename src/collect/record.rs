@@ -57,6 +57,9 @@ pub struct Record {
     pub kept: usize,
     pub copied: usize,
     pub promoted: usize,
+    /// The bulky objects with no pointers that were copied, and their bytes.
+    pub bulky: usize,
+    pub bulky_bytes: usize,
     pub pins: usize,
     /// Bytes of untyped objects, not known to be live, that were searched for pins.
     pub searched: usize,
@@ -93,6 +96,8 @@ impl Record {
             kept: 0,
             copied: 0,
             promoted: 0,
+            bulky: 0,
+            bulky_bytes: 0,
             pins: 0,
             searched: 0,
             in_place: false,

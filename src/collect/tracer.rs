@@ -94,6 +94,9 @@ pub struct Harvest {
     pub deferred: Lossy<Item>,
     pub copied: usize,
     pub promoted: usize,
+    /// The bulky objects with no pointers that were copied, and their bytes.
+    pub bulky: usize,
+    pub bulky_bytes: usize,
     pub pins: usize,
     pub searched: usize,
     /// Fields of large objects with a trace callback.
@@ -110,6 +113,8 @@ impl Harvest {
         self.deferred.append(&mut other.deferred);
         self.copied += other.copied;
         self.promoted += other.promoted;
+        self.bulky += other.bulky;
+        self.bulky_bytes += other.bulky_bytes;
         self.pins += other.pins;
         self.searched += other.searched;
         self.whole_words += other.whole_words;

@@ -1,18 +1,20 @@
 //! Large objects, which no thread's cache or buffer serves, and which are never copied.
 //!
 //! One has a span to itself if whole blocks fit it closely. Otherwise it is a slot of a span that
-//! it shares with a few others of its class.
+//! it shares with a few others of its class. The policy may have bulky tagged objects born here too.
 
 use super::block::{BlockId, Scan, Shape, State};
 use super::classes::{Class, GRANULE, LARGEST};
 use super::kinds::KindId;
 use super::object::{Header, Object};
+use super::pages::PAGE;
 use super::pool::Fill;
 use super::regions::RegionId;
 use super::spans::{Cell, Row};
 use super::{BLOCK, Heap, Load};
 use crate::os::sync::{Counter, Relaxed};
-use crate::os::{Addr, WORD};
+use crate::os::{Addr, WORD, cpu};
+use std::ops::Range;
 use std::sync::atomic::{Ordering, fence};
 
 /// The words before a tagged object: its length and its header.
@@ -103,8 +105,21 @@ impl Heap {
         if !self.begin_use(head, index) && zeroed {
             cell.words.fill(0);
         }
+        if class.size() <= PAGE {
+            self.prefetch_slot(cell.shape, cell.bit + 1..bits.end);
+        }
         self.usage.fresh.add(class.size() as isize);
         cell
+    }
+
+    /// Fetches the first free slot among `bits`, whose zeroing would hold up the next allocation.
+    fn prefetch_slot(&self, shape: Shape, bits: Range<usize>) {
+        const CACHE_LINE: usize = 64;
+        let free = self.tables.starts.first_clear(bits.clone());
+        if free < bits.end {
+            let cell = self.tables.cell(shape, free - shape.head().first_bit());
+            cell.words.pieces(CACHE_LINE).for_each(|line| cpu::prefetch(line.start()));
+        }
     }
 
     /// Makes the caller the owner of a span with a slot for `size` bytes, unless blocks of its own

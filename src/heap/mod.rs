@@ -58,8 +58,10 @@ use block::Tables;
 use std::sync::atomic::{AtomicBool, AtomicIsize, AtomicU32, AtomicUsize};
 
 pub const BLOCK: usize = 16 << 10;
-/// The largest tagged object, header included, that is sure to be allocated in a bump block.
+/// The largest tagged object, header included, that the library allocates in a bump block.
 pub const SMALL: usize = BLOCK / 2;
+/// From this size on, a slot of a span can cost an object less than being copied.
+pub const BULKY: usize = 1280;
 /// What freed memory is filled with under `PINFOLD_STRESS`. Eight of them are no address.
 pub const POISON: u8 = 0xdb;
 

@@ -110,6 +110,12 @@ impl Header {
         self.is_header() && self.has(Header::KEPT)
     }
 
+    /// Whether it is a header, and its object is smaller than `size`.
+    #[inline(always)]
+    pub fn is_smaller_than(self, size: usize) -> bool {
+        self.0 >> 48 > !size as u64 & 0xffff
+    }
+
     /// False of a forwarding address, and of the zero that ends a chain.
     #[inline(always)]
     pub fn is_header(self) -> bool {

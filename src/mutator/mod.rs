@@ -53,6 +53,8 @@ pub struct Budget {
     pub batch: AtomicUsize,
     /// From this size on, a tagged object with pointers is born old.
     pub born_old: AtomicUsize,
+    /// Bulky tagged objects with no pointers are born in spans, where they are never copied.
+    pub slots_bulky: AtomicBool,
     /// Under stress: every allocation comes to the library, to be counted.
     pub counts_allocations: AtomicBool,
     /// The one that takes this to zero collects first.

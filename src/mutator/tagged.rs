@@ -3,12 +3,12 @@
 use super::thread::{Critical, Me, Own};
 use super::{Need, Spend};
 use crate::heap::block::{BlockId, State};
-use crate::heap::large::Wanted;
+use crate::heap::large::{LEAST_INSET, Wanted};
 use crate::heap::object::{Header, Object};
 use crate::heap::pages::PAGE;
 use crate::heap::pool::Batch;
 use crate::heap::types::{Type, small_size};
-use crate::heap::{BLOCK, Heap, SMALL};
+use crate::heap::{BLOCK, BULKY, Heap, SMALL};
 use crate::os::local::Local;
 use crate::os::meta::Table;
 use crate::os::sync::{Counter, Relaxed};
@@ -27,7 +27,7 @@ pub struct Buffer {
     pub block: BlockId,
     /// The end of the zeroed hole that it has reached.
     limit: Addr,
-    /// Where the inline path ends: there, or at the profile's next mark.
+    /// Where the inline path ends: there, at the profile's next mark, or too soon for a bulky object.
     stop: Addr,
     /// Empty blocks, taken together so that threads seldom meet in the pool.
     spare: Batch,
@@ -126,12 +126,25 @@ impl Critical {
         spend: Spend,
     ) -> Result<Object, Need> {
         let size = small_size(payload);
-        let object = match size + of.alignment - WORD <= SMALL {
+        let takes_a_slot = size >= BULKY
+            && of.word.has(Header::LEAF)
+            && of.alignment <= LEAST_INSET
+            && self.slots_bulky();
+        let object = match size + of.alignment - WORD <= SMALL && !takes_a_slot {
             true => self.new_small(of, length, size, spend),
             false => self.new_large(of, length, payload, spend),
         }?;
         self.hand_out(object.addr());
         Ok(object)
+    }
+
+    /// A profile needs the end of the inline path for its marks, and a private nursery has a policy
+    /// of its own.
+    #[inline]
+    fn slots_bulky(&self) -> bool {
+        self.world.budget.slots_bulky.get()
+            && self.heap().sample_every == 0
+            && !self.own.nursery.active
     }
 
     fn new_small(
@@ -155,7 +168,9 @@ impl Critical {
         let end = object.start() + size;
         self.local.cursor.set(end.0);
         if end > self.own.buffer.stop {
-            self.choose(object.addr(), end - cursor);
+            if self.heap().sample_every != 0 {
+                self.choose(object.addr(), end - cursor);
+            }
             self.open_from(end);
         }
         Ok(object)
@@ -285,12 +300,13 @@ impl Critical {
         Ok(block)
     }
 
-    /// Lets the inline path go from `cursor` to the end of the hole, or to a mark before that.
+    /// Lets the inline path go from `cursor` to the end of the hole, or to a stop before that.
     #[inline]
     fn open_from(&mut self, cursor: Addr) {
         let (limit, every) = (self.own.buffer.limit, self.heap().sample_every);
         let mark = (every != 0).then(|| self.own.sampler.mark_within(limit - cursor, every));
-        self.own.buffer.stop = mark.flatten().map_or(limit, |offset| cursor + offset);
+        let most = mark.flatten().or_else(|| self.slots_bulky().then_some(BULKY - WORD));
+        self.own.buffer.stop = most.map_or(limit, |bytes| limit.min(cursor + bytes));
         self.set_fast_paths();
     }
 

@@ -168,6 +168,9 @@ pub struct Outcome {
     pub kept: Bytes,
     pub copied: Bytes,
     pub promoted: Bytes,
+    /// The bulky objects with no pointers that were copied, and their bytes.
+    pub bulky: usize,
+    pub bulky_bytes: Bytes,
     /// Objects that ambiguous words pointed at.
     pub pins: usize,
     /// Untyped objects that were searched for those, though they may have been dead.
@@ -304,4 +307,6 @@ pub struct Limits {
     pub batch: Bytes,
     /// From this size on, a tagged object with pointers is born old.
     pub born_old: Bytes,
+    /// Bulky tagged objects with no pointers are born in spans.
+    pub slots_bulky: bool,
 }

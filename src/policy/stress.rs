@@ -159,7 +159,9 @@ impl Stress {
     }
 
     pub fn limits(&self, model: &Model, facts: &Facts) -> Limits {
-        let (usual, nursery) = (model.limits(facts), model.nursery_size(facts));
+        // Whatever can move is to move.
+        let usual = Limits { slots_bulky: false, ..model.limits(facts) };
+        let nursery = model.nursery_size(facts);
         if self.every.is_some() {
             return Limits { batch: BLOCK, ..usual };
         }

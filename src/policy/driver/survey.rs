@@ -86,6 +86,8 @@ impl Collector {
             kept: Bytes(record.kept),
             copied: Bytes(record.copied),
             promoted: Bytes(record.promoted),
+            bulky: record.bulky,
+            bulky_bytes: Bytes(record.bulky_bytes),
             pins: record.pins,
             searched: Bytes(record.searched),
             in_place: record.in_place,

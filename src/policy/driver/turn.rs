@@ -242,6 +242,7 @@ impl Control {
         budget.remembered.set(limits.remembered);
         budget.batch.set(limits.batch.0 / crate::heap::BLOCK);
         budget.born_old.set(limits.born_old.0);
+        budget.slots_bulky.set(limits.slots_bulky);
         collector.background.ceiling.set(model.worth_keeping(facts).0);
         counters.live.set(model.live().0 as u64);
         counters.nursery.set(model.nursery_size(facts).0 as u64);

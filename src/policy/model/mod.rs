@@ -285,6 +285,7 @@ impl Model {
             limits.new_finalizers =
                 self.finalizers.allowance(self.generations.expects_minors(facts));
         }
+        limits.slots_bulky = self.moving.slots_bulky(facts);
         limits.due_finalizers = self.finalizers.most_due();
         limits
     }

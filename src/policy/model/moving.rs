@@ -8,6 +8,9 @@
 //! While pins rule, only the nursery can fill holes, so a major collection makes the blocks that have
 //! some young again. If what is promoted soon dies, minor collections would only mark it once more,
 //! and for a while all are major: a plain mark and sweep.
+//!
+//! Nor does it pay for strings and buffers that mostly survive: they gain nothing from lying side by
+//! side, and fit few holes. For a while, those are then born in spans.
 
 use super::cost;
 use crate::collect::plan::Plan;
@@ -26,6 +29,13 @@ const FEW_HOLES: Share = Share(0.125);
 const ROOM_FOR_HOLES: Bytes = mib(16);
 /// Objects churn if a major collection finds this share dead of those that had survived before.
 const CHURN: Share = Share(0.25);
+
+/// A slot costs more than a place in the nursery: about as much as copying so many bytes, and this
+/// share of the object.
+const PER_SLOT: Bytes = Bytes(640);
+const PER_SLOTTED: Share = Share(1.0 / 3.0);
+/// No compaction wins back the free slots of a span, so they may take only this share of a limit.
+const FOR_SLOTS: Share = Share(1.0 / 16.0);
 
 /// A way of collecting that is kept to for a number of collections, and then put to the test. The
 /// number doubles each time that it passes.
@@ -50,6 +60,7 @@ impl Spell {
 pub struct Moving {
     pinned: Spell,
     churning: Spell,
+    slotting: Spell,
     /// The last nursery was.
     dense: bool,
     /// The tagged objects that the last collection left.
@@ -58,8 +69,16 @@ pub struct Moving {
 
 impl Moving {
     pub fn observe(&mut self, facts: &Facts, did: &Outcome) {
-        if did.kind == PauseKind::Minor && did.young >= LEAST_SAMPLE {
+        let is_sample = did.kind == PauseKind::Minor && did.young >= LEAST_SAMPLE;
+        if is_sample {
             self.dense = did.survived() >= did.young * DENSE;
+        }
+        match self.slotting.left {
+            0 if is_sample && !did.in_place => self
+                .slotting
+                .renew(did.bulky_bytes >= PER_SLOT * did.bulky + did.young * PER_SLOTTED),
+            0 => {}
+            _ => self.slotting.left -= 1,
         }
         let moved = if did.in_place { did.kept } else { did.copied };
         let matters = did.pins >= MANY_PINS || did.searched >= (did.young / 4).max(LEAST_SEARCH);
@@ -91,6 +110,10 @@ impl Moving {
     /// Whether pins would make copying futile.
     pub fn is_futile(&self) -> bool {
         self.pinned.left > 0
+    }
+
+    pub fn slots_bulky(&self, facts: &Facts) -> bool {
+        self.slotting.left > 0 && facts.blocks <= facts.limit * FOR_SLOTS
     }
 
     pub fn wants_only_majors(&self) -> bool {

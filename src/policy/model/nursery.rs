@@ -164,6 +164,7 @@ impl Nursery {
             batch: (size / 16).clamp(BLOCK, LARGEST_BATCH),
             // A young one is scanned whole, and a pause has time for about ten.
             born_old: allowed.map_or(Bytes::UNLIMITED, |time| rates.copying.bytes_in(time / 10)),
+            slots_bulky: false,
         }
     }
 

@@ -28,8 +28,9 @@ pub struct Places {
     /// The others, each after its offset.
     pub loose: List<(usize, Addr)>,
     groups_end: usize,
-    /// An object that is too large for a page lies in a bump block, as the inline path allows.
-    has_loose_from_blocks: bool,
+    /// An object that is too large for a page lies in a bump block, as the inline path allows, or a
+    /// bulky one that fits a page lies in a span.
+    has_strays: bool,
     /// By size, the offset of the next atomic object in a group that has been begun.
     open_groups: Map<usize, usize>,
 }
@@ -78,19 +79,23 @@ impl Places {
     pub fn reference(&self, heap: &Heap, found: Found, inside: usize) -> Option<Reference> {
         let offset = self.offset(heap, found)? + inside;
         // The header is one more miss in the cache, and seldom needed.
-        let is_small = matches!(found, Found::Small(_))
-            && (!self.has_loose_from_blocks || as_small(heap, found).is_some());
+        let is_small = match self.has_strays {
+            true => as_small(heap, found).is_some(),
+            false => matches!(found, Found::Small(_)),
+        };
         Some(if is_small { Reference::Small(offset) } else { Reference::Loose(offset) })
     }
 
     /// The offset of a small object that has been added.
-    pub fn offset_of_small(&self, heap: &Heap, object: Object) -> usize {
-        self.offset(heap, Found::Small(object)).expect("it has a place")
+    pub fn offset_of_small(&self, heap: &Heap, found: Found) -> usize {
+        self.offset(heap, found).expect("it has a place")
     }
 
     pub fn add(&mut self, heap: &Heap, found: Found) -> Result<(), Error> {
-        let offset = match as_small(heap, found) {
-            Some(object) => self.add_small(heap, object)?,
+        let small = as_small(heap, found);
+        self.has_strays |= small.is_some() != matches!(found, Found::Small(_));
+        let offset = match small {
+            Some(object) => self.add_small(heap, object, known_hash(heap, found).is_some())?,
             None => self.add_loose(heap, found)?,
         };
         if self.page_bytes.max(self.groups_end) >= MOST {
@@ -108,9 +113,8 @@ impl Places {
         Ok(())
     }
 
-    fn add_small(&mut self, heap: &Heap, object: Object) -> Result<usize, Error> {
+    fn add_small(&mut self, heap: &Heap, object: Object, is_hashed: bool) -> Result<usize, Error> {
         let (of, payload) = measure(heap, object);
-        let is_hashed = known_hash(heap, Found::Small(object)).is_some();
         let size = small_size(payload) + if is_hashed { WORD } else { 0 };
         let start_after = |end: usize| Addr(end + WORD).align_up(of.alignment).0 - WORD;
         let mut start = start_after(self.page_bytes);
@@ -123,7 +127,6 @@ impl Places {
 
     fn add_loose(&mut self, heap: &Heap, found: Found) -> Result<usize, Error> {
         let size = found.tagged().map_or(found.size(), |object| measure(heap, object).1);
-        self.has_loose_from_blocks |= matches!(found, Found::Small(_));
         let shares = matches!(found, Found::Untyped(cell) if !cell.shape.is_large());
         let open = shares.then(|| self.open_groups.remove(&size)).flatten();
         let offset = open.unwrap_or(self.groups_end);

@@ -96,8 +96,12 @@ pub fn write(
 impl Writer<'_> {
     fn small(&mut self, object: Object) -> Result<(), Error> {
         let (heap, header) = (self.edges.heap, object.header());
-        let ((of, payload), hash) = (measure(heap, object), known_hash(heap, Found::Small(object)));
-        let start = self.places.offset_of_small(heap, object) - WORD;
+        let found = match header.size() {
+            0 => heap.find(object.addr()).expect("the walk has found it"),
+            _ => Found::Small(object),
+        };
+        let ((of, payload), hash) = (measure(heap, object), known_hash(heap, found));
+        let start = self.places.offset_of_small(heap, found) - WORD;
         while self.starts.len() < (start / PAGE + 1) * PAGE_WORDS {
             push(&mut self.starts, 0)?;
         }
