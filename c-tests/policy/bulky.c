@@ -1,4 +1,5 @@
 // Tagged strings and buffers of a few kilobytes, which are not copied while most of them live long.
+// each: PINFOLD_MAX_HEAP=2G
 // run: plain | check | PINFOLD_PAUSE_MS=500 check | parallel
 #include "../image/files.h"
 #include "regions.h"
@@ -75,8 +76,16 @@ TEST(when_they_die_young_they_return_to_the_nursery) {
     check_buffers(table);
 }
 
-// run: PINFOLD_MAX_HEAP=40M
+// run: plain
 TEST(near_a_limit_they_stay_movable) {
+    CHECK_EQ(gc_set_heap_limit(40 * MIB), 0);
+    fill_and_settle();
+    CHECK_GE(replace(5), 40);
+}
+
+// run: plain
+TEST(a_region_with_a_limit_is_not_charged_for_slots) {
+    gc_region_enter(new_region("script", 100 * MIB));
     fill_and_settle();
     CHECK_GE(replace(5), 40);
 }
@@ -115,4 +124,19 @@ TEST(an_image_keeps_their_bytes_sharing_and_hashes) {
         CHECK_EQ(gc_hash(loaded[i]), hashes[i]);
         CHECK_EQ(loaded[i] == loaded[i + 1], i % 10 == 0);
     }
+}
+
+TEST(an_image_does_not_show_which_neighbours_were_hashed) {
+    enter_directory();
+    fill_and_settle();
+    CHECK_LE(replace(10), 20);
+    struct node **some = new_vector(COUNT / 10);
+    for (size_t i = 0; i < COUNT; i += 10)
+        gc_write(some, &some[i / 10], table[i]);
+    SAVE("before", some);
+    for (size_t i = 0; i < COUNT; i++)
+        if (i % 10)
+            gc_hash(table[i]);
+    SAVE("after", some);
+    CHECK(same_files("before", "after"));
 }

@@ -26,7 +26,7 @@ impl Header {
     pub const MAPPED: u64 = 1 << 2;
     /// An array of plain pointers and nothing else.
     pub const POINTERS: u64 = 1 << 3;
-    /// Its hash derives from where it is, so a move must store it.
+    /// It has been asked for a hash, which derives from where it is. A move must store that.
     pub const HASHED: u64 = 1 << 4;
     /// Its last word is its hash.
     pub const HASH_STORED: u64 = 1 << 5;

@@ -5,6 +5,7 @@
 //! is harmless: the next object there takes the hash, as it would take the one of the address.
 
 use super::Heap;
+use super::object::{Header, Object};
 use crate::os::Addr;
 use crate::os::meta::{Map, mix};
 use crate::os::sync::{Mutex, Relaxed};
@@ -44,6 +45,21 @@ impl Heap {
     pub fn known_hash_in_span(&self, object: Addr) -> Option<usize> {
         let by_address = || self.was_hashed_near(object).get().then(|| self.hash_in_span(object));
         self.given_hashes.get(object).or_else(by_address)
+    }
+
+    /// A tagged object notes by itself that it has been asked.
+    pub fn hash_large(&self, object: Object) -> usize {
+        if !object.header().has(Header::HASHED) {
+            object.add_flags(Header::HASHED);
+        }
+        self.hash_in_span(object.addr())
+    }
+
+    pub fn known_hash_of_large(&self, object: Object) -> Option<usize> {
+        match object.header().has(Header::HASHED) {
+            true => Some(self.hash_in_span(object.addr())),
+            false => self.given_hashes.get(object.addr()),
+        }
     }
 
     /// Gives hashes to the objects that `adopt` adds to the heap. That runs under the lock, or

@@ -45,6 +45,11 @@ impl Critical {
         was_private
     }
 
+    pub(super) fn region_has_limit(&self) -> bool {
+        let region = self.own.region;
+        !region.is_default() && self.heap().regions.account(region).limit() != usize::MAX
+    }
+
     /// The bytes that the current region's limit still allows.
     pub fn room_in_region(&self) -> usize {
         let account = || self.heap().regions.account(self.own.region);

@@ -138,13 +138,14 @@ impl Critical {
         Ok(object)
     }
 
-    /// A profile needs the end of the inline path for its marks, and a private nursery has a policy
-    /// of its own.
+    /// A profile needs the end of the inline path for its marks, a private nursery has a policy of
+    /// its own, and a region's limit would be charged for the rounding.
     #[inline]
     fn slots_bulky(&self) -> bool {
         self.world.budget.slots_bulky.get()
             && self.heap().sample_every == 0
             && !self.own.nursery.active
+            && !self.region_has_limit()
     }
 
     fn new_small(

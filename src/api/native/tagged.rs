@@ -190,7 +190,8 @@ fn find_hash(object: *mut c_void) -> usize {
             object.hash_slot(object.header()).load()
         }
         Some(Found::Small(object)) => heap.hash_small(object),
-        Some(Found::Large(..) | Found::Untyped(_)) => heap.hash_in_span(addr),
+        Some(Found::Large(object, _)) => heap.hash_large(object),
+        Some(Found::Untyped(_)) => heap.hash_in_span(addr),
         None => 0,
     }
 }

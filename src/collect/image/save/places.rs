@@ -37,7 +37,11 @@ pub struct Places {
 
 /// The hash of an object, if the program may have asked for it.
 pub fn known_hash(heap: &Heap, found: Found) -> Option<usize> {
-    let Found::Small(object) = found else { return heap.known_hash_in_span(found.addr()) };
+    let object = match found {
+        Found::Small(object) => object,
+        Found::Large(object, _) => return heap.known_hash_of_large(object),
+        Found::Untyped(_) => return heap.known_hash_in_span(found.addr()),
+    };
     match object.header() {
         header if header.has(Header::HASH_STORED) => Some(object.hash_slot(header).load()),
         header => header.has(Header::HASHED).then(|| heap.hash_in_place(object)),
