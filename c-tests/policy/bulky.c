@@ -1,5 +1,5 @@
 // Tagged strings and buffers of a few kilobytes, which are not copied while most of them live long.
-// each: PINFOLD_MAX_HEAP=2G
+// each: PINFOLD_MAX_HEAP=4G
 // run: plain | check | PINFOLD_PAUSE_MS=500 check | parallel
 #include "../image/files.h"
 #include "regions.h"

@@ -31,11 +31,12 @@ pub(super) fn new_object(of: &Type, length: usize) -> *mut c_void {
     threads::scan_every_thread();
     loop {
         let size = of.payload(length).filter(|&size| collector.could_hold(size));
-        let attempt = |size| {
-            collector
-                .allocate(me, size, |critical, spend| critical.new_object(of, length, size, spend))
+        let outcome = match size {
+            Some(size) => collector
+                .allocate(me, size, |critical, spend| critical.new_object(of, length, size, spend)),
+            None => Err(Need::Memory),
         };
-        let refusal = match size.ok_or(Need::Memory).and_then(attempt) {
+        let refusal = match outcome {
             Ok(object) => {
                 profile::note(me, object.addr());
                 return object.addr().ptr();

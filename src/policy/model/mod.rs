@@ -285,7 +285,7 @@ impl Model {
             limits.new_finalizers =
                 self.finalizers.allowance(self.generations.expects_minors(facts));
         }
-        limits.slots_bulky = self.moving.slots_bulky(facts);
+        limits.slots_bulky = self.moving.slots_bulky(facts, self.room.goal);
         limits.due_finalizers = self.finalizers.most_due();
         limits
     }

@@ -34,8 +34,9 @@ const CHURN: Share = Share(0.25);
 /// share of the object.
 const PER_SLOT: Bytes = Bytes(640);
 const PER_SLOTTED: Share = Share(1.0 / 3.0);
-/// No compaction wins back the free slots of a span, so they may take only this share of a limit.
-const FOR_SLOTS: Share = Share(1.0 / 16.0);
+/// No compaction wins back the free slots of a span, so only a heap with no more than this share of
+/// its limit takes them.
+const FOR_SLOTS: Share = Share(1.0 / 32.0);
 
 /// A way of collecting that is kept to for a number of collections, and then put to the test. The
 /// number doubles each time that it passes.
@@ -112,8 +113,9 @@ impl Moving {
         self.pinned.left > 0
     }
 
-    pub fn slots_bulky(&self, facts: &Facts) -> bool {
-        self.slotting.left > 0 && facts.blocks <= facts.limit * FOR_SLOTS
+    /// While the heap grows to `goal`.
+    pub fn slots_bulky(&self, facts: &Facts, goal: Bytes) -> bool {
+        self.slotting.left > 0 && facts.blocks.max(goal) <= facts.limit * FOR_SLOTS
     }
 
     pub fn wants_only_majors(&self) -> bool {
