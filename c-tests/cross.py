@@ -8,7 +8,7 @@ import shlex
 from dataclasses import dataclass, replace
 
 # What a directive may name in `except=`. A target has each of these that is true of it.
-TRAITS = ("x86_64", "aarch64", "qemu-user", "qemu-system", "musl", "static", "old-glibc")
+TRAITS = ("x86_64", "aarch64", "qemu-user", "qemu-system", "47-bit", "musl", "static", "old-glibc")
 COMPILERS = {"gcc": "cc", "g++": "cxx", "clang": "clang", "clang++": "clangxx"}
 
 

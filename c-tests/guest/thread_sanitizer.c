@@ -3,6 +3,7 @@
 // each: except="musl,static,old-glibc: the sanitizer's library is for a shared, newer glibc"
 // run: parallel | stress parallel | pause parallel | api=boehm parallel | parallel link=static
 // each: except="qemu-user: it has no room for a sanitizer's shadow"
+// each: except="47-bit: the sanitizer refuses that width of address"
 #include "heap.h"
 
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;

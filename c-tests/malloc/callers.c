@@ -142,7 +142,8 @@ static void *use_every_allocator(void *unused) {
 // each: stderr="malloc is not replaced" ASAN_OPTIONS=verify_asan_link_order=0:detect_leaks=0
 // each: except="qemu-user: it has no room for a sanitizer's shadow"
 // each: except="musl: the sanitizer's library is for glibc"
-// run: flags=-fsanitize=thread | flags=-fsanitize=address | flags=-fsanitize=leak LSAN_OPTIONS=detect_leaks=0
+// run: flags=-fsanitize=thread except="47-bit: the sanitizer refuses that width of address"
+// run: flags=-fsanitize=address | flags=-fsanitize=leak LSAN_OPTIONS=detect_leaks=0
 TEST(a_sanitizer_keeps_its_own) {
     use_every_allocator(NULL);
     join_thread(start_thread(use_every_allocator, NULL));

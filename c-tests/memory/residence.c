@@ -45,7 +45,7 @@ TEST(a_huge_table_is_resident_where_it_is_touched) {
     buffers[0] = gc_alloc_atomic(1024 * MIB);
     for (size_t at = 0; at < 1024 * MIB; at += MIB)
         buffers[0][at] = 1;
-    CHECK_LE(resident() - start, 10 * MIB);
+    CHECK_LE(resident() - start, 1024 * PAGE + 6 * MIB);
     check_statistics(before);
     touched(buffers[0], 40 * MIB);
     check_statistics(before);

@@ -31,7 +31,7 @@ TEST(idle_threads_share_their_spans) {
     pthread_barrier_wait(&barrier);
     // Each has asked for 5 KiB.
     CHECK_LE(stats().used_bytes, THREADS * 8 * KIB);
-    CHECK_LE(stats().resident_bytes, THREADS * 20 * KIB + 3 * MIB);
+    CHECK_LE(stats().resident_bytes, THREADS * (8 * KIB + 3 * PAGE) + 3 * MIB);
     collect_every_way();
     pthread_barrier_wait(&barrier);
     for (size_t i = 0; i < THREADS; i++)

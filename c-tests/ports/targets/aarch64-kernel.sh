@@ -65,4 +65,4 @@ kernel_tests=(guest/ faults/ memory/ malloc/ regressions/ policy/stale_words pol
     native/heap_limit native/events:the_limit native/concurrent:a_heap_without
     native/region_closing:whatever native/traps:the_quarantine random/)
 boot cloud-arm64 max,pauth-impdef=on,lpa2=off 4096 "${kernel_tests[@]}"
-boot arm64-16k neoverse-n1 16384 "${kernel_tests[@]}"
+boot arm64-16k neoverse-n1 16384 --trait 47-bit "${kernel_tests[@]}"
