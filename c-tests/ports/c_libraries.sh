@@ -16,7 +16,7 @@ run_tests() {
             guest/forks 'random/programs [args="1 ' --exclude api=boehm --exclude stress \
             --exclude pause --exclude libc=public --exclude link=static
     else
-        c-tests/run.py "${options[@]}" native/ faults/ guest/ policy/ memory/ regressions/ \
+        c-tests/run.py "${options[@]}" native/ image/ faults/ guest/ policy/ memory/ regressions/ \
             boehm/ random/ --exclude libc=public --exclude guest/bystanders --exclude guest/unused
     fi
 }
