@@ -45,7 +45,7 @@ impl Critical {
         was_private
     }
 
-    pub(super) fn region_has_limit(&self) -> bool {
+    pub fn region_has_limit(&self) -> bool {
         let region = self.own.region;
         !region.is_default() && self.heap().regions.account(region).limit() != usize::MAX
     }

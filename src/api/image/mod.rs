@@ -94,7 +94,8 @@ fn load(path: &[u8]) -> *mut c_void {
             Err(load::Error::NoRoom(bytes, refusal)) if blames_limit(me, refusal, bytes) => {
                 return std::ptr::null_mut();
             }
-            Err(load::Error::NoRoom(bytes, _)) if wants_retry(bytes) => {}
+            Err(load::Error::NoRoom(bytes, refusal))
+                if refusal == Need::Region || wants_retry(bytes) => {}
             Err(error) => break (Escaped(path), error),
         }
     };

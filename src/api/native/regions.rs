@@ -109,25 +109,20 @@ pub extern "C" fn gc_region_close(region: gc_region) -> isize {
 }
 
 /// If the `refusal` of `size` bytes is down to the limit of the thread's region, leaves that as the
-/// reason.
+/// reason. False if another thread has closed the region since; the allocation is then to be tried
+/// again.
 #[cold]
 pub(crate) fn blames_limit(me: Me, refusal: Need, size: usize) -> bool {
     let critical = me.enter();
-    let region = critical.own.region;
-    let account = (!region.is_default()).then(|| critical.heap().regions.account(region));
-    match account.filter(|it| it.limit() != usize::MAX) {
-        Some(account) if refusal == Need::Region || size > critical.room_in_region() => {
-            let name = Text::<200>::new(format_args!("{}", Escaped(&account.name())));
-            let (name, limit) = (name.as_str(), account.limit());
-            me.set_error(format_args!(
-                "out of memory: the region \"{name}\" has no room for {size} bytes under its limit of {limit}"
-            ));
-        }
-        // Another thread has just closed it.
-        None if refusal == Need::Region => me.set_error(format_args!(
-            "out of memory: the region had no room for {size} bytes under its limit"
-        )),
-        _ => return false,
+    if !critical.region_has_limit() || refusal != Need::Region && size <= critical.room_in_region()
+    {
+        return false;
     }
+    let account = critical.heap().regions.account(critical.own.region);
+    let name = Text::<200>::new(format_args!("{}", Escaped(&account.name())));
+    let (name, limit) = (name.as_str(), account.limit());
+    me.set_error(format_args!(
+        "out of memory: the region \"{name}\" has no room for {size} bytes under its limit of {limit}"
+    ));
     true
 }

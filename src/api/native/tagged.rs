@@ -46,7 +46,7 @@ pub(super) fn new_object(of: &Type, length: usize) -> *mut c_void {
         let asked = of.payload(length).unwrap_or(usize::MAX);
         match size {
             _ if blames_limit(me, refusal, asked) => return std::ptr::null_mut(),
-            _ if wants_retry(asked) => {}
+            _ if refusal == Need::Region || wants_retry(asked) => {}
             Some(size) => {
                 fail!("out of memory: the heap has no room for a \"{of}\" of {size} bytes")
             }

@@ -61,7 +61,7 @@ fn allocate_slowly(kind: KindId, size: usize, alignment: usize) -> *mut c_void {
                 return addr.ptr();
             }
             Err(refusal) if blames_limit(me, refusal, size) => return std::ptr::null_mut(),
-            Err(_) if wants_retry(size) => {}
+            Err(refusal) if refusal == Need::Region || wants_retry(size) => {}
             Err(_) if could => fail!("out of memory: the heap has no room for {size} bytes"),
             Err(_) => fail!(
                 "out of memory: {} bytes are more than the heap can hold",

@@ -70,36 +70,20 @@ impl Collector {
     #[cold]
     #[inline(never)]
     fn relieve(&'static self, me: Me, size: usize, refusal: &Cell<Need>, errand: Errand) {
-        // Another thread may close the region that refused, while this one awaits finalizers.
-        let limit_has_gone = || refusal.get() == Need::Region && me.enter().own.region.is_default();
-        while !self.collect_for(me, size, refusal, errand) && limit_has_gone() && !errand() {}
-    }
-
-    fn collect_for(
-        &'static self,
-        me: Me,
-        size: usize,
-        refusal: &Cell<Need>,
-        errand: Errand,
-    ) -> bool {
         for _ in 0..=FINALIZER_ROUNDS {
             let begun = self.finalizers_begun(me);
             // Whoever had the lock may have made room, or held collections off.
             let serve = |turn: &mut Turn| {
                 errand() || self.may_collect() && turn.refused(size, refusal, errand)
             };
-            if !self.may_collect() {
-                break;
-            }
-            if self.take_turn(me, None, serve) == Some(true) {
-                return true;
+            if !self.may_collect() || self.take_turn(me, None, serve) == Some(true) {
+                return;
             }
             // What waits for its finalizer cannot be freed.
             if !self.await_all_finalizers(me, refusal.get()) && self.finalizers_begun(me) == begun {
-                break;
+                return;
             }
         }
-        false
     }
 }
 
