@@ -120,7 +120,7 @@ TEST(a_loaded_graph_is_the_models) {
     enter_directory();
     for (int i = 0; i < 3; i++)
         types[i] = gc_define_fields("edges", 8, 8, 8, 0, &(gc_field){kinds[i], 8, 1, 0, 0}, 1);
-    for (uint64_t round = 0, seed = stressed(); round < (stressed() ? 8 : 30); round++) {
+    for (uint64_t round = 0, seed = stressed(); round < (stressed() ? 8 : 120); round++) {
         void **all = make_graph(&seed);
         find_kept();
         SAVE(IMAGE, all[count]);

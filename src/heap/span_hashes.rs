@@ -41,7 +41,7 @@ impl Heap {
         })
     }
 
-    /// The same, if the program may have asked for it.
+    /// The same for an untyped object, if the program may have asked for it.
     pub fn known_hash_in_span(&self, object: Addr) -> Option<usize> {
         let by_address = || self.was_hashed_near(object).get().then(|| self.hash_in_span(object));
         self.given_hashes.get(object).or_else(by_address)
@@ -55,18 +55,12 @@ impl Heap {
         self.hash_in_span(object.addr())
     }
 
-    pub fn known_hash_of_large(&self, object: Object) -> Option<usize> {
-        match object.header().has(Header::HASHED) {
-            true => Some(self.hash_in_span(object.addr())),
-            false => self.given_hashes.get(object.addr()),
-        }
-    }
-
-    /// Gives hashes to the objects that `adopt` adds to the heap. That runs under the lock, or
-    /// another thread could take them for dead. False, with nothing done, if there is no memory.
+    /// Gives hashes to some of the `objects` that `adopt` adds to the heap. That runs under the lock,
+    /// or another thread could take them for dead. False, with nothing done, if there is no memory.
     pub fn give_hashes(
         &self,
-        hashes: impl ExactSizeIterator<Item = (Addr, usize)>,
+        objects: impl Iterator<Item = Addr>,
+        hashes: impl ExactSizeIterator<Item = (Addr, usize)> + Clone,
         adopt: impl FnOnce(),
     ) -> bool {
         let GivenHashes { in_use, by_address, survivors } = &self.given_hashes;
@@ -75,14 +69,20 @@ impl Heap {
             table.retain(|&object, _| self.find_exact(object).is_some());
             survivors.set(table.len());
         }
+        // An entry that they inherited would be in their next image.
+        if !table.is_empty() {
+            objects.for_each(|object| _ = table.remove(&object));
+        }
         // A map has up to twice the entries that it needs, and a byte more for each.
         let (more, entry) = (hashes.len(), 2 * (size_of::<(Addr, usize)>() + 1));
         let has_room = table.capacity() - table.len() >= more
             || self.pool.admit((table.len() + more) * entry, || table.try_reserve(more).is_ok());
         if has_room {
-            table.extend(hashes);
+            table.extend(hashes.clone());
             in_use.set(!table.is_empty());
             adopt();
+            let tagged = hashes.filter_map(|(object, _)| self.find_exact(object)?.tagged());
+            tagged.for_each(|object| object.add_flags(Header::HASHED));
         }
         has_room
     }

@@ -105,7 +105,8 @@ pub fn load(runtime: &Runtime, me: Me, file: &File, room: &dyn Room) -> Result<A
         let (origin, region) = (heap.tables.memory.start(), critical.own.region);
         let hashes = hashes.iter().map(|&(offset, hash)| (origin + offset, hash));
         heap.regions.grant(region, bytes, bytes).ok_or(Need::Region)?;
-        if !heap.give_hashes(hashes, || staging.adopt(critical, tables.starts, &used)) {
+        let adopt = || staging.adopt(critical, tables.starts, &used);
+        if !heap.give_hashes(staging.loose_objects(heap), hashes, adopt) {
             heap.regions.recount(region, bytes, 0);
             return Err(Need::Memory);
         }

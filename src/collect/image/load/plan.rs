@@ -3,7 +3,6 @@
 use super::super::format::{GRANULE, Group, Head, PAGE, PAGE_WORDS, is_small};
 use super::tables::Tables;
 use super::{Error, Room, push, with_room};
-use crate::heap::BLOCK;
 use crate::heap::adoption::NewSpan;
 use crate::heap::block::BlockId;
 use crate::heap::classes::{CLASSES, Class};
@@ -13,9 +12,10 @@ use crate::heap::layout::MAX_SIZE;
 use crate::heap::object::Header;
 use crate::heap::pool::Batch;
 use crate::heap::spans::Row;
+use crate::heap::{BLOCK, Heap};
 use crate::mutator::Need;
 use crate::mutator::thread::{Critical, Me};
-use crate::os::WORD;
+use crate::os::{Addr, WORD};
 use std::cell::Cell;
 
 const _: () = assert!(PAGE == BLOCK, "a page of an image becomes a block");
@@ -156,6 +156,13 @@ impl<'p> Staging<'p> {
             staging.pages.extend(batch.get());
         }
         Ok(staging)
+    }
+
+    pub fn loose_objects(&self, heap: &Heap) -> impl Iterator<Item = Addr> {
+        self.plan.pieces.iter().flat_map(|piece| {
+            let first = heap.tables.start(self.heads[piece.span]) + piece.offset;
+            (0..piece.bytes).step_by(piece.stride.max(1)).map(move |offset| first + offset)
+        })
     }
 
     /// Each page has objects at its `starts`, which take the bytes that it has `used`. They go to the

@@ -39,7 +39,9 @@ pub struct Places {
 pub fn known_hash(heap: &Heap, found: Found) -> Option<usize> {
     let object = match found {
         Found::Small(object) => object,
-        Found::Large(object, _) => return heap.known_hash_of_large(object),
+        Found::Large(object, _) => {
+            return object.header().has(Header::HASHED).then(|| heap.hash_in_span(object.addr()));
+        }
         Found::Untyped(_) => return heap.known_hash_in_span(found.addr()),
     };
     match object.header() {
