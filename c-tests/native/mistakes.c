@@ -1,6 +1,7 @@
 // PINFOLD_CHECK names pointers that the collector has not been told of, and spares look-alikes.
 // run: check | check stress
 #include "heap.h"
+#include <sys/mman.h>
 
 #define BOXED 0xfffc000000000000u
 
@@ -233,6 +234,27 @@ static void leave_in_freed_blocks(void) {
 
 // each: stderr="\A\Z" except="musl: its malloc does not hand freed blocks out again at once"
 TEST(freed_memory_is_not_accused) { make_mistake(leave_in_freed_blocks); }
+
+// A mapping in the way of the program's break makes malloc go on in another, and use both.
+// each: stderr="\A\Z" except="musl: its malloc does not hand freed blocks out again at once"
+TEST(nor_is_it_where_malloc_has_several_mappings) {
+    void *early[400];
+    for (size_t i = 0; i < COUNT_OF(early); i++) {
+        early[i] = malloc(1100);
+        held = malloc(16);
+    }
+    char *end = sbrk(0);
+    // It fails if one is there already.
+    keep(mmap(end, 1, PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED_NOREPLACE, -1, 0));
+    for (size_t i = 0; i < 2000; i++)
+        held = malloc(200);
+    CHECK(sbrk(0) == end);
+    leave_in_freed_blocks();
+    for (size_t i = 0; i < COUNT_OF(early); i++)
+        free(early[i]);
+    scrub_stack();
+    gc_collect();
+}
 
 static void visit_first_slot(void *slots, gc_visitor *visitor) { gc_visit(visitor, slots); }
 static void leave_in_popped_slot(void) { block[1] = block[2] = block[3] = new_node(1); }

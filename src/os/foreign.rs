@@ -124,15 +124,16 @@ pub enum Reach {
     Nothing,
 }
 
-/// Zeroes the free memory of `malloc` in `mapping`, by allocating until none is left there and
-/// freeing it all again. Returns also the bytes that it has allocated. The world is running.
-pub fn wipe_freed(mapping: Range<usize>) -> (Reach, usize) {
+/// Zeroes the free memory of `malloc` in `mapping`, by allocating until none is left in `all` the
+/// mappings, any of which it may use first, and freeing it again. Returns also the bytes that it has
+/// allocated. The world is running.
+pub fn wipe_freed(mapping: &Range<usize>, all: &[Range<usize>]) -> (Reach, usize) {
     /// Allocators keep a few freed blocks of each small size apart from the rest.
     const CACHED: Range<usize> = 24..1040;
     const OF_EACH_SIZE: usize = 8;
     const MOST: usize = 8 << 20;
     let (mut taken, mut bytes, mut any_inside) = (std::ptr::null_mut::<c_void>(), 0, false);
-    // Says whether the block lies in the mapping.
+    // Says whether the block lies in any of the mappings.
     let mut take = |size: usize| {
         // SAFETY: a block from `malloc` is the caller's as far as it is usable, and holds a word.
         let block = unsafe {
@@ -145,7 +146,8 @@ pub fn wipe_freed(mapping: Range<usize>) -> (Reach, usize) {
         };
         bytes += size + WORD;
         any_inside |= mapping.contains(&block.addr());
-        (bytes < MOST).then_some(mapping.contains(&block.addr()))
+        let first = all.get(all.partition_point(|it| it.end <= block.addr()));
+        (bytes < MOST).then_some(first.is_some_and(|it| it.contains(&block.addr())))
     };
     // A larger request has the small free blocks merged, and then the smallest can come from any.
     take(2 * CACHED.end);

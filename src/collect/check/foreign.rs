@@ -164,10 +164,16 @@ impl Foreign {
     /// Warns of the noted words that are not in freed memory. The world is running, and `critically`
     /// runs what takes the collector's locks.
     pub fn confirm(&self, sites: &Sites, critically: impl Fn(&mut dyn FnMut())) {
-        let mut noted = List::default();
-        critically(&mut || noted = std::mem::take(&mut self.state.lock().noted));
+        let (mut noted, mut mappings) = (List::default(), List::default());
+        critically(&mut || {
+            let state = &mut *self.state.lock();
+            noted = std::mem::take(&mut state.noted);
+            if !noted.is_empty() {
+                mappings = state.mappings.clone();
+            }
+        });
         for same in noted.chunk_by(|first, second| first.mapping == second.mapping) {
-            let (reach, bytes) = foreign::wipe_freed(same[0].mapping.clone());
+            let (reach, bytes) = foreign::wipe_freed(&same[0].mapping, &mappings);
             critically(&mut || {
                 self.state.lock().spent += (bytes * DEAR) as isize;
                 let Some(mut memory) = Memory::open() else { return };
@@ -187,6 +193,6 @@ impl Foreign {
                 }
             });
         }
-        critically(&mut || noted = List::default());
+        critically(&mut || (noted, mappings) = Default::default());
     }
 }
