@@ -14,7 +14,7 @@ libraries=$root/lib/$(gcc -print-multiarch)
 options=(--trait old-glibc --library-dir "$built" --cc "'$root/cc' -idirafter /usr/include"
     --exclude cc=clang --exclude boehm/exceptions)
 loader=-Wl,--dynamic-linker=$libraries/ld-2.31.so,--disable-new-dtags,-rpath,$libraries
-run_tests glibc-2.31 "$1" "${options[@]}" --link-flags "'$loader'"
+run_tests glibc-2.31 "$1" "${options[@]}" --link-flags "'$loader' -lrt"
 
 # With libpthread first, new threads would pass the wrappers by.
 "$root/cc" -Iinclude examples/guide/1_untyped.c -Wl,--no-as-needed -lpthread "-L$built" \
