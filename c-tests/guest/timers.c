@@ -6,6 +6,12 @@
 #include <signal.h>
 #include <time.h>
 
+#ifdef TARGET_OLD_GLIBC // Its librt starts a helper with pthread_create, so that is known too.
+enum { LASTING_THREADS = 2 };
+#else
+enum { LASTING_THREADS = 1 };
+#endif
+
 static int calls;
 
 static void on_time(union sigval unused) {
@@ -26,7 +32,7 @@ TEST(collections_come_during_and_between_the_calls_of_a_timer) {
         CHECK_EQ(timer_settime(timer, 0, &(struct itimerspec){.it_value.tv_nsec = 1}, NULL), 0);
         await_stage(&calls, call);
         if (call % 3 == 0)
-            EVENTUALLY((gc_collect(), stats().threads == 1));
+            EVENTUALLY((gc_collect(), stats().threads == LASTING_THREADS));
     }
     CHECK_EQ(timer_delete(timer), 0);
 }

@@ -233,7 +233,10 @@ static void leave_in_freed_blocks(void) {
 }
 
 // each: stderr="\A\Z" except="musl: its malloc does not hand freed blocks out again at once"
-TEST(freed_memory_is_not_accused) { make_mistake(leave_in_freed_blocks); }
+TEST(freed_memory_is_not_accused) {
+    needs_a_real_kernel("/proc describes the emulator");
+    make_mistake(leave_in_freed_blocks);
+}
 
 // A mapping in the way of the program's break makes malloc go on in another, and use both.
 // each: stderr="\A\Z" except="musl: its malloc does not hand freed blocks out again at once"

@@ -38,8 +38,9 @@ class Programs(TestCase):
         command: Sequence[str],
         modes: Mapping[str, str],
         settings: Mapping[str, str] | None = None,
+        without_pinfold: Sequence[str] = (),
     ) -> str:
-        expected = succeed(*command, **settings or {}).stdout
+        expected = succeed("env", *without_pinfold, *command, **settings or {}).stdout
         self.assertTrue(expected)
         for flags, evidence in modes.items():
             with self.subTest(flags, command=command[0]):
@@ -53,7 +54,9 @@ class Programs(TestCase):
         for name, kind in [("nim-debug", "-d:debug"), ("nim-release", "-d:release")]:
             options = ["--mm:boehm", "--threads:on", kind, f"--nimcache:{OUTPUT}/{name}-cache"]
             succeed(require("nim"), "c", *options, f"-o:{OUTPUT}/{name}", f"{SOURCES}/ledger.nim")
-            self.compare([f"{OUTPUT}/{name}"], ON_BOEHM | {"": COLLECTED})
+            # Boehm can crash if it collects while a thread ends. With this heap it never needs to.
+            roomy = ["GC_INITIAL_HEAP_SIZE=512M"]
+            self.compare([f"{OUTPUT}/{name}"], ON_BOEHM | {"": COLLECTED}, without_pinfold=roomy)
 
     def test_php(self) -> None:
         command = [require("php"), f"{SOURCES}/orders.php"]

@@ -63,6 +63,6 @@ END
 # qemu-user runs the tests that only compute. The first processor has SVE and signs pointers.
 kernel_tests=(guest/ faults/ memory/ malloc/ regressions/ policy/stale_words policy/starved_lists
     native/heap_limit native/events:the_limit native/concurrent:a_heap_without
-    native/region_closing:whatever native/traps:the_quarantine random/)
+    native/region_closing:whatever native/traps:the_quarantine native/mistakes:freed_memory random/)
 boot cloud-arm64 max,pauth-impdef=on,lpa2=off 4096 "${kernel_tests[@]}"
 boot arm64-16k neoverse-n1 16384 --trait 47-bit "${kernel_tests[@]}"

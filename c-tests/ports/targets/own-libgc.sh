@@ -47,7 +47,8 @@ with_nim() {
         -o:"$out/$1" tests/python/languages/ledger.nim
 }
 with_nim on-boehm
-"$out/on-boehm" >"$out/ledger.txt"
+# Boehm can crash if it collects while one of Nim's threads ends. With this heap it never needs to.
+GC_INITIAL_HEAP_SIZE=512M "$out/on-boehm" >"$out/ledger.txt"
 with_nim nim --dynlibOverride:gc --passL:"$flags $(pkg-config --libs bdw-gc)"
 check "$out/nim" shared "$out/ledger.txt"
 with_nim nim-static --dynlibOverride:gc --passL:"-static $(pkg-config --static --libs bdw-gc)"

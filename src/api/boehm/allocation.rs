@@ -235,10 +235,17 @@ pub unsafe extern "C" fn GC_free(object: usize) {
 
 #[inline(never)]
 fn free_slowly(object: usize) {
+    let was_scanned = crate::api::known().is_some();
     let mut critical = bridge::me().enter();
     let tables = &critical.heap().tables;
     let in_span = tables.state_at(Addr(object)).any(State::SPAN);
     let kind = KindId(if in_span { tables.shape(tables.block_of(Addr(object))).kind() } else { 0 });
+    // An unknown thread's pointer has kept nothing alive, so the slot may be free or another object's
+    // by now. Nim's threads free their last object after they have unregistered.
+    let is_permanent = in_span && critical.heap().kinds.get(kind).uncollectable;
+    if !was_scanned && !is_permanent && tables.contains(Addr(object)) {
+        return;
+    }
     let freed = critical.free(Addr(object), true);
     drop(critical);
     count_freed(object, freed.unwrap_or_else(|error| refuse("GC_free", object, error)), kind);
