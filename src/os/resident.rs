@@ -29,7 +29,9 @@ fn measure() -> Option<usize> {
         let pagemap = Pagemap::open()?;
         space::own_regions().map(|region| pagemap.resident_bytes(region)).sum::<Option<usize>>()
     };
-    keeping_errno(exact).or_else(|| space::own_regions().map(|it| it.present_bytes()).sum())
+    // This way takes time for every page, and a reservation has tens of millions.
+    let by_page = || space::own_regions().map(|it| it.present_bytes()).sum();
+    keeping_errno(exact).or_else(|| (!space::has_reservation()).then(by_page)?)
 }
 
 /// The resident bytes now and at most, given the collector's own estimates of both. Those count

@@ -73,6 +73,11 @@ pub fn own_ranges() -> List<std::ops::Range<usize>> {
     all
 }
 
+/// Whether some of that is a plot that had to be reserved whole.
+pub fn has_reservation() -> bool {
+    entries().any(|(_, entry)| entry.reserved.get())
+}
+
 /// The calls are raw, since a program's or a sanitizer's `mmap` may allocate or move the place.
 fn unmap(start: Addr, size: usize) {
     // SAFETY: the callers have just mapped it, and nothing uses it.
